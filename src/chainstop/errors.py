@@ -1,0 +1,73 @@
+"""The errors and warnings that users meet."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+import warnings
+from collections.abc import Iterable
+from difflib import get_close_matches
+from types import FrameType, ModuleType
+
+
+class ChainstopError(Exception):
+    """Base of every error that a user can cause."""
+
+
+class SettingError(ChainstopError, ValueError):
+    """A setting, criterion or plugin that cannot be used."""
+
+
+class InputError(ChainstopError, ValueError):
+    """Draws, a file or a stored report that cannot be judged."""
+
+
+class MissingExtraError(ChainstopError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A run ended without converging."""
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"This needs {module.partition('.')[0]}, which could not be imported ({error}). "
+            f'Install it with: pip install "chainstop[{extra}]"'
+        ) from error
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence naming the nearest of `known` to a misspelt `name`, or an empty string."""
+    by_folded = {candidate.lower(): candidate for candidate in known}
+    nearest = get_close_matches(name.lower(), by_folded, n=1, cutoff=0.5)
+    return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def describe(error: BaseException) -> str:
+    """An exception on one line."""
+    return " ".join(f"{type(error).__name__}: {error}".split())
+
+
+_INSIDE = {"chainstop", "pymc", "zeus", "contextlib"}
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line, and never raise.
+
+    Under ``-W error`` a warning would unwind through the sampler and take the draws with it, so
+    it is shown instead.
+    """
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _INSIDE:
+        frame, level = frame.f_back, level + 1
+    try:
+        warnings.warn(message, category, stacklevel=level)
+    except Warning as raised:
+        where = (frame.f_code.co_filename, frame.f_lineno) if frame else ("chainstop", 0)
+        warnings.showwarning(raised, category, *where)

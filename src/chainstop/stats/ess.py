@@ -1,0 +1,79 @@
+"""Effective sample size of split chains, by Geyer's initial monotone sequence."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from chainstop.stats.lagged import dot, with_enough_lags
+from chainstop.stats.layout import Bools, Floats, per_scalar
+
+#: Fewer draws than this cannot be split and compared.
+LEAST_DRAWS = 4
+
+
+def ess_mean(x: ArrayLike) -> Any:
+    """Effective sample size for the mean of ``(chain, draw, ...)``."""
+    return per_scalar(lambda block: mean_precision(block)[0], x)
+
+
+def mcse_mean(x: ArrayLike) -> Any:
+    """Monte Carlo standard error of the mean of ``(chain, draw, ...)``: sd/√ESS."""
+    return per_scalar(lambda block: mean_precision(block)[1], x)
+
+
+def mean_precision(x: Floats) -> Floats:
+    """ESS of the mean, its MCSE and the lag-1 autocorrelation of ``(scalar, chain, draw)``."""
+    scalars, chains, draws = x.shape
+    if draws < LEAST_DRAWS:
+        return np.full((3, scalars), np.nan)
+    y = x - x[:, :1, :1]
+    means = y.mean(axis=-1)
+    ess = effective_size(split(y).copy())
+    y -= means[..., None]
+    squares = dot(y, y).sum(axis=1)
+    variance = (squares + chains * draws * means.var(axis=1)) / (chains * draws - 1)
+    lag1 = dot(y[..., 1:], y[..., :-1]).sum(axis=1) / squares
+    return np.array([ess, np.sqrt(variance / ess), lag1])
+
+
+def split(x: Any) -> Any:
+    """Each chain of ``(scalar, chain, draw)`` as two. An odd length loses its middle draw."""
+    scalars, chains, draws = x.shape
+    half = draws // 2
+    if draws % 2:
+        x = np.concatenate([x[..., :half], x[..., half + 1 :]], axis=-1)
+    return x.reshape(scalars, 2 * chains, half)
+
+
+def effective_size(y: Floats) -> Floats:
+    """ESS of split chains ``(scalar, half chain, draw)``, which are centred in place."""
+    _, chains, draws = y.shape
+    size = chains * draws
+    means = y.mean(axis=-1)
+    y -= means[..., None]
+    between = means.var(axis=1, ddof=1)
+    last_pair = max(0, (draws - 3) // 2)
+
+    def geyer(covariance: Floats, which: Bools) -> tuple[Floats, Bools]:
+        within = covariance[:, :1] * draws / (draws - 1)
+        total = covariance[:, :1] + between[which, None]
+        count = min(covariance.shape[1] // 2, last_pair + 1)
+        rho = 1 - (within - covariance[:, : 2 * count]) / total
+        rho[:, 0] = 1
+        pairs = rho[:, ::2] + rho[:, 1::2]
+        ends = ~(pairs > 0)
+        ends[:, last_pair:] = True
+        rows, end = np.arange(len(pairs)), ends.argmax(axis=1)
+        monotone = np.minimum.accumulate(pairs, axis=1)
+        kept = np.where(np.arange(count) < end[:, None], monotone, 0).sum(axis=1)
+        # The even half of the first pair left out steadies the estimate for antithetic chains.
+        even = rho[rows, 2 * end]
+        tau = 2 * kept - 1 + np.where((even > 0) | (pairs[rows, end] >= 0), even, 0)
+        ess = size / np.maximum(tau, 1 / np.log10(size))
+        ess = np.where(np.isfinite(total[:, 0]), ess, np.nan)
+        return np.where(total[:, 0] == 0, size, ess), ends.any(axis=1)
+
+    return with_enough_lags(y, np.full(means.shape, 1 / size), geyer)

@@ -1,0 +1,110 @@
+"""Sums of lagged products, which τ and the effective sample sizes are both built on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from chainstop.stats.layout import Bools, Floats
+
+#: Up to this many lags, dot products beat a Fourier transform.
+DIRECT_LAGS = 48
+#: OpenBLAS spreads a longer dot product over threads, which would take cores from a sampler.
+_LONGEST_DOT = 8192
+
+
+def dot(a: Floats, b: Floats) -> Floats:
+    """Dot products along the last axis, on one thread."""
+    total = np.vecdot(a[..., :_LONGEST_DOT], b[..., :_LONGEST_DOT])
+    for start in range(_LONGEST_DOT, a.shape[-1], _LONGEST_DOT):
+        span = slice(start, start + _LONGEST_DOT)
+        total += np.vecdot(a[..., span], b[..., span])
+    return total
+
+
+def centred(x: Floats) -> Floats:
+    """Each series less its mean. The first draw goes first, so a large offset costs no digits."""
+    y = x - x[..., :1]
+    y -= y.mean(axis=-1, keepdims=True)
+    return y
+
+
+def fft_length(least: int) -> int:
+    """A length of at least `least` that transforms quickly."""
+    unit = 1 << max(0, least.bit_length() - 6)
+    return unit * next(f for f in (32, 36, 40, 45, 48, 50, 54, 60, 64) if unit * f >= least)
+
+
+def lagged_sums(y: Floats, lags: int) -> Floats:
+    """Σₜ yₜ·yₜ₊ₖ of each series, for k = 0 to `lags`."""
+    if lags <= DIRECT_LAGS:
+        draws = y.shape[-1]
+        return np.stack([dot(y[..., : draws - k], y[..., k:]) for k in range(lags + 1)], axis=-1)
+    size = fft_length(y.shape[-1] + lags)
+    spectrum = np.fft.rfft(y, size)
+    spectrum *= spectrum.conj()
+    return np.fft.irfft(spectrum, size)[..., : lags + 1].copy()
+
+
+def pooled_lagged_sums(y: Floats, weights: Floats, lags: int) -> Floats:
+    """`lagged_sums` of ``(scalar, chain, draw)``, added over chains with `weights`."""
+    if lags <= DIRECT_LAGS:
+        return over_chains(weights, lagged_sums(y, lags))
+    size = fft_length(y.shape[-1] + lags)
+    parts = np.fft.rfft(y, size).view(np.float64)
+    # Power spectra add, so one inverse transform serves all chains.
+    squares = over_chains(weights, np.square(parts, out=parts))
+    return np.fft.irfft(squares[:, ::2] + squares[:, 1::2], size)[:, : lags + 1]
+
+
+def over_chains(weights: Floats, values: Floats) -> Floats:
+    """Σ over chains of ``(scalar, chain)`` `weights` times ``(scalar, chain, k)`` `values`."""
+    return np.einsum("sc,sck->sk", weights, values)
+
+
+def added_lagged_sums(window: Floats, lags: int) -> Floats:
+    """What the draws of `window` after its first `lags` add to `lagged_sums`."""
+    new = window[..., lags:]
+    if lags <= 2 * DIRECT_LAGS:
+        step = window.strides[-1]
+        shape = (*new.shape[:-1], lags + 1, new.shape[-1])
+        earlier = as_strided(new, shape, (*window.strides[:-1], -step, step), writeable=False)
+        return dot(earlier, new[..., None, :])
+    size = fft_length(window.shape[-1])
+    spectrum = np.fft.rfft(new, size)
+    np.conjugate(spectrum, out=spectrum)
+    spectrum *= np.fft.rfft(window, size)
+    return np.fft.irfft(spectrum, size)[..., lags::-1]
+
+
+def with_enough_lags(
+    y: Floats, weights: Floats, estimate: Callable[[Floats, Bools], tuple[Floats, Bools]]
+) -> Floats:
+    """Run an estimator that truncates the autocovariance, computing few more lags than it reads.
+
+    ``estimate(sums, which)`` is given the pooled sums of the scalars `which`, and returns its
+    results (scalars last) and whether each was settled within those lags.
+    """
+    scalars, _, draws = y.shape
+    head = y[:, :4, :512]
+    correlated = dot(head[..., 1:], head[..., :-1]).sum(1) > 0.55 * dot(head, head).sum(1)
+    attempts = [max(256, draws // 8), draws - 1]
+    if correlated.mean() < 0.3:
+        attempts.insert(0, 15)
+    pending = np.ones(scalars, dtype=bool)
+    out = None
+    for lags in attempts:
+        some = slice(None) if pending.all() else pending
+        sums = pooled_lagged_sums(y[some], weights[some], min(lags, draws - 1))
+        result, settled = estimate(sums, pending)
+        if out is None:
+            out = result
+        else:
+            out[..., pending] = result
+        pending[pending] = ~settled
+        if lags >= draws - 1 or not pending.any():
+            break
+    assert out is not None
+    return out

@@ -1,0 +1,128 @@
+"""τ of a growing run, at the cost of its new draws."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from chainstop.stats.autocorr import chain_weights, sokal, tau_and_window
+from chainstop.stats.lagged import added_lagged_sums, centred, lagged_sums, over_chains
+from chainstop.stats.layout import Bools, Floats, Ints, map_chunks
+
+#: ``read(start, stop, columns)`` gives those draws as ``(scalar, chain, draw)``.
+Read = Callable[[int, int, Ints | slice], Floats]
+
+
+class _Band:
+    """Lagged sums up to one maximum lag, for the scalars whose windows fit within it.
+
+    The sums are of y = x - origin, with the origin fixed at each series' mean when the band was
+    made. With ȳ the present mean, the centred sum at lag k follows without revisiting old draws:
+    Σyₜyₜ₊ₖ + ȳ·(sum of the first k + sum of the last k) - (n + k)·ȳ².
+    """
+
+    def __init__(self, read: Read, columns: Ints, lags: int, draws: int, chains: int) -> None:
+        self._read, self.columns, self.lags, self.draws = read, columns, lags, draws
+        self._origin = np.empty((len(columns), chains, 1))
+        self._total = np.empty((len(columns), chains))
+        self._head = np.empty((len(columns), chains, lags))
+        self._sums = np.empty((len(columns), chains, lags + 1))
+
+        def build(span: slice) -> Floats:
+            x = read(0, draws, self._columns(span))
+            self._origin[span] = x[..., :1] - centred(x)[..., :1]
+            y = x - self._origin[span]
+            self._total[span], self._head[span] = y.sum(axis=-1), y[..., :lags]
+            self._sums[span] = lagged_sums(y, lags)
+            return np.empty(0)
+
+        map_chunks(build, len(columns), chains * draws, workers=1)
+
+    def _columns(self, span: slice) -> Ints | slice:
+        columns = self.columns[span]
+        unbroken = columns[-1] - columns[0] + 1 == len(columns)
+        return slice(columns[0], columns[-1] + 1) if unbroken else columns
+
+    def seek(self, draws: int, flat: Bools) -> Floats:
+        """Move forwards or back to `draws`, and return the mean autocorrelation there."""
+        low, high = sorted((self.draws, draws))
+        lags, forwards = self.lags, draws >= self.draws
+        combine = np.add if forwards else np.subtract
+
+        def move(span: slice) -> Floats:
+            y = self._read(low - lags, high, self._columns(span)) - self._origin[span]
+            sums, total = self._sums[span], self._total[span]
+            if high > low:
+                combine(sums, added_lagged_sums(y, lags), out=sums)
+                combine(total, y[..., lags:].sum(axis=-1), out=total)
+            mean = total / draws
+            squares = np.where(flat[self._columns(span)], 0.0, sums[..., 0] - total * mean)
+            weights = chain_weights(squares)
+            tail = y[..., -lags:] if forwards else y[..., :lags]
+            shifted = weights * mean
+            ends = over_chains(shifted, self._head[span]) + over_chains(shifted, tail)[:, ::-1]
+            correlation = over_chains(weights, sums)
+            correlation[:, 1:] += np.cumsum(ends, axis=1)
+            correlation -= (shifted * mean).sum(axis=1)[:, None] * (draws + np.arange(lags + 1))
+            return correlation.T
+
+        each = self._total.shape[1] * (lags + high - low)
+        correlation = map_chunks(move, len(self.columns), each, workers=1).T
+        self.draws = draws
+        return correlation
+
+    def keep(self, which: Bools) -> None:
+        self.columns, self._origin = self.columns[which], self._origin[which]
+        self._total, self._head = self._total[which], self._head[which]
+        self._sums = self._sums[which]
+
+
+class RunningTau:
+    """τ and Sokal's window of every scalar, at any length near the last one asked for."""
+
+    def __init__(self, read: Read, scalars: int, chains: int, workers: int = 1) -> None:
+        self._read, self._scalars, self._chains, self._workers = read, scalars, chains, workers
+        self._bands: list[_Band] = []
+        self._built_at = 0
+
+    def at(self, draws: int, flat: Bools) -> Floats:
+        """τ and M of the first `draws` draws, as two rows. `flat` marks series that never moved."""
+        # Taken out while they change, so that an interrupt cannot leave half-updated sums behind.
+        bands, self._bands = self._bands, []
+        # Starting afresh as the run grows keeps each origin near its mean, so no digits cancel,
+        # and lets windows that have shrunk move to a narrower band.
+        if not 0.8 * self._built_at <= draws <= 3 * self._built_at:
+            bands, self._built_at = [], draws
+        out = np.empty((2, self._scalars))
+        pending = np.ones(self._scalars, dtype=bool)
+        bands = [band for band in bands if band.lags <= draws]
+        for band in bands:
+            out[:, band.columns], found = sokal(band.seek(draws, flat))
+            if not found.all():
+                band.keep(found)
+            pending[band.columns] = False
+        if pending.any():
+            columns = np.flatnonzero(pending)
+            out[:, columns] = map_chunks(
+                lambda span: tau_and_window(self._read(0, draws, columns[span])),
+                len(columns),
+                self._chains * draws,
+                self._workers,
+            )
+            bands += self._new_bands(columns, out[1, columns], draws)
+        self._bands = [band for band in bands if len(band.columns)]
+        return out
+
+    def _new_bands(self, columns: Ints, windows: Floats, draws: int) -> list[_Band]:
+        """Bands with room for each window to grow. A window near the run's length gets none."""
+        bands = []
+        order = np.argsort(-windows, kind="stable")
+        columns, windows = columns[order], windows[order]
+        while len(columns):
+            lags = max(20, int(1.35 * windows[0]) + 8)
+            count = len(columns) if lags <= 32 else np.count_nonzero(windows >= windows[0] / 2.5)
+            if 2 * lags <= draws:
+                bands.append(_Band(self._read, np.sort(columns[:count]), lags, draws, self._chains))
+            columns, windows = columns[count:], windows[count:]
+        return bands
