@@ -1,0 +1,11 @@
+"""Built-in criteria that are off until named."""
+
+from __future__ import annotations
+
+from chainstop.criteria.criterion import Criterion
+from chainstop.hookspecs import hookimpl
+
+
+@hookimpl
+def chainstop_criteria() -> list[Criterion]:
+    return []

@@ -1,0 +1,7 @@
+"""Labelled draws: the one place that knows names, dims, coords and both generations of ArviZ."""
+
+from chainstop.draws.container import Draws
+from chainstop.draws.convert import as_draws
+from chainstop.draws.scalars import Scalars, Selection
+
+__all__ = ["Draws", "Scalars", "Selection", "as_draws"]

@@ -1,0 +1,154 @@
+"""Turn what users hold in memory into `Draws`."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from chainstop.draws.container import Draws
+from chainstop.errors import InputError
+
+#: Posterior attribute holding what a live run knew and its draws do not show (JSON).
+RUN_ATTR = "chainstop_run"
+
+#: Libraries whose saved draws still begin with the transient.
+_NO_WARMUP = {"emcee", "zeus", "cobaya"}
+_ENSEMBLE_SAMPLERS = {"emcee", "zeus"}
+
+_STAT_NAMES = {
+    "logp": "lp",
+    "model_logp": "lp",
+    "depth": "tree_depth",
+    "maxdepth_reached": "reached_max_treedepth",
+}
+
+
+def as_draws(data: Any) -> Draws:
+    """Read InferenceData, a DataTree, Dataset, DataArray, dict or ``(chain, draw, ...)`` array."""
+    if isinstance(data, Draws):
+        return data
+    if is_grouped(data):
+        posterior = group_of(data, "posterior")
+        if posterior is None and getattr(data, "data_vars", None):
+            posterior = data.to_dataset()
+        if posterior is None:
+            raise InputError("This InferenceData has no posterior group, so no draws to judge.")
+        return _from_datasets(posterior, group_of(data, "sample_stats"))
+    if hasattr(data, "data_vars"):
+        return _from_datasets(data, None)
+    if hasattr(data, "to_dataset") and hasattr(data, "dims"):
+        return _from_datasets(data.to_dataset(name=data.name or "x"), None)
+    if isinstance(data, Mapping) and isinstance(data.get("posterior"), Mapping):
+        return Draws(as_arrays(data["posterior"]), as_arrays(data.get("sample_stats", {})))
+    if hasattr(data, "columns"):
+        raise InputError(
+            "A DataFrame does not say which rows are which chain. Pass "
+            "frame.set_index(['chain', 'draw']).to_xarray(), or a dict of (chain, draw) arrays."
+        )
+    return Draws(as_arrays(data))
+
+
+def is_grouped(data: Any) -> bool:
+    """Whether `data` is InferenceData (ArviZ 0.x) or a DataTree (ArviZ 1.x)."""
+    return hasattr(type(data), "groups")
+
+
+def group_of(idata: Any, name: str) -> Any:
+    """One group as a Dataset, or None."""
+    if hasattr(idata, "children"):
+        return idata[name].to_dataset() if name in idata.children else None
+    return idata[name] if name in idata.groups() else None
+
+
+def as_arrays(data: Any) -> dict[str, Any]:
+    """An array, or a mapping of them, as arrays by name. A 1-D array is a single chain."""
+    named = data if isinstance(data, Mapping) else {"x": data}
+    arrays = {}
+    for name, values in named.items():
+        if isinstance(values, np.ma.MaskedArray):
+            values = values.astype(float).filled(np.nan)  # noqa: PLW2901
+        try:
+            array = values if hasattr(values, "dask") and values.dask else np.asarray(values)
+        except ValueError as error:
+            raise InputError(f"The chains of {name!r} differ in length or shape.") from error
+        if array.ndim == 0:
+            raise InputError(
+                f"Expected draws as a (chain, draw, ...) array, but {name!r} is of type "
+                f"{type(values).__name__}."
+            )
+        arrays[str(name)] = array[None] if array.ndim == 1 else array
+    return arrays
+
+
+def from_groups(
+    posterior: Mapping[str, Any],
+    sample_stats: Mapping[str, Any],
+    dims: Mapping[str, tuple[str, ...]],
+    coords: Mapping[str, Any],
+    attrs: Mapping[str, Any],
+) -> Draws:
+    """Interpret InferenceData's contents. `coords` and `attrs` are the posterior's."""
+    library = str(attrs.get("inference_library", "")).lower()
+    try:
+        run = json.loads(attrs.get(RUN_ATTR, "{}"))
+        free = frozenset(run.get("free", ()))
+        earliest = None if run.get("earliest_stop") is None else int(run["earliest_stop"])
+    except (ValueError, TypeError, AttributeError) as error:
+        raise InputError(f"The posterior's {RUN_ATTR} attribute is damaged: {error}") from error
+    shape = next(iter(posterior.values())).shape[:2] if posterior else (0, 0)
+    ensemble = np.asarray(coords["ensemble"]) if "ensemble" in coords else None
+    if ensemble is not None and (
+        ensemble.shape != shape[:1] or any("ensemble" in names for names in dims.values())
+    ):
+        ensemble = None  # the model's own dimension of that name
+    if ensemble is None and library in _ENSEMBLE_SAMPLERS:
+        ensemble = np.zeros(shape[0], dtype=int)
+    return Draws(
+        posterior=posterior,
+        sample_stats=standard_stats(
+            {name: array for name, array in sample_stats.items() if array.shape[:2] == shape}
+        ),
+        dims=dims,
+        coords=coords,
+        ensemble=ensemble,
+        free=free,
+        auto_burn=library in _NO_WARMUP,
+        earliest_stop=earliest,
+    )
+
+
+def standard_stats(stats: Mapping[str, Any]) -> dict[str, Any]:
+    """Sampler statistics, with ArviZ's name added for those that go by another."""
+    aliases = {new: stats[old] for old, new in _STAT_NAMES.items() if old in stats}
+    return {**aliases, **stats}
+
+
+def _from_datasets(posterior: Any, sample_stats: Any) -> Draws:
+    if "draw" not in posterior.dims:
+        found = ", ".join(map(str, posterior.dims)) or "none"
+        raise InputError(f"The posterior needs a 'draw' dimension; its dimensions are: {found}.")
+    arrays, dims = _unpack(posterior)
+    stats, stat_dims = _unpack(sample_stats) if sample_stats is not None else ({}, {})
+    coords = {str(name): c.values for name, c in posterior.coords.items() if c.ndim == 1}
+    return from_groups(arrays, stats, {**stat_dims, **dims}, coords, posterior.attrs)
+
+
+def _unpack(dataset: Any) -> tuple[dict[str, Any], dict[str, tuple[str, ...]]]:
+    arrays, dims = {}, {}
+    needed = {"chain", "draw"} & {"draw", *dataset.dims}
+    for name, array in dataset.data_vars.items():
+        variable = array.variable
+        if not needed <= set(variable.dims):
+            continue
+        if "chain" not in needed:
+            variable = variable.set_dims(("chain", *variable.dims))
+        if variable.dims[:2] != ("chain", "draw"):
+            variable = variable.transpose("chain", "draw", ...)
+        # A Variable that is still on disk stays there; slicing it reads only the slice.
+        on_disk = variable.chunks is None and not getattr(variable, "_in_memory", True)
+        arrays[str(name)] = variable if on_disk else variable.data
+        dims[str(name)] = tuple(map(str, variable.dims[2:]))
+    return arrays, dims

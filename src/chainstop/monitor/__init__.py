@@ -1,0 +1,1 @@
+"""The rule. It knows no sampler and no file format."""

@@ -1,0 +1,143 @@
+"""Statistics of any prefix of the kept draws, cached, and carried forward from check to check."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chainstop.errors import SettingError
+from chainstop.monitor.table import Table
+from chainstop.stats.autocorr import tau_and_window
+from chainstop.stats.between import RunningParts, compare, compare_ensembles
+from chainstop.stats.ess import mean_precision
+from chainstop.stats.layout import CHUNK, Floats, Ints, map_chunks
+from chainstop.stats.moments import Moments
+from chainstop.stats.rank import RANK_STATISTICS, Ranks
+from chainstop.stats.running_tau import RunningTau
+
+#: With a window longer than this, τ costs too much to update at every check.
+_LONG_WINDOW = 1024
+
+
+class Deferred(BaseException):
+    """τ is too costly to compute just for the record; ask again if the stop depends on it.
+
+    It passes through criteria, so it must not be caught by their ``except Exception``.
+    """
+
+
+def ensemble_members(ensemble: NDArray[Any] | None) -> list[Ints]:
+    """The chains of each ensemble."""
+    if ensemble is None:
+        return []
+    return [np.flatnonzero(ensemble == label) for label in dict.fromkeys(ensemble.tolist())]
+
+
+class Statistics:
+    """The `Source` behind ``stats``, for the draws of `table` from `cut` on."""
+
+    def __init__(self, table: Table, cut: int, *, join: bool = False, workers: int = 1) -> None:
+        self.table, self.cut, self.workers = table, cut, workers
+        self.scalars, self.chains = table.scalars, table.draws.chains
+        self.ensemble = table.draws.ensemble
+        self.members = ensemble_members(self.ensemble)
+        self.joined = max(1, len(self.members)) if join else 1
+        if self.joined > 1 and len({len(chains) for chains in self.members}) > 1:
+            raise SettingError(
+                "The radvel presets need the same number of walkers in each ensemble."
+            )
+        #: While set, `tau` may raise `Deferred`.
+        self.thrifty = False
+        self._cache: dict[tuple[str, int], Any] = {}
+        self._running_tau = RunningTau(self._read, self.scalars.size, self.chains, workers)
+        self._parts = RunningParts()
+        self._next_thrifty_tau = 0
+
+    def forget_before(self, n: int) -> None:
+        for key in [key for key in self._cache if key[1] < n]:
+            del self._cache[key]
+
+    def known(self, name: str, n: int) -> bool:
+        return (name, n) in self._cache
+
+    def values(self, n: int, columns: Ints) -> Floats:
+        return self._read(0, n, slice(None) if len(columns) == self.scalars.size else columns)
+
+    def moments(self, n: int) -> Moments:
+        return self._cached("moments", n, self._moments)
+
+    def tau(self, n: int) -> Floats:
+        """τ and its window, as two rows."""
+        return self._cached("tau", n, self._tau)
+
+    def between(self, n: int) -> Floats:
+        """Gelman-Rubin and Tz, as two rows."""
+        return self._cached("between", n, self._between)
+
+    def precision(self, n: int) -> Floats:
+        """ESS of the mean, its MCSE and the lag-1 autocorrelation, as three rows."""
+        return self._cached("precision", n, self._precision)
+
+    def rank(self, name: str, n: int, columns: Ints | None = None) -> Floats:
+        """One rank statistic. For all columns the three are computed together."""
+        if columns is not None and not self.known("ranks", n):
+            return self._each(Ranks([name]), n, columns)[0]
+        row = self._cached("ranks", n, self._ranks)[RANK_STATISTICS.index(name)]
+        return row if columns is None else row[columns]
+
+    def _cached(self, name: str, n: int, compute: Callable[[int], Any]) -> Any:
+        if (name, n) not in self._cache:
+            with np.errstate(all="ignore"):
+                self._cache[name, n] = compute(n)
+        return self._cache[name, n]
+
+    def _read(self, start: int, stop: int, columns: Ints | slice) -> Floats:
+        return self.table.read(self.cut + start, self.cut + stop, columns)
+
+    def _each(self, kernel: Callable[[Floats], Floats], n: int, some: Ints | None = None) -> Floats:
+        self._read(0, n, slice(0))  # fills the table before any thread reads it
+        return map_chunks(
+            lambda span: kernel(self._read(0, n, span if some is None else some[span])),
+            self.scalars.size if some is None else len(some),
+            self.chains * n,
+            self.workers,
+        )
+
+    def _moments(self, n: int) -> Moments:
+        start = max((at for name, at in self._cache if name == "moments" and at < n), default=0)
+        if start:
+            return self._cache["moments", start].extended(self._read(start, n, slice(None)))
+        step = max(1, CHUNK // (self.chains * n))
+        spans = (slice(first, first + step) for first in range(0, self.scalars.size, step))
+        return Moments.stacked([Moments.of(self._read(0, n, span)) for span in spans])
+
+    def _tau(self, n: int) -> Floats:
+        if self.thrifty and n < self._next_thrifty_tau:
+            raise Deferred
+        if self.joined > 1:
+            tau = self._each(self._joined_tau, n)
+        else:
+            tau = self._running_tau.at(n, self.moments(n).moves == 0)
+        slow = tau[1].max() > _LONG_WINDOW
+        self._next_thrifty_tau = max(self._next_thrifty_tau, int(1.1 * n)) if slow else 0
+        return tau
+
+    def _joined_tau(self, x: Floats) -> Floats:
+        return tau_and_window(np.concatenate([x[:, chains] for chains in self.members], axis=-1))
+
+    def _between(self, n: int) -> Floats:
+        if self.chains == 1:
+            return self._parts.at(self._read(0, n, slice(None))[:, 0])
+        moments = self.moments(n)
+        if len(self.members) > 1:
+            return compare_ensembles(moments, self.members)
+        return compare(moments.mean, moments.squares, n)
+
+    def _precision(self, n: int) -> Floats:
+        return self._each(mean_precision, n)
+
+    def _ranks(self, n: int) -> Floats:
+        return self._each(Ranks(RANK_STATISTICS), n)

@@ -1,0 +1,88 @@
+"""`Monitor`, for any sampler that can hand over its draws a block at a time."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from chainstop.criteria.criterion import whole_number
+from chainstop.draws import as_draws
+from chainstop.draws.convert import as_arrays, standard_stats
+from chainstop.errors import InputError
+from chainstop.monitor.reporting import unchecked_report
+from chainstop.monitor.watch import Watch
+from chainstop.report import Report
+from chainstop.settings import parse_settings
+from chainstop.views.live import open_status
+
+
+class Monitor:
+    """Tells a hand-written sampling loop when to stop.
+
+    Args:
+        max_draws: A cap on draws per chain, burn-in included.
+        ensemble: Each chain's ensemble, when the chains are walkers.
+        **settings: The settings that every entry point takes.
+    """
+
+    def __init__(
+        self,
+        *,
+        max_draws: int | None = None,
+        ensemble: Sequence[Any] | None = None,
+        **settings: Any,
+    ) -> None:
+        self._settings = parse_settings(settings, also_known=["max_draws", "ensemble"])
+        self._max_draws = None if max_draws is None else whole_number("max_draws", max_draws, 1)
+        self._ensemble = None if ensemble is None else np.asarray(ensemble)
+        self._started = time.monotonic()
+        self._watch: Watch | None = None
+
+    def update(self, block: Any, sample_stats: Mapping[str, Any] | None = None) -> bool:
+        """Add the next draws of every chain, and return True when it is time to stop.
+
+        Args:
+            block: A ``(chain, draw, ...)`` array, a dict of them, or a Dataset (which brings its
+                dims and coords), of any length. It is copied. Draws past the stop are not kept.
+            sample_stats: ``(chain, draw)`` arrays for the same draws. The log density, as ``lp``,
+                sharpens the automatic burn-in.
+        """
+        draws = as_draws(block)
+        if sample_stats is not None:
+            draws = replace(draws, sample_stats=standard_stats(as_arrays(sample_stats)))
+        if self._watch is None:
+            template = replace(
+                draws,
+                ensemble=draws.ensemble if self._ensemble is None else self._ensemble,
+                auto_burn=True,
+                earliest_stop=None,
+            )
+            self._watch = Watch(
+                self._settings,
+                template,
+                max_draws=self._max_draws,
+                status=open_status(self._settings.progress),
+                started=self._started,
+            )
+        halt = self._watch.feed(draws.posterior, draws.sample_stats)
+        if halt:
+            self._watch.finish()
+        return halt
+
+    @property
+    def report(self) -> Report:
+        """The report on the draws so far."""
+        if self._watch is None:
+            return unchecked_report(self._settings, "No check ran: update was never called.")
+        return self._watch.report
+
+    @property
+    def idata(self) -> Any:
+        """The draws so far, with burn-in split off and the report attached."""
+        if self._watch is None:
+            raise InputError("There are no draws yet: update was never called.")
+        return self._watch.idata()

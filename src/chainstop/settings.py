@@ -1,0 +1,266 @@
+"""The keyword settings that every entry point takes, defined and validated once."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from chainstop.criteria import Criterion
+from chainstop.criteria.criterion import canonical, is_number, whole_number
+from chainstop.draws import Selection
+from chainstop.errors import SettingError, suggest, warn
+from chainstop.plugins import Registry, load_registry
+
+#: Every setting that is not a criterion's name, with a line of help.
+SETTINGS = {
+    "criteria": "use exactly these criteria",
+    "preset": "a named set of criteria and thresholds",
+    "consecutive": "checks in a row that each criterion must pass",
+    "every": "draws per chain between checks",
+    "burn": "draws to drop from the start, or 'auto'",
+    "burnGR": "radvel presets: burn-in ends when maxGR falls to this",
+    "burnAfactor": "radvel presets: burn-in ends when minAfactor reaches this",
+    "min_draws": "never converge with fewer kept draws per chain",
+    "max_time": "seconds after which a run is halted",
+    "give_up": "halt a run that is not mixing",
+    "var_names": "judge only these variables; ~name leaves one out",
+    "filter_vars": "match var_names as substrings ('like') or patterns ('regex')",
+    "coords": "judge only these labels of a dimension",
+    "progress": "show the live status",
+    "plugins": "modules or objects to use as plugins for this run",
+}
+_BY_CANONICAL = {canonical(name): name for name in SETTINGS}
+
+
+@dataclass(frozen=True)
+class Preset:
+    """Criteria with their thresholds (None for the criterion's own), and how they are applied."""
+
+    criteria: Mapping[str, float | None]
+    consecutive: int | None = None
+    radvel: bool = False
+
+
+_RADVEL = dict.fromkeys(["minAfactor", "maxArchange", "maxGR", "minTz"])
+PRESETS = {
+    "radvel": Preset(_RADVEL, radvel=True),
+    "radvel-1.3": Preset({**_RADVEL, "minAfactor": 50, "maxArchange": 0.07}, radvel=True),
+    "stan": Preset(dict.fromkeys(["maxRhat", "minBulkESS", "minTailESS"]), consecutive=1),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Validated settings. `burn` is None where the source of the draws is to decide it."""
+
+    criteria: tuple[Criterion, ...]
+    registry: Registry = field(repr=False)
+    preset: str | None
+    every: int
+    burn: int | Literal["auto"] | None
+    burn_gr: float
+    burn_afactor: float
+    min_draws: int
+    max_time: float | None
+    give_up: bool
+    selection: Selection
+    progress: Any
+
+    @property
+    def radvel(self) -> bool:
+        """Whether to join ensembles end to end, and cut burn-in, as RadVel does."""
+        return self.preset is not None and PRESETS[self.preset].radvel
+
+    @property
+    def longest_streak(self) -> int:
+        return max(criterion.consecutive for criterion in self.criteria)
+
+
+def registry_for(plugins: Any = None) -> Registry:
+    """The plugins of a run, given its ``plugins`` setting."""
+    if plugins is None:
+        plugins = ()
+    return load_registry(plugins if isinstance(plugins, list | tuple) else [plugins], _BY_CANONICAL)
+
+
+def split_settings(
+    keywords: Mapping[str, Any], foreign: Collection[str]
+) -> tuple[Settings, dict[str, Any]]:
+    """Validate our settings among `keywords`, and set aside the `foreign` ones for a sampler."""
+    ours = {name: value for name, value in keywords.items() if name not in foreign}
+    theirs = {name: value for name, value in keywords.items() if name in foreign}
+    return parse_settings(ours, also_known=foreign), theirs
+
+
+def parse_settings(
+    keywords: Mapping[str, Any], *, registry: Registry | None = None, also_known: Iterable[str] = ()
+) -> Settings:
+    """Validate keyword settings, raising `SettingError` for the first bad one."""
+    given: dict[str, Any] = {}
+    thresholds: dict[str, Any] = {}
+    spelt: dict[str, str] = {}
+    for name, value in keywords.items():
+        key = canonical(name)
+        if spelt.setdefault(key, name) != name:
+            raise SettingError(f"{spelt[key]} and {name} are one setting; give it once.")
+        if key not in _BY_CANONICAL:
+            thresholds[name] = value
+        elif value is not None:
+            given[_BY_CANONICAL[key]] = value
+    if registry is None:
+        registry = registry_for(given.get("plugins"))
+    preset = given.get("preset")
+    if preset is not None and (not isinstance(preset, str) or preset not in PRESETS):
+        raise SettingError(
+            f"There is no preset {preset!r}.{suggest(str(preset), PRESETS)} "
+            f"The presets are {', '.join(PRESETS)}."
+        )
+    settings = Settings(
+        criteria=_criteria(registry, given, thresholds, [*SETTINGS, *also_known]),
+        registry=registry,
+        preset=preset,
+        every=whole_number("every", given.get("every", 50), 1),
+        burn=_burn(given.get("burn")),
+        burn_gr=_positive("burnGR", given.get("burnGR", 1.03)),
+        burn_afactor=_positive("burnAfactor", given.get("burnAfactor", 25)),
+        min_draws=whole_number("min_draws", given.get("min_draws", 0), 0),
+        max_time=_positive("max_time", given["max_time"]) if "max_time" in given else None,
+        give_up=_flag("give_up", given.get("give_up", False)),
+        selection=_selection(given),
+        progress=_progress(given.get("progress")),
+    )
+    if not settings.radvel and {"burnGR", "burnAfactor"} & given.keys():
+        raise SettingError("burnGR and burnAfactor apply only with preset='radvel'.")
+    for problem in registry.problems:
+        warn(problem)
+    return settings
+
+
+def _criteria(
+    registry: Registry, given: Mapping[str, Any], thresholds: Mapping[str, Any], others: list[str]
+) -> tuple[Criterion, ...]:
+    known = dict(registry.criteria)
+
+    def find(name: Any, what: str, alternatives: Iterable[str] = ()) -> Criterion:
+        if isinstance(name, str) and canonical(name) in known:
+            return known[canonical(name)]
+        names = [*(criterion.name for criterion in known.values()), *alternatives]
+        hint = suggest(str(name), names) + "".join(f" {problem}" for problem in registry.problems)
+        raise SettingError(f"There is no {what} {name!r}.{hint}")
+
+    preset = PRESETS[given["preset"]] if "preset" in given else None
+    for name, threshold in preset.criteria.items() if preset else ():
+        if threshold is not None:
+            known[canonical(name)] = known[canonical(name)].with_threshold(threshold)
+    asked = given.get("criteria", list(preset.criteria) if preset else None)
+    if asked is None:
+        asked = [criterion for criterion in known.values() if criterion.default]
+    elif isinstance(asked, str) or not isinstance(asked, Iterable):
+        asked = [asked]
+    elif isinstance(asked, Mapping):
+        raise SettingError("criteria is a list. Set a threshold by name, as in minAfactor=50.")
+    elif isinstance(asked, set | frozenset):
+        asked = sorted(asked, key=lambda item: str(getattr(item, "name", item)))
+
+    active: dict[str, Criterion] = {}
+    for item in asked:
+        criterion = item if isinstance(item, Criterion) else find(item, "criterion")
+        if active.setdefault(canonical(criterion.name), criterion) is not criterion:
+            raise SettingError(f"criteria holds two different criteria named {criterion.name}.")
+    known.update(active)
+    for name, value in thresholds.items():
+        criterion = find(name, "setting or criterion", others)
+        if value is None or value is False or value is np.False_:
+            active.pop(canonical(name), None)
+        else:
+            built_in = criterion is registry.criteria.get(canonical(name)) and (
+                registry.providers[canonical(name)] == "chainstop"
+            )
+            if built_in and is_number(value) and value < 0:
+                raise SettingError(f"{criterion.name} cannot be negative, but is {value!r}.")
+            active[canonical(name)] = _adjusted(criterion, value)
+    if not active:
+        raise SettingError("No criterion is on, so nothing would be checked.")
+
+    consecutive = given.get("consecutive", {})
+    streaks = dict.fromkeys(active, preset.consecutive) if preset and preset.consecutive else {}
+    if isinstance(consecutive, Mapping):
+        for name, count in consecutive.items():
+            key = canonical(find(name, "criterion (in consecutive)").name)
+            streaks[key] = whole_number(f"consecutive for {name}", count, 1)
+    else:
+        streaks = dict.fromkeys(active, whole_number("consecutive", consecutive, 1))
+    return tuple(
+        replace(criterion, consecutive=streaks.get(key) or criterion.consecutive)
+        for key, criterion in active.items()
+    )
+
+
+def _adjusted(criterion: Criterion, value: Any) -> Criterion:
+    if value is True or value is np.True_:
+        return criterion
+    if isinstance(value, Mapping) and criterion.configure:
+        return replace(criterion.configure(value), name=criterion.name)
+    if not is_number(value):
+        raise SettingError(
+            f"{criterion.name} takes a finite number, True, or None to turn it off, not {value!r}."
+        )
+    return criterion.with_threshold(float(value))
+
+
+def _burn(value: Any) -> int | Literal["auto"] | None:
+    if value is None:
+        return None
+    if isinstance(value, str):
+        if value != "auto":
+            raise SettingError(f"burn must be 'auto' or a number of draws, not {value!r}.")
+        return "auto"
+    return whole_number("burn", value, 0)
+
+
+def _positive(name: str, value: Any) -> float:
+    if not is_number(value) or value <= 0:
+        raise SettingError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise SettingError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _progress(value: Any) -> Any:
+    if value is None or isinstance(value, bool) or hasattr(value, "write"):
+        return value
+    if not isinstance(value, str | os.PathLike):
+        raise SettingError(f"progress must be True, False, a path or an open file, not {value!r}.")
+    path = Path(value)
+    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise SettingError(f"progress: cannot write a log to {path}.")
+    return path
+
+
+def _selection(given: Mapping[str, Any]) -> Selection:
+    names, mode, coords = given.get("var_names"), given.get("filter_vars"), given.get("coords", {})
+    if names is not None:
+        single = isinstance(names, str) or not isinstance(names, Iterable)
+        names = (names,) if single else tuple(names)
+        if not names or not all(isinstance(name, str) for name in names):
+            raise SettingError(f"var_names must be one or more names, not {given['var_names']!r}.")
+    if mode not in (None, "like", "regex"):
+        raise SettingError(f"filter_vars must be None, 'like' or 'regex', not {mode!r}.")
+    for pattern in names if names and mode == "regex" else ():
+        try:
+            re.compile(pattern.removeprefix("~"))
+        except re.error as error:
+            raise SettingError(f"var_names: {pattern!r} is not a pattern: {error}.") from error
+    if not isinstance(coords, Mapping):
+        raise SettingError(f"coords must be a dict of labels by dimension, not {coords!r}.")
+    return Selection(names, mode, dict(coords))

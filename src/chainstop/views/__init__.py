@@ -1,0 +1,1 @@
+"""How reports and live progress are shown."""

@@ -1,0 +1,20 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """Real files that are not part of the repository. CI must have them."""
+    default = Path(__file__).parents[2] / "shared" / "data"
+    path = Path(os.environ.get("CHAINSTOP_TEST_DATA", default))
+    if not path.is_dir():
+        if os.environ.get("CI"):
+            pytest.fail(f"CI needs the test data at {path}")
+        pytest.skip(f"no test data at {path}")
+    return path
