@@ -18,3 +18,7 @@ def data_dir():
             pytest.fail(f"CI needs the test data at {path}")
         pytest.skip(f"no test data at {path}")
     return path
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.get_closest_marker("order_last") is not None)
