@@ -1,18 +1,45 @@
-"""Plain array statistics over ``(chain, draw, ...)``, each returning the trailing shape."""
+"""Plain array statistics over ``(chain, draw, ...)``, each returning the trailing shape.
+
+A 1-D array is a single chain. A statistic with a value for each lag, or for each chain, has that
+axis first.
+"""
 
 from chainstop.stats.autocorr import autocorr_time
 from chainstop.stats.between import gelman_rubin, tz
 from chainstop.stats.ess import ess_mean, mcse_mean
 from chainstop.stats.rank import ess_bulk, ess_tail, rhat, summary
+from chainstop.stats.series import (
+    ar1_ess,
+    autocorrelation,
+    autocovariance,
+    lag1_autocorrelation,
+    lag1_limits,
+    large_lag_se,
+    sample_size_inflation,
+    standard_error_inflation,
+    white_noise_band,
+)
+from chainstop.stats.spectral import spectral_density_at_zero, spectral_ess
 
 __all__ = [
+    "ar1_ess",
     "autocorr_time",
+    "autocorrelation",
+    "autocovariance",
     "ess_bulk",
     "ess_mean",
     "ess_tail",
     "gelman_rubin",
+    "lag1_autocorrelation",
+    "lag1_limits",
+    "large_lag_se",
     "mcse_mean",
     "rhat",
+    "sample_size_inflation",
+    "spectral_density_at_zero",
+    "spectral_ess",
+    "standard_error_inflation",
     "summary",
     "tz",
+    "white_noise_band",
 ]

@@ -1,0 +1,71 @@
+"""The spectral density at frequency zero, and the effective sample size that follows from it.
+
+Both are those of R's coda (``spectrum0.ar`` and ``effectiveSize``).
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from chainstop.stats.lagged import centred, dot, lagged_sums
+from chainstop.stats.layout import Floats, as_chains, per_scalar
+
+#: A chain counts as a straight line when its steps vary by less than this share of its spread.
+_STRAIGHT = 1e-9
+
+
+def spectral_density_at_zero(x: ArrayLike) -> Any:
+    """S(0) of each chain of ``(chain, draw, ...)``, as ``(chain, ...)``; of a 1-D array, a number.
+
+    It comes from an autoregression fitted by Yule-Walker, its order chosen by AIC, and S(0)/N is
+    the variance of the chain's mean. A flat or straight chain gives 0.
+    """
+    array = as_chains(x)
+    density = per_scalar(lambda block: _density(centred(block)).T, array, outputs=len(array))
+    return density[0] if np.ndim(x) == 1 else density
+
+
+def spectral_ess(x: ArrayLike) -> Any:
+    """N·variance/S(0) of ``(chain, draw, ...)``, added over chains. A flat chain adds nothing.
+
+    It looks inside each chain only, so it does not fall when the chains disagree.
+    """
+    return per_scalar(_effective_size, x)
+
+
+def _effective_size(x: Floats) -> Floats:
+    draws = x.shape[-1]
+    y = centred(x)
+    density = _density(y)
+    return np.where(density == 0, 0, draws * dot(y, y) / (draws - 1) / density).sum(axis=1)
+
+
+def _density(y: Floats) -> Floats:
+    """S(0) of centred series, fitting every order in turn by Durbin and Levinson's recursion."""
+    draws = y.shape[-1]
+    if draws < 2:
+        return np.full(y.shape[:-1], np.nan)
+    most = min(draws - 1, int(10 * math.log10(draws)))
+    covariance = lagged_sums(y, most) / draws
+    coefficients = np.zeros((*y.shape[:-1], most))
+    innovation = covariance[..., 0]
+    best = draws * np.log(innovation)
+    density = innovation * draws / (draws - 1)
+    for order in range(1, most + 1):
+        earlier = coefficients[..., : order - 1]
+        predicted = np.vecdot(earlier, covariance[..., order - 1 : 0 : -1])
+        partial = (covariance[..., order] - predicted) / innovation
+        earlier -= partial[..., None] * earlier[..., ::-1]
+        coefficients[..., order - 1] = partial
+        innovation = innovation * (1 - partial**2)
+        aic = draws * np.log(innovation) + 2 * order
+        fitted = innovation * draws / (draws - order - 1) / (1 - coefficients.sum(axis=-1)) ** 2
+        density = np.where(aic < best, fitted, density)
+        best = np.fmin(aic, best)
+    # coda's test for a line is absolute, and would call any chain of tiny numbers flat.
+    straight = np.diff(y).std(axis=-1) <= _STRAIGHT * np.sqrt(covariance[..., 0])
+    return np.where(straight, 0.0, density)
