@@ -1,11 +1,21 @@
-"""The live status."""
+"""The live status: which display a ``progress`` setting gets."""
 
 from __future__ import annotations
 
+import sys
+import time
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
+
+from chainstop.views.live_log import LogStatus
+from chainstop.views.live_screens import BesideBars, Footer, NotebookOutput, Screen, is_terminal
+from chainstop.views.live_text import Panel, final_panel, progress_panel
 
 if TYPE_CHECKING:
     from chainstop.report import Progress, Report
+
+#: Seconds between redraws. Checks can come far faster than anyone reads.
+_REDRAW = 0.2
 
 
 class LiveStatus(Protocol):
@@ -13,6 +23,51 @@ class LiveStatus(Protocol):
     def close(self, report: Report | None) -> None: ...
 
 
-def open_status(progress: Any) -> LiveStatus | None:
-    """The display for a ``progress`` setting, or None for none."""
-    return None
+def open_status(progress: Any, *, beside: Any = None) -> LiveStatus | None:
+    """The display for a ``progress`` setting, or None for none.
+
+    Nothing is written before the first update, and no thread is ever started.
+
+    Args:
+        beside: A sampler's running ``rich.progress.Progress``, with which to share the screen.
+    """
+    if progress is False:
+        return None
+    if isinstance(progress, Path) or hasattr(progress, "write"):
+        return LogStatus(progress)
+    if _in_notebook():
+        return PanelStatus(NotebookOutput(beside))
+    if beside is not None and beside.console.is_interactive:
+        return PanelStatus(BesideBars(beside))
+    if is_terminal(sys.stderr):
+        return PanelStatus(Footer(sys.stderr))
+    return LogStatus(sys.stderr) if progress else None
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return hasattr(ipython.get_ipython(), "kernel") if ipython else False
+
+
+class PanelStatus:
+    """A table of the criteria that is redrawn in place."""
+
+    def __init__(self, screen: Screen) -> None:
+        self._screen = screen
+        self._latest: Progress | None = None
+        self._next_redraw = 0.0
+
+    def update(self, progress: Progress) -> None:
+        self._latest = progress
+        now = time.monotonic()
+        if now >= self._next_redraw:
+            self._next_redraw = now + _REDRAW
+            self._screen.show(progress_panel(progress, self._screen.width))
+
+    def close(self, report: Report | None) -> None:
+        panel: Panel = []
+        if report is not None:
+            panel = final_panel(report, self._screen.width)
+        elif self._latest is not None:
+            panel = progress_panel(self._latest, self._screen.width)
+        self._screen.leave(panel)

@@ -1,0 +1,200 @@
+"""The places where a panel can be redrawn: a terminal, a sampler's own bars, a notebook."""
+
+from __future__ import annotations
+
+import html
+import os
+import sys
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext, suppress
+from typing import Any, Protocol
+
+from chainstop.views.live_text import Panel
+
+_STYLES = {"title": "bold", "quiet": "dim", "good": "green", "plain": "none", "alarm": "yellow"}
+_CSS = {
+    "title": "font-weight:bold",
+    "quiet": "opacity:.65",
+    "good": "color:#2e8540",
+    "plain": "",
+    "alarm": "color:#c06000",
+}
+_CLEAR_BELOW, _DOWN, _SAVE, _RESTORE = "\x1b[J", "\x1bD", "\x1b7", "\x1b8"
+
+
+class Screen(Protocol):
+    @property
+    def width(self) -> int: ...
+
+    def show(self, panel: Panel) -> None:
+        """Replace what is shown."""
+
+    def leave(self, panel: Panel) -> None:
+        """Replace what is shown for the last time."""
+
+
+def is_terminal(stream: Any) -> bool:
+    """Whether `stream` is a terminal that can move its cursor."""
+    try:
+        return bool(stream.isatty()) and os.environ.get("TERM") not in {"dumb", "unknown"}
+    except (AttributeError, ValueError):
+        return False
+
+
+def encodable(text: str, stream: Any) -> str:
+    """`text` with a ``?`` for each character that `stream` cannot hold."""
+    encoding = getattr(stream, "encoding", None)
+    return text.encode(encoding, "replace").decode(encoding) if isinstance(encoding, str) else text
+
+
+def _segments(panel: Panel, stream: Any) -> Any:
+    from rich.segment import Segment, Segments
+    from rich.style import Style
+
+    segments = []
+    for tone, line in panel:
+        segments += [Segment(encodable(line, stream), Style.parse(_STYLES[tone])), Segment.line()]
+    return Segments(segments)
+
+
+class Footer:
+    """A panel under the cursor, which stays visible and where it was.
+
+    rich's Live hides the cursor and takes over stdout until it is stopped, but a hand-written loop
+    may simply walk away from its Monitor. Here the cursor's own line stays free for a tqdm bar,
+    and whatever the program prints passes through unchanged, pushing the panel down.
+    """
+
+    def __init__(self, stream: Any) -> None:
+        from rich.console import Console
+
+        self._stream = stream
+        self._console = Console(file=stream, force_jupyter=False)
+        self._drawn = [""]
+        self._release: Callable[[], Any] | None = None
+
+    @property
+    def width(self) -> int:
+        return self._console.width - 1
+
+    def show(self, panel: Panel) -> None:
+        if self._release is None:
+            streams = [s for s in {self._stream, sys.stdout} if is_terminal(s)]
+            self._release = weakref.finalize(self, _share(streams, self._drawn))
+        panel = panel[: max(self._console.height - 2, 1)]
+        # Scrolling happens first, since it would spoil the saved position.
+        room = f"{_DOWN * len(panel)}\x1b[{len(panel)}A"
+        self._drawn[0] = f"{room}{_SAVE}\n{self._rendered(panel).rstrip()}{_RESTORE}"
+        self._stream.write(_CLEAR_BELOW + self._drawn[0])
+        self._stream.flush()
+
+    def leave(self, panel: Panel) -> None:
+        if self._release is not None:
+            self._release()
+        self._stream.write(self._rendered(panel))
+        self._stream.flush()
+
+    def _rendered(self, panel: Panel) -> str:
+        with self._console.capture() as capture:
+            self._console.print(_segments(panel, self._stream))
+        return capture.get()
+
+
+def _share(streams: list[Any], drawn: list[str]) -> Callable[[], None]:
+    """Make writes to `streams` step around the footer `drawn[0]`. Returns the way to undo it."""
+    owner = os.getpid()
+
+    def around(stream: Any) -> Callable[[str], Any]:
+        write = stream.write
+
+        def wrapped(text: str) -> Any:
+            if not drawn[0] or "\n" not in text or text.startswith(_CLEAR_BELOW):
+                return write(text)
+            write(_CLEAR_BELOW)
+            written = write(text)
+            if os.getpid() == owner:
+                write(drawn[0])
+            stream.flush()
+            return written
+
+        return wrapped
+
+    patched = []
+    for stream in streams:
+        # On the object itself, so that logging handlers which already hold it are covered.
+        if hasattr(stream, "__dict__") and "write" not in vars(stream):
+            stream.write = around(stream)
+            patched.append(stream)
+
+    def release() -> None:
+        drawn[0] = ""
+        for stream in patched:
+            vars(stream).pop("write", None)
+        with suppress(OSError, ValueError, IndexError):
+            if os.getpid() == owner:
+                streams[0].write(_CLEAR_BELOW)
+                streams[0].flush()
+
+    return release
+
+
+class BesideBars:
+    """A panel under a running ``rich.progress.Progress``, drawn by that display's own refresh."""
+
+    def __init__(self, bars: Any) -> None:
+        self._bars = bars
+        self._shown: Any = None
+
+    @property
+    def width(self) -> int:
+        return self._bars.console.width - 1
+
+    def show(self, panel: Panel) -> None:
+        first = self._shown is None
+        self._shown = _segments(panel, self._bars.console.file)
+        if first:
+            self._bars.get_renderables = self._renderables
+            self._bars.refresh()
+
+    def leave(self, panel: Panel) -> None:
+        vars(self._bars).pop("get_renderables", None)
+        self._bars.console.print(_segments(panel, self._bars.console.file))
+
+    def _renderables(self) -> Iterator[Any]:
+        yield from type(self._bars).get_renderables(self._bars)
+        # The bars' last frame stays on the screen, and `leave` writes ours under it.
+        if self._bars.live.is_started:
+            yield self._shown
+
+
+class NotebookOutput:
+    """One output of the running cell, updated in place. It needs no widgets."""
+
+    width = 100
+
+    def __init__(self, bars: Any = None) -> None:
+        # While rich redraws its widget, the widget swallows whatever else the cell displays.
+        self._lock = getattr(getattr(bars, "live", None), "_lock", None) or nullcontext()
+        self._handle: Any = None
+
+    def show(self, panel: Panel) -> None:
+        from IPython.display import display
+
+        lines = [f'<span style="{_CSS[tone]}">{html.escape(line)}</span>' for tone, line in panel]
+        bundle = {
+            "text/plain": "\n".join(line for _, line in panel),
+            # The classes keep MathJax from typesetting a label that holds dollar signs.
+            "text/html": '<pre class="tex2jax_ignore mathjax_ignore" style="line-height:1.3">'
+            + "\n".join(lines)
+            + "</pre>",
+        }
+        with self._lock:
+            if self._handle is None:
+                self._handle = display(bundle, raw=True, display_id=True)
+            else:
+                self._handle.update(bundle, raw=True)
+
+    def leave(self, panel: Panel) -> None:
+        if panel:
+            self.show(panel)
