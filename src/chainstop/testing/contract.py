@@ -1,0 +1,155 @@
+"""Checking a criterion against what the rule expects of it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from chainstop.criteria import Criterion
+from chainstop.criteria.criterion import whole_number
+from chainstop.draws import Draws
+from chainstop.errors import ChainstopError, SettingError, describe, suggest
+from chainstop.settings import parse_settings
+from chainstop.testing.cases import Cases
+from chainstop.testing.trial import Trial, run_trial
+from chainstop.views.text import number, plain, table
+
+#: A significance test fails some healthy runs by design, so a healthy case gets this many seeds.
+_SEEDS = 3
+
+
+class ContractError(ChainstopError, AssertionError):
+    """A criterion broke the contract. The message lists each breach."""
+
+
+@dataclass(frozen=True, repr=False)
+class Audit:
+    """How a criterion that keeps the contract fared. Print it for a table.
+
+    Attributes:
+        values: Its worst value on each healthy, hard and faulty run, by that run's name.
+        caught, missed: The planted faults that it failed, and those that it passed.
+    """
+
+    criterion: Criterion
+    values: Mapping[str, float]
+    caught: tuple[str, ...]
+    missed: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        criterion = self.criterion
+        rows = [("run", "value", "result")]
+        for name, value in self.values.items():
+            result = "passes" if criterion.passes(value) else "fails"
+            if name in self.caught or name in self.missed:
+                result = "caught" if name in self.caught else "missed"
+            rows.append((name, number(value, criterion.threshold), result))
+        needs = f"{criterion.comparison} {number(criterion.threshold)}"
+        heading = f"{plain(criterion.name)} (needs {needs}) keeps the contract."
+        return "\n".join([heading, *(f"  {row}" for row in table(rows, right=[1]))])
+
+
+def check_criterion(
+    criterion: Criterion | str,
+    *,
+    catches: Iterable[str] = (),
+    chains: int = 4,
+    draws: int = 10_000,
+    ensembles: int | None = None,
+    plugins: Any = None,
+) -> Audit:
+    """Try a criterion on healthy, degenerate and faulty runs.
+
+    It must pass the healthy ones, leave its input alone, give the same value for the same draws,
+    and raise nothing on degenerate ones but a `ChainstopError` that says what it needs.
+
+    Args:
+        criterion: A `Criterion`, or the name of one that is built in, installed or in `plugins`.
+        catches: Faults that it must catch: any of ``drifting``, ``stuck``, ``split_modes``,
+            ``unequal_scales``, ``slow``, ``divergences`` and ``low_bfmi``.
+        chains, draws: The size of the runs. Raise `draws` for a demanding criterion.
+        ensembles: Group the chains into this many ensembles.
+
+    Raises:
+        ContractError: It broke the contract. This is an ``AssertionError`` too.
+    """
+    (criterion,) = parse_settings({"criteria": [criterion], "plugins": plugins}).criteria
+    cases = Cases(
+        whole_number("chains", chains, 2),
+        whole_number("draws", draws, 20),
+        None if ensembles is None else whole_number("ensembles", ensembles, 1),
+    )
+    faulty = cases.faulty()
+    catches = [catches] if isinstance(catches, str) else list(catches)
+    for name in catches:
+        if name not in faulty:
+            raise SettingError(
+                f"catches: there is no fault {name!r}.{suggest(str(name), faulty)} "
+                f"The faults are {', '.join(faulty)}."
+            )
+
+    healthy = cases.healthy()
+    trials = {name: run_trial(criterion, run) for name, run in healthy.items()}
+    breaches = list(_inconsistencies(criterion, healthy["ar1"], trials["ar1"]))
+    for name in healthy:
+        for seed in range(1, _SEEDS):
+            if not trials[name].passed:
+                trials[name] = run_trial(criterion, cases.healthy(seed)[name])
+    trials |= {name: run_trial(criterion, run) for name, run in (cases.hard() | faulty).items()}
+    values = {name: trial.value for name, trial in trials.items()}
+    trials |= {name: run_trial(criterion, run) for name, run in cases.degenerate().items()}
+
+    where: dict[str, list[str]] = {}
+    for name, trial in trials.items():
+        if breach := _breach(criterion, trial, healthy=name in healthy, planted=name in catches):
+            where.setdefault(breach, []).append(name)
+    breaches += [f"On {', '.join(map(repr, names))}: {breach}" for breach, names in where.items()]
+    if breaches:
+        lines = [f"{criterion.name} breaks the contract.", *(f"- {b}" for b in breaches)]
+        cause = next((trial.error for trial in trials.values() if _crashed(trial)), None)
+        raise ContractError("\n".join(map(plain, lines))) from cause
+    caught = tuple(name for name in faulty if not trials[name].passed)
+    return Audit(criterion, values, caught, tuple(name for name in faulty if name not in caught))
+
+
+def _crashed(trial: Trial) -> bool:
+    return trial.error is not None and not isinstance(trial.error, ChainstopError)
+
+
+def _breach(criterion: Criterion, trial: Trial, *, healthy: bool, planted: bool) -> str | None:
+    if trial.altered:
+        return "it alters its input, or tries to. Work on a copy."
+    if trial.error is not None and (healthy or _crashed(trial)):
+        return f"it raised {describe(trial.error).rstrip('.')}."
+    if trial.unusable:
+        return trial.unusable
+    value = number(trial.value, criterion.threshold)
+    needs = f"(needs {criterion.comparison} {number(criterion.threshold)})"
+    if healthy and not trial.passed:
+        return f"it fails healthy draws, with {value} {needs}."
+    if planted and trial.passed:
+        return f"it misses the fault, with {value} {needs}."
+    return None
+
+
+def _inconsistencies(criterion: Criterion, run: Draws, first: Trial) -> Iterator[str]:
+    """What would make the stop depend on more than the draws."""
+    if not math.isfinite(first.value):
+        return
+    again = run_trial(criterion, run).value
+    if not math.isclose(again, first.value, rel_tol=1e-9):
+        yield (
+            f"It gave {first.value!r} and then {again!r} for the same draws. The rule may "
+            "evaluate a check late or twice, so a measure can keep no state and no randomness."
+        )
+    elif criterion.separable:
+        series = [run.posterior["mu"], *run.posterior["theta"].transpose(2, 0, 1)]
+        alone = [run_trial(criterion, replace(run, posterior={"x": x})).value for x in series]
+        worst = max(alone) if criterion.above is None else min(alone)
+        if not math.isclose(worst, first.value, rel_tol=1e-6):
+            yield (
+                f"It is marked separable, but gives {first.value:.6g} for the scalars together "
+                f"and {worst:.6g} for the worst of them alone."
+            )
