@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 from chainstop import readers
 from chainstop.draws import Draws, Scalars, as_draws
 from chainstop.errors import InputError
+from chainstop.monitor.blocks import BlockedStatistics, Meter, needs_blocks
 from chainstop.monitor.course import Course, Observers, burn_in_for
 from chainstop.monitor.reporting import build_report, latest_results
 from chainstop.monitor.rule import Rule
@@ -26,9 +27,6 @@ from chainstop.views.live import open_status
 _SHORT_RUN = 300
 #: A full history holds about this many checks before the deciding ones.
 _HISTORY_CHECKS = 60
-
-#: Told ``(done, total)`` as long work goes on.
-Meter = Callable[[int, int], None]
 
 
 def check(data: Any, **settings: Any) -> Report:
@@ -55,7 +53,7 @@ def replay(data: Any, **settings: Any) -> Report:
 def load(data: Any, settings: Settings) -> Draws:
     """The draws in `data`, with any chains and draws that ``coords`` selects."""
     paths = [data] if isinstance(data, str | os.PathLike) else data
-    if isinstance(data, map | filter) or hasattr(data, "__next__"):
+    if isinstance(data, Iterator):  # such as Path.glob
         paths = data = list(data)
     if isinstance(paths, list | tuple) and all(isinstance(p, str | os.PathLike) for p in paths):
         if not paths:
@@ -69,8 +67,10 @@ def load(data: Any, settings: Settings) -> Draws:
 def check_draws(
     draws: Draws, settings: Settings, *, full_history: bool = False, meter: Meter | None = None
 ) -> Report:
-    """`check`. With `full_history`, the history also samples the checks before the deciding ones."""
-    table = MemoryTable(draws, Scalars(draws, settings.selection))
+    """`check`. With `full_history`, the history also samples the earlier checks."""
+    scalars = Scalars(draws, settings.selection)
+    in_blocks = needs_blocks(draws, scalars)
+    table = Table(draws, scalars) if in_blocks else MemoryTable(draws, scalars)
     cut = _find_cut(table, settings)
     n = draws.length - cut
     every = _narrowed(n, settings.every)
@@ -78,10 +78,17 @@ def check_draws(
 
     def checked(every: int) -> Rule:
         deciding = range(n, max(every, LEAST_DRAWS) - 1, -every)[: settings.longest_streak][::-1]
-        rule = Rule(settings.criteria, _source(table, cut, settings), every, errors)
+        earlier = range(deciding[0] - every, every - 1, -every) if full_history and deciding else ()
+        earlier = earlier[:: max(1, len(earlier) // _HISTORY_CHECKS)][::-1]
+        if in_blocks and deciding:
+            source: Statistics = BlockedStatistics(
+                table, cut, earlier, deciding, every, join=settings.radvel, meter=meter
+            )
+        else:
+            source = _source(table, cut, settings)
+        rule = Rule(settings.criteria, source, every, errors)
         if every >= min(settings.every, LEAST_DRAWS):
-            if full_history and deciding:
-                _record_earlier(rule, deciding[0])
+            _record_earlier(rule, earlier, costly=not in_blocks)
             for at in deciding:
                 rule.record(at, thrifty=False)
         return rule
@@ -149,13 +156,12 @@ def _find_cut(table: Table, settings: Settings) -> int:
     return cut
 
 
-def _record_earlier(rule: Rule, before: int) -> None:
-    """Add a sample of earlier checks to the history, with costly criteria at a few of them."""
-    earlier = range(before - rule.every, rule.every - 1, -rule.every)
+def _record_earlier(rule: Rule, checks: Sequence[int], *, costly: bool) -> None:
+    """Add `checks` to the history, with the `costly` criteria at a few of them."""
     next_costly = 0.0
-    for n in earlier[:: max(1, len(earlier) // _HISTORY_CHECKS)][::-1]:
+    for n in checks:
         rule.record(n, thrifty=False)
-        if n >= next_costly:
+        if costly and n >= next_costly:
             next_costly = 1.3 * n
             for criterion in rule.criteria:
                 rule.evaluate(criterion, n)

@@ -164,6 +164,8 @@ class Report:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Report) and self.to_json() == other.to_json()
 
+    __hash__ = None  # type: ignore[assignment]
+
     def __bool__(self) -> bool:
         """`converged`, so that ``if chainstop.check(...)`` cannot pass by mistake."""
         return self.converged

@@ -52,6 +52,16 @@ PRESETS = {
     "radvel": Preset(_RADVEL, radvel=True),
     "radvel-1.3": Preset({**_RADVEL, "minAfactor": 50, "maxArchange": 0.07}, radvel=True),
     "stan": Preset(dict.fromkeys(["maxRhat", "minBulkESS", "minTailESS"]), consecutive=1),
+    "lean": Preset(
+        {
+            "minAfactor": None,
+            "maxRhat": None,
+            "minBulkESS": 1000,
+            "minTailESS": 1000,
+            "maxDrift": 2,
+        },
+        consecutive=3,
+    ),
 }
 
 
@@ -151,7 +161,7 @@ def _criteria(
         if isinstance(name, str) and canonical(name) in known:
             return known[canonical(name)]
         names = [*(criterion.name for criterion in known.values()), *alternatives]
-        hint = suggest(str(name), names) + "".join(f" {problem}" for problem in registry.problems)
+        hint = suggest(str(name), names) + registry.why_missing
         raise SettingError(f"There is no {what} {name!r}.{hint}")
 
     preset = PRESETS[given["preset"]] if "preset" in given else None

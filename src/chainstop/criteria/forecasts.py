@@ -2,24 +2,89 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+
+import numpy as np
+
 from chainstop.criteria.stats import Stats
+from chainstop.stats.between import PARTS
+from chainstop.stats.layout import Floats
+
+#: A run gets many tries at a noisy criterion, so it passes once each try has about this chance.
+_CHANCE = 0.25
 
 
 def afactor(stats: Stats, least: float) -> float:
-    return float(least * stats.tau.max() * stats.draws / stats.tau_draws)
+    return float(least * _eventual_tau(stats).max() * stats.draws / stats.tau_draws)
 
 
 def archange(stats: Stats, most: float) -> float:
-    return float(stats.draws * (abs(stats.tau / stats.previous_tau - 1)).max() / most)
+    """A fixed number of new draws moves τ by an amount that falls as 1/N."""
+    lengths = range(stats.draws, stats.every, -stats.every)[:4]
+    checks = [stats.earlier(n) for n in lengths]
+    sizes = [s.draws * np.nanmax(abs(s.tau / s.previous_tau - 1), initial=0) for s in checks]
+    return float(np.mean(sizes)) / most if sizes else 2.0 * stats.every
 
 
 def gelman_rubin(stats: Stats, most: float) -> float:
-    return float(stats.draws * (stats.gelman_rubin.max() ** 2 - 1) / (most**2 - 1))
+    size = stats.chains / _groups(stats)
+    return _until_means_agree(stats, lambda n: 1 + size * n * (most**2 - 1))
 
 
 def tz(stats: Stats, least: float) -> float:
-    return float(stats.draws * least / stats.tz.min())
+    agree = _until_means_agree(stats, lambda n: stats.chains * n / least)
+    return max(agree, least / stats.chains)
 
 
 def rhat(stats: Stats, most: float) -> float:
-    return float(stats.draws * (stats.rhat.max() ** 2 - 1) / (most**2 - 1))
+    """The share of the variance that lies between chains falls as 1/N."""
+    return float(stats.draws * (1 - stats.rhat.max() ** -2) / (1 - most**-2))
+
+
+def _eventual_tau(stats: Stats) -> Floats:
+    """τ, corrected for the low bias of a short run. The factor is fitted to AR(1) chains."""
+    tau = stats.tau
+    return tau / np.maximum(1 - 6 * tau / stats.tau_draws, 0.3)
+
+
+def _groups(stats: Stats) -> int:
+    ensembles = 0 if stats.ensemble is None else len(set(stats.ensemble.tolist()))
+    return ensembles if ensembles > 1 else stats.chains if stats.chains > 1 else PARTS
+
+
+def _until_means_agree(stats: Stats, limit: Callable[[float], float]) -> float:
+    """The length at which B/V is likely to be under ``limit(length)`` for every scalar.
+
+    B/V is τ·χ²/df. With few chains it is too noisy to extrapolate, so the forecast is from its
+    distribution: a noncentral χ², since the present draws will be a part of the longer run.
+    """
+    from scipy.special import chndtr
+
+    tau, freedom = _eventual_tau(stats), _groups(stats) - 1
+    now = freedom * stats.chains * stats.draws / (stats.tz * tau)
+    if not np.isfinite(now).all():
+        return math.nan
+    # A sample spread over the ranking stands in for a very large model.
+    stride = max(1, len(tau) // 100)
+    order = np.argsort(-tau)
+    chosen = np.concatenate([order[:50], order[50::stride]])
+    weights = np.where(np.arange(len(chosen)) < 50, 1, stride)
+
+    def likely(length: float) -> bool:
+        shared = stats.draws / length
+        bound = freedom * limit(length) / tau[chosen] / (1 - shared)
+        chances = chndtr(bound, freedom, np.minimum(now[chosen] * shared / (1 - shared), 1e6))
+        return bool(weights @ np.log(chances) >= math.log(_CHANCE))
+
+    low, high = 1.02 * stats.draws, 1.02 * stats.draws
+    if likely(low):
+        return 0.0
+    for _ in range(40):
+        low, high = high, 2 * high
+        if likely(high):
+            for _ in range(3):
+                middle = math.sqrt(low * high)
+                low, high = (low, middle) if likely(middle) else (middle, high)
+            return high
+    return math.nan

@@ -27,6 +27,7 @@ class Source(Protocol):
     def tau(self, n: int) -> Floats: ...
     def between(self, n: int) -> Floats: ...
     def precision(self, n: int) -> Floats: ...
+    def trend(self, n: int) -> Floats: ...
     def rank(self, name: str, n: int, columns: Ints | None = None) -> Floats: ...
 
 
@@ -134,6 +135,11 @@ class Stats:
     @property
     def mcse_mean(self) -> Floats:
         return self._source.precision(self.draws)[1, self._columns]
+
+    @property
+    def trend(self) -> Floats:
+        """The rise over the whole run of a straight line fitted to all chains."""
+        return self._source.trend(self.draws)[self._columns]
 
     def _rank(self, name: str) -> Floats:
         if self._few:

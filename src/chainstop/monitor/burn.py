@@ -21,6 +21,8 @@ _FALSE_CUT = 1e-3
 _GROWTH = 1.15
 #: At most this many blocks, spread over the run's second half, describe the stationary state.
 _REFERENCE_BLOCKS = 24
+#: How many of the signals behind the first cut are followed, and the score that keeps them astray.
+_LEADING, _LINGERING = 4, 2.5
 
 
 class BurnIn(Protocol):
@@ -66,14 +68,16 @@ class AutoBurnIn:
     over chains, is scored against its own scatter in the second half, which allows for any τ.
 
     If the first kept block has a score too large for chance, the cut moves on until every such
-    signal has come back to its usual range. It never passes the run's midpoint, so a steady drift
-    cannot be whittled down to a stretch short enough to look flat.
+    signal has come back to its usual range. Past a third of the run it moves only over blocks that
+    are plainly astray, and it never passes the midpoint, so a slow drift cannot be whittled down
+    to a stretch short enough to look flat.
     """
 
     def __init__(self, table: Table, every: int) -> None:
         self._table, self._every = table, every
         self._cut = 0
         self._next_review = 4 * every
+        self._leading: Floats = np.zeros(1)
         self._blocks: dict[int, Floats] = {}
         draws = table.draws
         lp = draws.sample_stats.get("lp")
@@ -123,8 +127,15 @@ class AutoBurnIn:
         opening = scores(first)
         limit = -stdtrit(usual.shape[-1] - 1, _FALSE_CUT / (4 * np.count_nonzero(self._usable)))
         astray = abs(opening) > limit
+        # An earlier cut was judged against a second half that was itself still settling, so it may
+        # have stopped short. The signals that led to it need less evidence to take it further.
+        third = blocks // 3
+        astray |= (opening * self._leading > _LINGERING) & (first < third)
         if not astray.any() or self._rested_elsewhere(first, half, opening, centre, variance):
             return first
+        if not first:
+            strongest = np.sort(abs(opening), axis=None)[-_LEADING:][0]
+            self._leading = np.where(astray & (abs(opening) >= strongest), np.sign(opening), 0)
         end = first
         while end < half and astray.any():
             if not np.isfinite(self._block(end)[:, : self._table.scalars.size]).all():
@@ -132,7 +143,7 @@ class AutoBurnIn:
             self._blocks.pop(end)
             end += 1
             now = scores(end)
-            astray = (astray & (now * np.sign(opening) > 1.5)) | (abs(now) > limit)
+            astray = (astray & (now * np.sign(opening) > 1.5) & (end < third)) | (abs(now) > limit)
             opening = np.where(abs(now) > limit, now, opening)
         return end
 

@@ -11,7 +11,7 @@ from chainstop.errors import describe
 from chainstop.monitor.burn import AutoBurnIn, BurnIn, FixedBurnIn, RadvelBurnIn
 from chainstop.monitor.diagnosis import diagnose
 from chainstop.monitor.faults import Fault
-from chainstop.monitor.forecast import forecast
+from chainstop.monitor.forecast import forecast, starts
 from chainstop.monitor.reporting import latest_results
 from chainstop.monitor.rule import Rule
 from chainstop.monitor.statistics import Statistics
@@ -25,6 +25,7 @@ _log = logging.getLogger("chainstop")
 
 #: A watched run has everything evaluated, and is diagnosed, each time it grows by this factor.
 _SURVEY_GROWTH = 1.5
+_FORECAST_GROWTH = 1.15
 #: `give_up` needs this many surveys in a row to find the run not mixing, and this many kept draws.
 _STRIKES, _LEAST_TO_GIVE_UP = 2, 400
 
@@ -87,6 +88,7 @@ class Course:
         self._trouble: Fault | None = None
         self._strikes = 0
         self._forecasts: dict[str, float] = {}
+        self._next_forecast = self._surveyed = 0
 
     @property
     def _fixed(self) -> bool:
@@ -125,6 +127,10 @@ class Course:
         fault = self.rule.health(n).fault or self._trouble
         needed: int | None = n
         if self.stopped_by != "criteria":
+            # The criteria's own forecasts move slowly and cost more than a check, so they are kept.
+            if n >= self._next_forecast or self._surveyed == n:
+                self._next_forecast = int(n * _FORECAST_GROWTH)
+                self._forecasts |= starts(self.rule, n)
             needed = None if fault else forecast(self.rule, n, self.settings, self._forecasts)
         timed = needed is not None and seconds_per_draw is not None
         return Progress(
@@ -152,14 +158,14 @@ class Course:
             for n in range(settings.every, total - cut, settings.every):
                 rule.record(n)
             self.rule, self.floor, self._forecasts = rule, max(self.floor, total), {}
-            self._trouble = None
+            self._trouble, self._next_forecast = None, 0
         n = total - cut
         if n:
             self.rule.record(n)
             if n >= settings.min_draws and total >= self.floor and self.rule.satisfied():
                 self.stopped_by = "criteria"
             elif total >= self._next_survey:
-                self._next_survey = int(total * _SURVEY_GROWTH)
+                self._next_survey, self._surveyed = int(total * _SURVEY_GROWTH), n
                 self._survey(n, total, evaluate=survey)
         self.checked = total
 

@@ -3,34 +3,44 @@
 from __future__ import annotations
 
 import math
-from contextlib import suppress
+from collections.abc import Mapping
 
 import numpy as np
 
+from chainstop.criteria import Criterion
 from chainstop.monitor.rule import Rule
 from chainstop.settings import Settings
 
 
-def forecast(rule: Rule, n: int, settings: Settings, earlier: dict[str, float]) -> int | None:
-    """The kept draws per chain at the stop, or None if a failing criterion cannot say.
+def starts(rule: Rule, n: int) -> dict[str, float]:
+    """When each criterion evaluated at `n` should begin to pass; NaN if it fails and cannot say."""
+    return {
+        criterion.name: _start(criterion, rule, n, passed=outcome.passed)
+        for criterion in rule.criteria
+        if (outcome := rule.outcomes[criterion.name].get(n)) and outcome.whole
+    }
 
-    A criterion that was not evaluated at `n` keeps its forecast from `earlier`, which is updated.
-    """
+
+def _start(criterion: Criterion, rule: Rule, n: int, *, passed: bool) -> float:
+    if criterion.forecast is None:
+        return 0 if passed else math.nan
+    try:
+        with np.errstate(all="ignore"):
+            start = float(criterion.forecast(rule.stats(n), criterion.threshold))
+    except Exception:
+        start = math.nan
+    return start if math.isfinite(start) or not passed else 0
+
+
+def forecast(rule: Rule, n: int, settings: Settings, begins: Mapping[str, float]) -> int | None:
+    """The kept draws per chain at the stop, given the `starts` of the criteria."""
     needed = float(max(settings.min_draws, n + 1))
     for criterion in rule.criteria:
-        outcome = rule.outcomes[criterion.name].get(n)
-        if outcome is not None and outcome.whole:
-            start = math.nan
-            if criterion.forecast:
-                with suppress(Exception), np.errstate(all="ignore"):
-                    start = float(criterion.forecast(rule.stats(n), criterion.threshold))
-            if not outcome.passed and not math.isfinite(start) and not criterion.forecast:
-                return None
-            earlier[criterion.name] = start if math.isfinite(start) else 0.0
-        streak = rule.streak(criterion, settle=False)
-        needed = max(
-            needed,
-            earlier.get(criterion.name, 0) + (criterion.consecutive - 1) * rule.every,
-            n + (criterion.consecutive - streak) * rule.every if outcome else 0,
-        )
+        start = begins.get(criterion.name, 0)
+        if not math.isfinite(start):
+            return None
+        needed = max(needed, start + (criterion.consecutive - 1) * rule.every)
+        if n in rule.outcomes[criterion.name] and not criterion.costly:
+            missing = criterion.consecutive - rule.streak(criterion, settle=False)
+            needed = max(needed, n + missing * rule.every)
     return n + math.ceil((needed - n) / rule.every) * rule.every

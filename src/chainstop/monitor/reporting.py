@@ -11,7 +11,7 @@ import numpy as np
 from chainstop.criteria import Criterion
 from chainstop.draws.scalars import listing
 from chainstop.monitor.diagnosis import diagnose
-from chainstop.monitor.forecast import forecast
+from chainstop.monitor.forecast import forecast, starts
 from chainstop.monitor.rule import Outcome, Rule
 from chainstop.monitor.sampler_health import sampler_warnings
 from chainstop.report import CriterionResult, Report, Status, StoppedBy
@@ -110,7 +110,7 @@ def build_report(
         draws=n,
         burn=source.cut,
         draws_needed=needed,
-        message=message[0] if len(message) == 1 else " ".join(message),
+        message=" ".join(message),
         warnings=[
             *([message[0]] if fault or status == "not_mixing" or not rule.checks else []),
             *rule.errors.values(),
@@ -152,7 +152,7 @@ def _verdict(
         cause = f"{listing(broken)} could not be evaluated; mend it or turn it off."
         return "undetermined", [cause, *shortfalls], None
 
-    needed = forecast(rule, n, settings, {})
+    needed = forecast(rule, n, settings, starts(rule, n))
     sentences = [
         "The run needs more draws."
         if needed is None

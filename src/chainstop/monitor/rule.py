@@ -13,7 +13,7 @@ import numpy as np
 
 from chainstop.criteria import Criterion, Stats
 from chainstop.draws.idata import to_idata
-from chainstop.errors import describe
+from chainstop.errors import ChainstopError, describe
 from chainstop.monitor.faults import Health, examine
 from chainstop.monitor.measuring import as_floats, badness, is_labelled, worst_labelled
 from chainstop.monitor.statistics import Deferred, Statistics
@@ -70,7 +70,8 @@ class Rule:
         try:
             self.health(n)
             for criterion in self.criteria:
-                if not criterion.costly:
+                # One that the user had to name is tried at once, in case it cannot be evaluated.
+                if not criterion.costly or not (criterion.default or self.checks):
                     with suppress(Deferred):
                         self.evaluate(criterion, n)
         finally:
@@ -139,10 +140,9 @@ class Rule:
             value, worst = self._measure(criterion, n, health)
         except (Exception, SystemExit) as error:
             if health.fault is None and criterion.name not in self.errors:
-                message = (
-                    f"Criterion {criterion.name} raised {describe(error).rstrip('.')}. It counts "
-                    "as failing whenever it raises."
-                )
+                refused = isinstance(error, ChainstopError)
+                cause = f"cannot be evaluated: {error}" if refused else f"raised {describe(error)}"
+                message = f"Criterion {criterion.name} {cause.rstrip('.')}. It counts as failing."
                 self.errors[criterion.name] = message
                 _log.warning("chainstop: %s", plain(message))
             return Outcome(math.nan, passed=False, raised=True)

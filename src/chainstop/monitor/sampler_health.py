@@ -33,7 +33,8 @@ def sampler_warnings(draws: Draws, start: int, stop: int) -> list[str]:
     energy = stat("energy")
     if energy is not None and stop - start > 2:
         with np.errstate(all="ignore"):
-            bfmi = (np.square(np.diff(energy, axis=1)).mean(axis=1) / energy.var(axis=1)).min(-1)
+            steps = np.square(np.diff(energy, axis=1)).mean(axis=1)
+            bfmi = (steps / energy.var(axis=1, ddof=1)).min(axis=-1)
         low = np.flatnonzero(bfmi < _LOW_BFMI)
         if len(low):
             chains = listing(draws.labels_of("chain", draws.chains)[low].tolist())

@@ -17,6 +17,7 @@ from chainstop.stats.layout import CHUNK, Floats, Ints, map_chunks
 from chainstop.stats.moments import Moments
 from chainstop.stats.rank import RANK_STATISTICS, Ranks
 from chainstop.stats.running_tau import RunningTau
+from chainstop.stats.trend import linear_trend
 
 #: With a window longer than this, τ costs too much to update at every check.
 _LONG_WINDOW = 1024
@@ -81,11 +82,17 @@ class Statistics:
         """ESS of the mean, its MCSE and the lag-1 autocorrelation, as three rows."""
         return self._cached("precision", n, self._precision)
 
+    def trend(self, n: int) -> Floats:
+        return self._cached("trend", n, self._trend)
+
+    def ranks(self, n: int) -> Floats:
+        return self._cached("ranks", n, self._ranks)
+
     def rank(self, name: str, n: int, columns: Ints | None = None) -> Floats:
         """One rank statistic. For all columns the three are computed together."""
         if columns is not None and not self.known("ranks", n):
             return self._each(Ranks([name]), n, columns)[0]
-        row = self._cached("ranks", n, self._ranks)[RANK_STATISTICS.index(name)]
+        row = self.ranks(n)[RANK_STATISTICS.index(name)]
         return row if columns is None else row[columns]
 
     def _cached(self, name: str, n: int, compute: Callable[[int], Any]) -> Any:
@@ -138,6 +145,9 @@ class Statistics:
 
     def _precision(self, n: int) -> Floats:
         return self._each(mean_precision, n)
+
+    def _trend(self, n: int) -> Floats:
+        return self._each(linear_trend, n)
 
     def _ranks(self, n: int) -> Floats:
         return self._each(Ranks(RANK_STATISTICS), n)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
 
-from chainstop.draws import Draws, Scalars
+import numpy as np
+from numpy.typing import NDArray
+
+from chainstop.draws import Draws, Scalars, Selection
 from chainstop.draws.scalars import assemble, slabs
 from chainstop.stats.layout import Floats, Ints
 
@@ -30,6 +33,14 @@ class MemoryTable(Table):
         super().__init__(draws, scalars)
         self._values = np.empty((scalars.size, draws.chains, 0))
         self._length = 0
+
+    @classmethod
+    def holding(cls, values: Floats, ensemble: NDArray[Any] | None) -> MemoryTable:
+        """A table of unlabelled ``(scalar, chain, draw)`` values, which are not copied."""
+        draws = Draws({"x": values.transpose(1, 2, 0)}, ensemble=ensemble)
+        table = cls(draws, Scalars(draws, Selection()))
+        table._values, table._length = values, draws.length
+        return table
 
     def read(self, start: int, stop: int, columns: Ints | slice = slice(None)) -> Floats:
         if stop > self._length:

@@ -47,6 +47,7 @@ class Watch:
         started: The ``time.monotonic()`` from which ``max_time`` counts.
 
     Attributes:
+        course: The cuts and checks so far.
         notes: Warnings for the report, to which an adapter may add.
     """
 
@@ -67,8 +68,8 @@ class Watch:
         self._started = time.monotonic() if started is None else started
         self._tape = Tape(template)
         empty = self._tape.view()
-        self._course = Course(settings, MemoryTable(empty, Scalars(empty, settings.selection)))
-        self._course.floor = existing
+        self.course = Course(settings, MemoryTable(empty, Scalars(empty, settings.selection)))
+        self.course.floor = existing
         self._pace_from: tuple[float, int] | None = None
         self._failure: str | None = None
         self._report: Report | None = None
@@ -79,12 +80,12 @@ class Watch:
     @property
     def length(self) -> int:
         """Draws per chain, burn-in included, that the run has: all fed, or those up to its stop."""
-        return self._course.checked if self._course.stopped_by else self._tape.length
+        return self.course.checked if self.course.stopped_by else self._tape.length
 
     @property
     def next_check(self) -> int:
         """The `length` at which the next check falls, or the cap if that is sooner."""
-        length = max(self._course.next_check, self._tape.length + 1)
+        length = max(self.course.next_check, self._tape.length + 1)
         if self._failure:
             length = self._tape.length + self.settings.every
         return length if self._max_draws is None else min(length, self._max_draws)
@@ -105,8 +106,8 @@ class Watch:
             return True
         self.keep(posterior, sample_stats)
         self._advance()
-        if self._course.stopped_by:
-            self.stopped_by = self._course.stopped_by
+        if self.course.stopped_by:
+            self.stopped_by = self.course.stopped_by
         elif self._max_draws is not None and self._tape.length >= self._max_draws:
             self.stopped_by = "cap"
         elif self.out_of_time:
@@ -129,14 +130,14 @@ class Watch:
         """
         if not self._finished:
             self._finished = True
-            self.stopped_by = self._course.stopped_by or self.stopped_by or stopped_by
+            self.stopped_by = self.course.stopped_by or self.stopped_by or stopped_by
             self._report = None
             report = self.report
             self._show(lambda status: status.close(report))
-            observers = self._course.observers
-            known = len(self._course.errors)
+            observers = self.course.observers
+            known = len(self.course.errors)
             observers.call(observers.on_finish, report=report)
-            late = list(self._course.errors.values())[known:]
+            late = list(self.course.errors.values())[known:]
             self._report = replace(report, warnings=[*report.warnings, *late])
             warn_unless_converged(report)
         return self.report
@@ -145,7 +146,7 @@ class Watch:
     def report(self) -> Report:
         """The report on the draws so far."""
         if self._report is None:
-            course = self._course
+            course = self.course
             course.table.draws = self._tape.view()
             try:
                 if not self._failure:
@@ -164,12 +165,12 @@ class Watch:
             except Exception as error:
                 self._fail(error)
         if self._report is None:
-            burn = min(self._course.cut, self.length)
+            burn = min(self.course.cut, self.length)
             self._report = unchecked_report(
                 self.settings,
                 self._failure or "",
                 stopped_by=self.stopped_by,
-                chains=self._course.table.draws.chains,
+                chains=self.course.table.draws.chains,
                 draws=self.length - burn,
                 burn=burn,
                 notes=self.notes,
@@ -192,18 +193,18 @@ class Watch:
                 f"These draws are (chain, draw) = {shape}, but the report is about "
                 f"{(report.chains, report.draws)}, so it does not describe them."
             )
-        earliest = max(0, self._course.floor - report.burn)
-        record_run(idata, self._course.table.draws.free, earliest)
+        earliest = max(0, self.course.floor - report.burn)
+        record_run(idata, self.course.table.draws.free, earliest)
         posterior_of(idata).attrs[REPORT_ATTR] = report.to_json()
         return idata
 
     def _advance(self) -> None:
-        if self._failure or self._tape.length < self._course.next_check:
+        if self._failure or self._tape.length < self.course.next_check:
             return
         now, length = time.monotonic(), self._tape.length
         since, base = self._pace_from = self._pace_from or (now, length)
         try:
-            self._course.advance(
+            self.course.advance(
                 self._tape.view(),
                 self._update_status if self._status else None,
                 seconds_per_draw=(now - since) / (length - base) if length > base else None,

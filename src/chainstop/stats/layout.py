@@ -47,7 +47,7 @@ def as_chains(x: ArrayLike) -> NDArray[Any]:
 
 
 def copy_by_scalar(source: NDArray[Any], out: Floats) -> Floats:
-    """Copy ``(chain, draw, scalar)`` into ``(scalar, chain, draw)``, a cache-sized tile at a time."""
+    """Copy ``(chain, draw, scalar)`` into ``(scalar, chain, draw)``, in cache-sized tiles."""
     chains, draws, scalars = source.shape
     if source.size <= _TILE or scalars == 1:
         out[...] = source.transpose(2, 0, 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,7 +69,7 @@ class Moments:
         )
 
     @classmethod
-    def stacked(cls, parts: list[Moments]) -> Moments:
+    def stacked(cls, parts: Sequence[Moments]) -> Moments:
         """Summaries of the same draws of different scalars, as one."""
         names = ("origin", "mean", "squares", "first", "last", "moves", "still")
         arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}

@@ -56,7 +56,7 @@ def shortfall(name: str, result: CriterionResult) -> str:
 
 
 def run_summary(report: Report) -> str:
-    """``4 chains × 1,200 draws, stopped by the criteria``."""
+    """``4 chains of 1,200 draws, stopped by the criteria``."""
     parts = [f"{count(report.chains, 'chain')} of {count(report.draws, 'draw')}"]
     if report.burn:
         parts[0] += f" after a burn-in of {report.burn:,}"
@@ -98,9 +98,10 @@ def report_text(report: Report) -> str:
     if report.draws:
         rows = table([CRITERIA_HEADER, *criteria_rows(report.criteria)], right=[1, 3])
         lines += ["", *(f"  {row}" for row in rows)]
-    if report.warnings:
+    warnings = [warning for warning in report.warnings if warning not in report.message]
+    if warnings:
         lines.append("")
-    for warning in report.warnings:
+    for warning in warnings:
         lines += _wrapped(warning, "  ! ")
     return "\n".join(lines)
 

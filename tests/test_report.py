@@ -1,0 +1,112 @@
+import json
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pytest
+from chains import ar1
+
+from chainstop import ChainstopError, Criterion, Monitor, Report, check, replay
+from chainstop.views.text import number
+
+KEYS = "schema converged status stopped_by chains draws burn draws_needed warnings criteria history"
+
+
+def strict(text):
+    return json.loads(text, parse_constant=lambda name: pytest.fail(f"{name} is not JSON"))
+
+
+@pytest.mark.parametrize(
+    "report",
+    [
+        replay(ar1(4, 3000, (2,), phi=0)),
+        check(ar1(2, 100)),
+        check(np.full((2, 100), np.nan)),
+        check(ar1(2, 2)),
+        check({"NaN": ar1(2, 100)}, criteria=[Criterion("endless", lambda: -np.inf, below=0)]),
+    ],
+)
+def test_json_is_strict_and_round_trips(report):
+    assert set(KEYS.split()) <= set(strict(report.to_json()))
+    again = Report.from_json(report.to_json())
+    assert again == report
+    assert str(again) == str(report)
+    assert again.history.identical(report.history)
+    assert again.parameters.equals(report.parameters)
+
+
+def test_a_report_stored_with_schema_1_opens_whole():
+    text = (Path(__file__).parent / "stored" / "report_schema_1.json").read_text()
+    report = Report.from_json(text)
+    assert (report.converged, report.chains) == (True, 4)
+    stored, now = strict(text), strict(report.to_json())
+    assert {key: now[key] for key in stored if key != "schema"} == {
+        key: value for key, value in stored.items() if key != "schema"
+    }
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("", "not a chainstop"), ("[]", "not a chainstop"), ('{"schema": 99}', "Upgrade")],
+)
+def test_foreign_json_is_refused(text, message):
+    with pytest.raises(ChainstopError, match=message):
+        Report.from_json(text)
+
+
+def test_a_large_report_survives_netcdf(tmp_path):
+    monitor = Monitor()
+    monitor.update({"θ": ar1(2, 60, (2000,))})
+    monitor.idata.to_netcdf(tmp_path / "run.nc")
+    with az.rc_context({"data.load": "eager"} if az.__version__ < "1" else {}):
+        loaded = az.from_netcdf(tmp_path / "run.nc")
+    assert Report.from_idata(loaded) == monitor.report
+    loaded.close()
+
+
+def test_draws_without_a_report_say_so():
+    monitor = Monitor()
+    monitor.update(ar1(2, 60))
+    idata = monitor.idata
+    idata.posterior.attrs.clear()
+    with pytest.raises(ChainstopError, match="No report"):
+        Report.from_idata(idata)
+
+
+def test_a_report_is_true_only_if_converged():
+    assert check(ar1(4, 4000, phi=0))
+    assert not check(ar1(4, 100, phi=0.9))
+
+
+def test_text_leads_with_the_verdict_and_what_to_do():
+    lines = str(check(ar1(4, 2000, phi=0.9))).splitlines()
+    assert lines[0] == "Not converged: needs more draws (4 chains of 2,000 draws)"
+    assert lines[1].startswith("The run needs about ")
+    assert "Already passing: minAfactor" in " ".join(lines)
+
+
+def test_names_cannot_steer_the_terminal():
+    text = str(check({"a\x1b[2J\nb": ar1(2, 100)}))
+    assert "\x1b" not in text
+    assert r"a\x1b[2J\nb" in text
+
+
+@pytest.mark.parametrize(
+    ("value", "threshold", "text"),
+    [
+        (1.01004, 1.01, "1.01004"),
+        (399.99, 400, "399.99"),
+        (1234.5, 1, "1,234"),
+        (0.03, 0.03, "0.03"),
+    ],
+)
+def test_a_value_never_rounds_to_its_threshold(value, threshold, text):
+    assert number(value, threshold) == text
+
+
+def test_the_parameter_table_recovers_ar1s_truth():
+    row = check(ar1(8, 20_000, phi=0.8)).parameters.loc["x"]
+    assert row[["tau", "inflation", "lag1"]].tolist() == pytest.approx([9, 9, 0.8], rel=0.05)
+    assert row["mcse_mean"] == pytest.approx(3 / 400, rel=0.05)
+    assert row["n_over_tau"] == pytest.approx(20_000 / row["tau"])
+    assert (row["suggested_burn"], row["suggested_thin"]) == (np.ceil(2 * row["tau"]), 4)
