@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+from chainstop.errors import ChainstopError, InputError, describe
 
 
 @dataclass(frozen=True)
@@ -22,3 +26,33 @@ class Reader:
     name: str
     recognises: Callable[[Path, bytes], bool]
     read: Callable[[Sequence[Path]], Any]
+
+
+class NoDrawsYet(InputError):
+    """A file has no draws so far, or was caught in the middle of a write. Try again later."""
+
+
+@contextmanager
+def naming(path: Path | str) -> Iterator[None]:
+    """Turn whatever goes wrong while reading `path` into a one-line error that names it."""
+    try:
+        yield
+    except ChainstopError as error:
+        if hasattr(error, "path"):
+            raise
+        raise _about(path, str(error), type(error)) from error
+    except Exception as error:
+        # Parsers report damage through nearly every built-in exception.
+        if isinstance(error, OSError) and error.errno and error.strerror:
+            cause = f"Cannot be read: {os.strerror(error.errno).lower()}."
+        elif isinstance(error, MemoryError):
+            cause = "Too large for this machine's memory."
+        else:
+            cause = f"The file is truncated or damaged ({describe(error)})."
+        raise _about(path, cause, InputError) from error
+
+
+def _about(path: Path | str, cause: str, kind: type[ChainstopError]) -> ChainstopError:
+    error = kind(" ".join(f"{path}: {cause}".splitlines()))
+    vars(error)["path"] = path
+    return error

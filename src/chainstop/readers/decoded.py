@@ -1,0 +1,71 @@
+"""Groups read through xarray, which knows every convention but is slow to import."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chainstop.readers import limits
+from chainstop.readers.groups import Group
+from chainstop.readers.on_disk import Box, OnDisk, in_slabs, size_of
+from chainstop.readers.reader import naming
+
+#: Opens one group of a file as a Dataset. It must be possible to pickle it.
+Opener = Callable[[Path, str | None], AbstractContextManager[Any]]
+
+
+@contextmanager
+def dataset(source: Any, **options: Any) -> Iterator[Any]:
+    """A Dataset that reads only what is asked of it, and is closed afterwards."""
+    import xarray as xr
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # advice on encodings, meant for the file's writer
+        opened = xr.open_dataset(source, chunks=None, cache=False, **options)
+    with opened:
+        yield opened
+
+
+def group_of(path: Path, name: str | None, opener: Opener, budget: int, *, mapped: bool) -> Group:
+    """One group, loaded if it fits `budget`. `mapped` says that `opener` maps the file."""
+    with opener(path, name) as held:
+        sampled = {str(k): v.variable for k, v in held.data_vars.items() if "draw" in v.dims}
+        load = sum(map(size_of, sampled.values())) <= budget
+        variables: dict[str, Any] = {
+            str(key): (tuple(map(str, array.dims)), None) for key, array in held.data_vars.items()
+        }
+        for key, variable in sampled.items():
+            read = _Variable(path.absolute(), name, key, opener, variable.shape, variable.dtype)
+            chunks = variable.encoding.get("chunks") or variable.encoding.get("chunksizes")
+            on_disk = OnDisk(
+                read.in_slabs if mapped else read, variable.shape, variable.dtype, chunks
+            )
+            variables[key] = (variables[key][0], np.array(variable.values) if load else on_disk)
+        labels = {str(key): c for key, c in held.coords.items() if c.ndim == 1}
+        limits.check_memory(sum(map(size_of, labels.values())), "The coordinates take")
+        coords = {key: np.array(coord.values) for key, coord in labels.items()}
+        return Group(variables, coords, dict(held.attrs))
+
+
+@dataclass(frozen=True)
+class _Variable:
+    path: Path
+    group: str | None
+    name: str
+    opener: Opener
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def __call__(self, box: Box) -> NDArray[Any]:
+        with naming(self.path), self.opener(self.path, self.group) as held:
+            return np.require(held[self.name].variable[box].values, requirements="W")
+
+    def in_slabs(self, box: Box) -> NDArray[Any]:
+        return in_slabs(self, box, self.shape, self.dtype)

@@ -1,0 +1,93 @@
+"""From paths to `Draws`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from chainstop.draws import Draws, as_draws
+from chainstop.errors import ChainstopError, InputError
+from chainstop.readers.folders import files_in
+from chainstop.readers.formats import BUILT_IN, claimants, failure, why_foreign
+from chainstop.readers.lengths import noted
+from chainstop.readers.reader import NoDrawsYet, Reader, naming
+
+
+def load(paths: Sequence[Path], readers: Sequence[Reader]) -> Draws:
+    """Read the files or folders of one run with the first of `readers` that recognises them.
+
+    Raises:
+        NoDrawsYet: If trying again later may work.
+        InputError: For any other fault, on one line that names the file.
+    """
+    if not paths:
+        raise InputError("There are no files to judge.")
+    notes: list[str] = []
+    files = [file for path in paths for file in files_in(_expanded(path), readers, notes)]
+    _refuse_repeats(files)
+    problems: list[str] = []
+    while True:
+        reader = _reader_of(files, readers, problems)
+        with naming(files[0]):
+            try:
+                draws = as_draws(reader.read(files)) if reader in BUILT_IN else _ask(reader, files)
+            except _PluginError as error:
+                problems.append(str(error))
+                readers = [other for other in readers if other is not reader]
+            else:
+                return noted(draws, *dict.fromkeys([*notes, *problems]))
+
+
+class _PluginError(Exception):
+    """A third party's reader broke, rather than finding fault with the file."""
+
+
+def _ask(reader: Reader, files: Sequence[Path]) -> Draws:
+    try:
+        data = reader.read(list(files))
+    except ChainstopError as error:
+        kind = NoDrawsYet if isinstance(error, NoDrawsYet) else InputError
+        raise kind(f"{error} (reader {reader.name!r})") from error
+    except (Exception, SystemExit) as error:
+        raise _PluginError(failure(reader, error)) from error
+    try:
+        return as_draws(data)
+    except Exception as error:
+        raise _PluginError(failure(reader, error)) from error
+
+
+def _expanded(path: Path) -> Path:
+    with suppress(RuntimeError, OSError):  # a name that merely starts with a tilde
+        return path if path.exists() else path.expanduser()
+    return path
+
+
+def _refuse_repeats(files: Sequence[Path]) -> None:
+    seen: dict[object, Path] = {}
+    for file in files:
+        with naming(file):
+            status = file.stat()
+            identity = (status.st_dev, status.st_ino) if status.st_ino else file.resolve()
+            if identity in seen:
+                also = "" if seen[identity] == file else f" (also as {seen[identity]})"
+                raise InputError(
+                    f"The same file is given twice{also}, and a chain always agrees with itself."
+                )
+            seen[identity] = file
+
+
+def _reader_of(files: Sequence[Path], readers: Sequence[Reader], problems: list[str]) -> Reader:
+    found: list[Reader] = []
+    for file in files:
+        reader = next(claimants(file, readers, problems), None)
+        with naming(file):
+            if reader is None:
+                raise InputError(" ".join([why_foreign(file, readers), *dict.fromkeys(problems)]))
+            if found and reader is not found[0]:
+                raise InputError(
+                    f"Its format is {reader.name}, but that of {files[0]} is {found[0].name}. The "
+                    "files of one run must share a format."
+                )
+        found.append(reader)
+    return found[0]
