@@ -7,6 +7,8 @@ axis first.
 from chainstop.stats.autocorr import autocorr_time
 from chainstop.stats.between import gelman_rubin, tz
 from chainstop.stats.ess import ess_mean, mcse_mean
+from chainstop.stats.nested import rhat_nested
+from chainstop.stats.quantile import ess_quantile, mcse_quantile
 from chainstop.stats.rank import ess_bulk, ess_tail, rhat, summary
 from chainstop.stats.series import (
     ar1_ess,
@@ -28,13 +30,16 @@ __all__ = [
     "autocovariance",
     "ess_bulk",
     "ess_mean",
+    "ess_quantile",
     "ess_tail",
     "gelman_rubin",
     "lag1_autocorrelation",
     "lag1_limits",
     "large_lag_se",
     "mcse_mean",
+    "mcse_quantile",
     "rhat",
+    "rhat_nested",
     "sample_size_inflation",
     "spectral_density_at_zero",
     "spectral_ess",

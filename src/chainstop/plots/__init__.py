@@ -1,0 +1,120 @@
+"""Pictures that explain a verdict. They need matplotlib, from the ``plot`` extra.
+
+Every function takes what `chainstop.check` takes, settings included, or a `chainstop.Run`. Each
+plot returns its figure, and draws on `ax` if given one axis or several, as far as they go.
+`show` is how many of the worst to draw, "all", or the names or labels of those wanted.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from chainstop.errors import require
+from chainstop.plots.checks import history_panels, tau_panels
+from chainstop.plots.correlation import LAGS, correlogram_panels, lags_in, scatter_panels
+from chainstop.plots.destination import PAGE_SUFFIXES, check_destination, write
+from chainstop.plots.document import document
+from chainstop.plots.panels import arrange
+from chainstop.plots.subject import report_of, subject_of
+from chainstop.plots.traces import trace_panels
+from chainstop.report import Report
+from chainstop.views.parameters import Show
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["correlogram", "history", "lag_scatter", "page", "tau", "trace"]
+
+
+def tau(data: Any, *, ax: Any = None, **settings: Any) -> Figure:
+    """The smallest, mean and largest τ against N, with N/minAfactor and the stop.
+
+    `data` may also be a `Report`.
+    """
+    return arrange(tau_panels(report_of(data, settings)), ax)
+
+
+def history(data: Any, *, show: Show = "all", ax: Any = None, **settings: Any) -> Figure:
+    """Each criterion against its threshold at every check, with its streak, failing ones first.
+
+    `data` may also be a `Report`. `show` names criteria.
+    """
+    return arrange(history_panels(report_of(data, settings), show), ax)
+
+
+def trace(
+    data: Any, *, show: Show = 4, report: Report | None = None, ax: Any = None, **settings: Any
+) -> Figure:
+    """Each chain in order, with the mean, the burn-in shaded and a histogram of the kept draws.
+
+    Args:
+        report: A report on these draws, such as a replay's, to use instead of checking them.
+    """
+    subject = subject_of(data, report, settings, full_history=False)
+    return arrange(trace_panels(subject, show), ax)
+
+
+def correlogram(
+    data: Any,
+    *,
+    show: Show = 4,
+    max_lag: int | None = None,
+    report: Report | None = None,
+    ax: Any = None,
+    **settings: Any,
+) -> Figure:
+    """The autocorrelation of the kept draws, with the white-noise and large-lag bands at 95%.
+
+    Args:
+        max_lag: By default 5τ, but at least 30 and at most half the run.
+        report: As for `trace`.
+    """
+    subject = subject_of(data, report, settings, full_history=False)
+    return arrange(correlogram_panels(subject, show, max_lag), ax)
+
+
+def lag_scatter(
+    data: Any,
+    *,
+    show: Show = 2,
+    lags: int | Iterable[int] = LAGS,
+    report: Report | None = None,
+    ax: Any = None,
+    **settings: Any,
+) -> Figure:
+    """Each kept draw against an earlier one, with the fitted line, r, N and r's 95% threshold.
+
+    Args:
+        lags: A panel is drawn for each of these, for each parameter.
+        report: As for `trace`.
+    """
+    lags = lags_in(lags)
+    subject = subject_of(data, report, settings, full_history=False)
+    return arrange(scatter_panels(subject, show, lags), ax, columns=min(len(lags), 4))
+
+
+def page(
+    data: Any,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    title: str = "Convergence report",
+    show: Show = 3,
+    report: Report | None = None,
+    **settings: Any,
+) -> str:
+    """One self-contained HTML page with the verdict, the tables and every plot.
+
+    Args:
+        path: Where to write the page, which is returned in any case.
+        report: As for `trace`.
+    """
+    require("matplotlib", "plot")
+    if path is not None:
+        check_destination(Path(path), PAGE_SUFFIXES, data)
+    html = document(subject_of(data, report, settings, full_history=True), title, show)
+    if path is not None:
+        write(Path(path), html.encode())
+    return html

@@ -1,0 +1,153 @@
+"""Panels of a report's history: τ against N, and each criterion against its threshold."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from chainstop.plots import panels
+from chainstop.plots.panels import BLUE, GREEN, GREY, RED, SMALL, Panel
+from chainstop.report import CriterionResult, Report
+from chainstop.stats.layout import Floats
+from chainstop.views.parameters import Show, chosen
+from chainstop.views.text import STOPS, number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: The share of a history panel's height that a full streak's bar takes.
+_STRIP = 0.13
+
+
+def tau_panels(report: Report) -> list[Panel]:
+    return [Panel("Autocorrelation time", partial(_draw_tau, report), (6.0, 4.0))]
+
+
+def history_panels(report: Report, show: Show) -> list[Panel]:
+    """Criteria that lack their streak come first."""
+    results = report.criteria
+    names = sorted(results, key=lambda name: (results[name].passed, _complete(results[name])))
+    names = [names[at] for at in chosen(names, show, "criterion")]
+    return [Panel(name, partial(_draw_history, report, name), (4.8, 2.5)) for name in names]
+
+
+def _complete(result: CriterionResult) -> bool:
+    return result.streak >= result.consecutive
+
+
+def _column(report: Report, name: str) -> Floats:
+    columns = report.history_columns
+    return np.array(columns.get(name, [np.nan] * len(columns["draw"])), dtype=float)
+
+
+def _draw_tau(report: Report, ax: Axes) -> str:
+    n, low, mean, high = (_column(report, f"tau_{part}") for part in ("draws", "min", "mean", "max"))
+    known = np.isfinite(high)
+    if not known.any():
+        return panels.nothing(ax, "τ was not estimated" if len(n) else "no check ran")
+    joined = n[-1] / report.history_columns["draw"][-1]
+    end = report.draws * joined
+    n, low, mean, high = n[known], low[known], mean[known], high[known]
+    marker = "o" if len(n) <= 12 else None
+    ax.fill_between(n, low, high, color=BLUE, alpha=0.1, linewidth=0)
+    for values, label, color in ((high, "largest", RED), (mean, "mean", BLUE), (low, "smallest", GREEN)):
+        ax.plot(n, values, color=color, marker=marker, markersize=4, label=f"{label} τ")
+    span, top = np.array([n[0] / 1.15, end * 1.25]), high.max()
+    if "minAfactor" in report.criteria and report.criteria["minAfactor"].threshold > 0:
+        line = span / report.criteria["minAfactor"].threshold
+        ax.plot(span, line, "--", color=panels.ink(ax), label="Autocorrelation Factor Criterion")
+        top = max(top, min(line[-1], 4 * top))
+        bottom = min(low.min(), max(line[-1] / 1.5, low.min() / 30))
+    else:
+        bottom = low.min()
+    ending = STOPS[report.stopped_by] if report.stopped_by else "end of the run"
+    ax.axvline(end, color=GREY, linestyle=":", linewidth=2, label=f"{ending} ({end:,.0f})")
+    # The upper part is left clear for the legend.
+    limits = bottom / 1.3, top * max(1.6, (top / bottom) ** 0.35)
+    ax.set(xscale="log", yscale="log", xlim=span, ylim=limits)
+    _plain_log_ticks(ax.xaxis, span[1] / span[0])
+    _plain_log_ticks(ax.yaxis, limits[1] / limits[0])
+    ax.set_xlabel("N, kept draws per chain" if joined == 1 else "N, ensembles joined end to end")
+    ax.set_ylabel("τ, in draws")
+    ax.legend(loc="upper left", fontsize=9, ncols=2, frameon=False, columnspacing=1.2)
+    return "converged" if report.converged else "not converged"
+
+
+def _draw_history(report: Report, name: str, ax: Axes) -> str:
+    result = report.criteria[name]
+    draws, values, streaks = (_column(report, key) for key in ("draw", name, f"{name}_streak"))
+    standing = (
+        f"needs {result.comparison} {number(result.threshold)}, "
+        f"streak {min(result.streak, result.consecutive)}/{result.consecutive}"
+    )
+    known, passed = np.abs(values) < 1e150, streaks > 0
+    if not known.any():
+        panels.nothing(ax, "no finite value at any check" if len(draws) else "no check ran")
+        return standing
+    ax.plot(draws[known], values[known], color=GREY, linewidth=0.8)
+    size = 4 if known.sum() < 100 else 2
+    ax.plot(draws[known & passed], values[known & passed], "o", color=GREEN, markersize=size)
+    ax.plot(draws[known & ~passed], values[known & ~passed], "x", color=RED, markersize=size + 1)
+    ax.axhline(result.threshold, color=panels.ink(ax), linestyle="--", linewidth=1)
+    bottom, top = _scale(ax, values[known], result.threshold)
+    good = bottom if result.comparison.startswith("<") else top
+    ax.axhspan(result.threshold, good, color=GREEN, alpha=0.08, linewidth=0)
+
+    along = ax.get_xaxis_transform()
+    share = np.minimum(streaks[passed] / result.consecutive, 1)
+    ax.vlines(draws[passed], 0, _STRIP * share, transform=along, color=GREEN, linewidth=2)
+    ax.plot([0, 1], [_STRIP] * 2, transform=ax.transAxes, color=GREY, linewidth=0.6)
+    ax.text(0.01, _STRIP / 2, "streak", transform=ax.transAxes, va="center", fontsize=SMALL)
+    if report.stopped_by:
+        ax.axvline(report.draws, color=GREY, linestyle=":")
+    # A check's history covers only the end of the run.
+    first = 0 if draws[0] < draws[-1] / 2 else draws[0] - report.every
+    ax.set_xlim(first, report.draws + 0.03 * (report.draws - first))
+    panels.count_along_x(ax, "kept draws per chain")
+    return standing
+
+
+def _scale(ax: Axes, values: Floats, threshold: float) -> tuple[float, float]:
+    """Choose a y scale on which the threshold stands clear. Returns the range above the streaks."""
+    low, high = min(values.min(), threshold), max(values.max(), threshold)
+    margin = threshold - 1
+    if 0 < margin < 0.5 and low > 0.5 and high - 1 > 10 * margin:
+        # R-hat and its kin: what matters is the distance from 1.
+        ax.set_yscale(
+            "function",
+            functions=(lambda v: np.arcsinh((v - 1) / margin), lambda u: 1 + margin * np.sinh(u)),
+        )
+        decades = np.arange(0, np.log10((high - 1) / margin) + 0.3)
+        ax.set_yticks([1, *(1 + margin * 10 ** decades[:: len(decades) // 5 + 1])])
+        ax.yaxis.set_major_formatter(lambda value, _: number(value))
+    elif low > 0 and high > 20 * low:
+        ax.set_yscale("log")
+        _plain_log_ticks(ax.yaxis, 30 * high / low)
+    else:
+        ax.ticklabel_format(axis="y", useOffset=False)
+    scale = ax.yaxis.get_transform()
+    start, stop = scale.transform(np.array([low, high]))
+    pad = 0.08 * ((stop - start) or abs(stop) or 1)
+    start, stop = start - pad, stop + pad
+    floor = start - (stop - start) * _STRIP / (1 - _STRIP)
+    floor, bottom, top = scale.inverted().transform(np.array([floor, start, stop]))
+    ax.set_yticks([tick for tick in _ticks(ax, floor, top) if bottom <= tick <= top])
+    ax.set_ylim(floor, top)
+    return bottom, top
+
+
+def _ticks(ax: Axes, bottom: float, top: float) -> Any:
+    ax.set_ylim(bottom, top)
+    return ax.get_yticks()
+
+
+def _plain_log_ticks(axis: Any, ratio: float) -> None:
+    """Ticks such as 200, 500 and 1,000 on a log axis whose ends are in this `ratio`."""
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+
+    subs = (1, 2, 5) if ratio < 300 else (1,)
+    axis.set_major_locator(MaxNLocator(5) if ratio < 5 else LogLocator(subs=subs, numticks=9))
+    axis.set_major_formatter(lambda value, _: number(value))
+    axis.set_minor_locator(NullLocator())

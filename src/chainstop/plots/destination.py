@@ -1,0 +1,39 @@
+"""Writing a page or an image without harming anyone's draws."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from chainstop.errors import SettingError
+
+PAGE_SUFFIXES = (".html", ".htm")
+
+
+def check_destination(path: Path, suffixes: Collection[str], inputs: Any) -> None:
+    """Refuse, before any work, a `path` that cannot be written or that may hold draws."""
+    path = path.expanduser()
+    target = path.resolve()
+    for given in inputs if isinstance(inputs, list | tuple) else [inputs]:
+        source = Path(given).expanduser() if isinstance(given, str | os.PathLike) else None
+        if source and source.is_file() and path.exists() and path.samefile(source):
+            raise SettingError(f"{path} is an input, and will not be overwritten.")
+    if path.is_dir():
+        raise SettingError(f"{path} is a folder. Name the file to write.")
+    if not target.parent.is_dir():
+        raise SettingError(f"Cannot write {path}: there is no folder {path.parent}.")
+    # After "-o *.csv" the first chain is the output, and so is not among the inputs.
+    if path.is_file() and path.stat().st_size and target.suffix.lower() not in suffixes:
+        raise SettingError(
+            f"{path} exists and may hold draws, so it will not be overwritten. Name a "
+            f"{next(iter(suffixes))} file."
+        )
+
+
+def write(path: Path, contents: bytes) -> None:
+    try:
+        path.expanduser().write_bytes(contents)
+    except OSError as error:
+        raise SettingError(f"Cannot write {path}: {error.strerror}.") from error

@@ -1,0 +1,116 @@
+"""Panels, each of which draws on one axis, and how they are set in figures."""
+
+from __future__ import annotations
+
+import io
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from chainstop.errors import SettingError, require
+from chainstop.views.text import plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"
+PALETTE = (BLUE, ORANGE, GREEN, "#cc79a7", "#56b4e9", RED, "#8c6d31", "#7570b3")
+GREY = "#808080"
+SMALL = 8
+
+_LONGEST_TITLE = 28
+#: More would make an image too large for a viewer to open.
+_MOST_PANELS = 120
+
+
+@dataclass(frozen=True)
+class Panel:
+    """`draw` fills an axis of about `size` inches, and returns a remark to set beside the title."""
+
+    title: str
+    draw: Callable[[Axes], str]
+    size: tuple[float, float] = (4.8, 2.8)
+
+
+def axes_in(ax: Any) -> list[Axes]:
+    """The axes in an ``ax`` argument."""
+    kind = require("matplotlib.axes", "plot").Axes
+    axes = [] if ax is None else list(np.ravel(np.array(ax, dtype=object)))
+    if ax is not None and not (axes and all(isinstance(one, kind) for one in axes)):
+        raise SettingError(f"ax must be a matplotlib axis or several, not {type(ax).__name__}.")
+    return axes
+
+
+def arrange(
+    panels: Sequence[Panel], ax: Any = None, *, columns: int = 2, pyplot: bool = True
+) -> Figure:
+    """Draw on the axes given, as far as they go, or on a new figure.
+
+    A figure made without `pyplot` needs no display, and is freed like any other object.
+    """
+    axes = axes_in(ax)
+    if not axes:
+        if not 0 < len(panels) <= _MOST_PANELS:
+            raise SettingError(
+                f"show asks for {len(panels):,} panels, and a figure holds 1 to {_MOST_PANELS}."
+            )
+        columns = min(columns, len(panels))
+        rows, (width, height) = math.ceil(len(panels) / columns), panels[0].size
+        if pyplot:
+            make = require("matplotlib.pyplot", "plot").figure
+        else:
+            make = require("matplotlib.figure", "plot").Figure
+        figure = make(figsize=(width * columns, height * rows), layout="constrained")
+        axes = [figure.add_subplot(rows, columns, at + 1) for at in range(len(panels))]
+    for panel, axis in zip(panels, axes, strict=False):
+        with np.errstate(all="ignore"):
+            remark = panel.draw(axis)
+        literal: dict[str, Any] = {"parse_math": False, "usetex": False}
+        axis.set_title(_shortened(panel.title), loc="left", fontsize=11, weight="bold", **literal)
+        axis.set_title(remark, loc="right", fontsize=9, weight="normal", **literal)
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.tick_params(which="both", labelsize=9)
+    return axes[0].figure.figure  # the outermost, where the axis is in a subfigure
+
+
+def encoded(figure: Figure, image_format: str) -> bytes:
+    """The figure as the contents of an image file."""
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        # A name in a script that the font lacks is drawn as boxes; the tables still spell it.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(buffer, format=image_format, dpi=150)
+    return buffer.getvalue()
+
+
+def nothing(ax: Axes, why: str) -> str:
+    """Say why an axis is empty."""
+    ax.text(0.5, 0.5, why, transform=ax.transAxes, ha="center", va="center", color=GREY)
+    ax.set(xticks=[], yticks=[])
+    return ""
+
+
+def ink(ax: Axes) -> Any:
+    """The colour that the user's style gives text."""
+    return ax.xaxis.label.get_color()
+
+
+def count_along_x(ax: Axes, label: str) -> None:
+    """Whole numbers, few enough to fit even in the millions."""
+    from matplotlib.ticker import MaxNLocator
+
+    ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.set_xlabel(label, fontsize=10)
+
+
+def _shortened(title: str) -> str:
+    """Cut in the middle, since the index at the end is what tells elements apart."""
+    text, half = plain(title), _LONGEST_TITLE // 2
+    return text if len(text) <= _LONGEST_TITLE else f"{text[: half - 1]}…{text[-half:]}"

@@ -1,0 +1,173 @@
+"""A report as HTML: a fragment for notebooks, and a page that needs no other file."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from html import escape
+from importlib import resources
+from typing import TYPE_CHECKING
+
+from chainstop.views.parameters import COLUMNS, Show, parameter_rows
+from chainstop.views.text import CRITERIA_HEADER, VERDICTS, criteria_rows, plain, run_summary
+
+if TYPE_CHECKING:
+    from chainstop.report import Report
+
+_FEW = 8
+#: A browser lays out a table of this many rows without a pause.
+_MOST_ROWS = 2000
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+@dataclass(frozen=True)
+class Gallery:
+    """One section of plots: PNG images, each with the text that stands for it."""
+
+    heading: str
+    explanation: str
+    images: Sequence[tuple[str, bytes]]
+
+
+def report_fragment(report: Report) -> str:
+    """The verdict, the criteria and the worst parameters, styled without touching the host page."""
+    parts = [*_verdict(report), *_criteria(report), *_parameters(report, _FEW)]
+    if len(report.parameter_columns["label"]) > _FEW:
+        parts.append('<p class="cs-aside"><code>report.parameters</code> holds them all.</p>')
+    return f"<style>{_styles('report')}</style>\n{_scoped('div', report, parts)}"
+
+
+def report_page(report: Report, title: str, galleries: Iterable[Gallery], show: Show) -> str:
+    """A whole document, with no script and nothing to fetch."""
+    parts = [
+        f"<h1>{_text(title)}</h1>",
+        *_verdict(report),
+        *_criteria(report),
+        *_parameters(report, max(show, _FEW) if isinstance(show, int) else show),
+        *_reference(report),
+    ]
+    for gallery in galleries:
+        images = "".join(
+            f'<img alt="{escape(plain(alt))}" '
+            f'src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+            for alt, png in gallery.images
+        )
+        parts += [
+            _heading(gallery.heading),
+            f'<p class="cs-aside">{_text(gallery.explanation)}</p>',
+            f'<div class="cs-panels">{images}</div>',
+        ]
+    made_by = ", ".join(f"{name} {version or ''}".strip() for name, version in report.plugins.items())
+    preset = f" with the {report.preset} preset" if report.preset else ""
+    footer = f"Checked every {report.every:,} draws{preset} by {made_by}."
+    parts.append(f'<footer class="cs-aside">{_text(footer)}</footer>')
+    return f"""<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+<title>{VERDICTS[report.status]} · {escape(plain(title))}</title>
+<link rel="icon" href="data:,">
+<style>{_styles("report")}{_styles("page")}</style>
+</head>
+<body>{_scoped("main", report, parts)}</body>
+</html>
+"""
+
+
+def _styles(name: str) -> str:
+    return resources.files("chainstop.views").joinpath(f"{name}.css").read_text(encoding="utf-8")
+
+
+def _text(text: object) -> str:
+    # Notebooks typeset what lies between two delimiters, unless an element comes between them.
+    safe = escape(plain(text))
+    return safe.replace("$", "<span>$</span>").replace("\\", "<span>\\</span>")
+
+
+def _scoped(tag: str, report: Report, parts: Iterable[str]) -> str:
+    classes = f"chainstop cs-{escape(report.status)} tex2jax_ignore mathjax_ignore"
+    return "\n".join([f'<{tag} class="{classes}">', *parts, f"</{tag}>"])
+
+
+def _heading(text: str, style: str = "cs-heading") -> str:
+    # A real <h2> in a cell's output would enter the notebook's table of contents.
+    return f'<div class="{style}" role="heading" aria-level="2">{_text(text)}</div>'
+
+
+def _verdict(report: Report) -> list[str]:
+    warnings = "".join(f"<li>{_text(w)}</li>" for w in report.warnings if w not in report.message)
+    return [
+        '<div class="cs-verdict">',
+        _heading(VERDICTS[report.status], "cs-headline"),
+        f'<p class="cs-aside">{_text(run_summary(report))}</p>',
+        f"<p>{_text(report.message)}</p></div>",
+        f'<ul class="cs-warnings" aria-label="Warnings">{warnings}</ul>' if warnings else "",
+    ]
+
+
+def _criteria(report: Report) -> list[str]:
+    if not report.draws:
+        return []
+    # The result comes second, so that a phone shows it without scrolling.
+    order = [CRITERIA_HEADER.index(name) for name in ("criterion", "result")]
+    order += [at for at in range(len(CRITERIA_HEADER)) if at not in order]
+    rows = []
+    for cells, result in zip(criteria_rows(report.criteria), report.criteria.values(), strict=True):
+        row = [_text(cells[at]) for at in order]
+        row[1] = f'<span class="cs-mark cs-{"pass" if result.passed else "fail"}">{row[1]}</span>'
+        rows.append(row)
+    header = [CRITERIA_HEADER[at] for at in order]
+    return [_heading("Criteria"), _table("Criteria", header, rows, {0, 1, len(order) - 1})]
+
+
+def _parameters(report: Report, show: Show) -> list[str]:
+    rows, total = parameter_rows(report, show, COLUMNS), len(report.parameter_columns["label"])
+    if not rows:
+        return []
+    which = "worst first" if len(rows) == total else f"{len(rows):,} of {total:,}, worst first"
+    return [_heading(f"Parameters ({which})"), _parameter_table(rows)]
+
+
+def _reference(report: Report) -> list[str]:
+    """The whole table and the key to its columns, folded away."""
+    total = len(report.parameter_columns["label"])
+    if not total:
+        return []
+    key = "".join(f"<li><b>{c.heading}</b>: {c.meaning}</li>" for c in COLUMNS)
+    parts = [f"<details><summary>What the columns mean</summary><ul>{key}</ul></details>"]
+    if total > _FEW:
+        which = f"All {total:,}" if total <= _MOST_ROWS else f"The worst {_MOST_ROWS:,}"
+        table = _parameter_table(parameter_rows(report, _MOST_ROWS, COLUMNS))
+        parts.insert(0, f"<details><summary>{which} parameters</summary>{table}</details>")
+    return parts
+
+
+def _parameter_table(rows: Sequence[Sequence[str]]) -> str:
+    header = ["parameter", *(f'<span title="{c.meaning}">{c.heading}</span>' for c in COLUMNS)]
+    return _table("Parameters", header, [[_text(cell) for cell in row] for row in rows], {0})
+
+
+def _table(
+    name: str, header: Sequence[str], rows: Iterable[Sequence[str]], left: Collection[int]
+) -> str:
+    """A table of cells that are already markup. It scrolls by itself where it is too wide."""
+
+    def cell(tag: str, at: int, markup: str) -> str:
+        style = ' class="cs-text"' if at in left else ""
+        return f"<{tag}{style}>{markup}</{tag}>"
+
+    head = "".join(cell("th", at, markup) for at, markup in enumerate(header))
+    body = "".join(
+        "<tr>"
+        + cell("th", 0, f'<span class="cs-name">{first}</span>')
+        + "".join(cell("td", at, markup) for at, markup in enumerate(rest, start=1))
+        + "</tr>"
+        for first, *rest in rows
+    )
+    return (
+        f'<div class="cs-scroll" role="region" aria-label="{name}" tabindex="0">'
+        f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>"
+    )
