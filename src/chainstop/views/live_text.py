@@ -60,6 +60,9 @@ def rows(criteria: Mapping[str, CriterionResult], *, running: bool) -> list[tupl
         name, value, needs, streak, _, worst = row
         if running and math.isnan(result.value):
             cells.append((name, "waiting", needs, streak, "", worst))
+        elif running and result.passed and not result.streak:
+            # A costly criterion that passed earlier, and has been skipped since.
+            cells.append((name, value, needs, streak, "waiting", worst))
         else:
             cells.append((name, value, needs, streak, "pass" if result.passed else "fail", worst))
     return cells

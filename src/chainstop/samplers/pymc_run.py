@@ -1,0 +1,140 @@
+"""One ``pm.sample`` under watch: feeding the rule from the traces, and ending them level."""
+
+from __future__ import annotations
+
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from types import FrameType
+from typing import Any
+
+from chainstop.errors import describe
+from chainstop.monitor.watch import Watch
+from chainstop.samplers.pymc_internals import Sampling, return_tuning_draws
+from chainstop.samplers.pymc_traces import TraceReader
+from chainstop.settings import Settings
+from chainstop.views.live import open_status
+
+#: The most draws that a chain takes before another has its turn.
+LONGEST_TURN = 50
+
+
+@contextmanager
+def held_interrupt() -> Iterator[None]:
+    """Put off one Ctrl-C until the block ends. A second goes through, in case the block hangs."""
+    handler = signal.getsignal(signal.SIGINT)
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    held: list[int] = []
+
+    def hold(number: int, frame: FrameType | None) -> None:
+        if held:
+            held.clear()
+            handler(number, frame)
+        else:
+            held.append(number)
+
+    try:
+        signal.signal(signal.SIGINT, hold)
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    if held:
+        handler(signal.SIGINT, None)
+
+
+class WatchedRun:
+    """The side of a run that does not depend on how its chains are made to keep pace.
+
+    Making one changes nothing in PyMC.
+
+    Attributes:
+        due: The length, tuning included, that every trace must reach for the next check.
+    """
+
+    def __init__(
+        self, sampling: Sampling, settings: Settings, on_end: Callable[[list[Any]], None]
+    ) -> None:
+        self.sampling, self._on_end = sampling, on_end
+        self._reader = TraceReader(sampling.traces, sampling.tune)
+        self.watch = Watch(
+            settings,
+            self._reader.template(sampling.idata_kwargs),
+            max_draws=sampling.total - sampling.tune,
+            status=open_status(settings.progress, beside=sampling.rich_bars),
+        )
+        self.due = sampling.tune + self.watch.next_check
+        self.ended = self._mid_check = False
+        self._already_handling = sys.exception()
+
+    @property
+    def shortest(self) -> int:
+        """The length of the shortest trace, tuning included."""
+        return min(map(len, self.sampling.traces))
+
+    def turn_end(self, length: int, least: int = 1) -> int:
+        """The length at which a chain that is now `length` long should let another go on.
+
+        Turns start short, in tuning and again after it, since an interrupted run keeps only what
+        every chain has reached.
+        """
+        tune = self.sampling.tune
+        so_far = length - tune if length >= tune else length
+        end = length + min(max(so_far, least), LONGEST_TURN)
+        return min([end, *(edge for edge in (tune, self.due) if edge > length)])
+
+    def check(self) -> bool:
+        """Make the checks that every chain has reached, and return whether to halt."""
+        watch, tune = self.watch, self.sampling.tune
+        shortest = self.shortest
+        if shortest >= self.due or (shortest > tune and watch.out_of_time):
+            # A check that is cut short could leave its running sums half updated.
+            with held_interrupt():
+                self._mid_check = True
+                watch.feed(*self._reader.block(watch.length, shortest - tune))
+                self.due, self._mid_check = tune + watch.next_check, False
+        return watch.stopped_by is not None
+
+    def unwinding(self) -> BaseException | None:
+        """The exception, if any, that is now ending PyMC's loop."""
+        error = sys.exception()
+        return None if error is self._already_handling else error
+
+    def end(self, release: Callable[[], None]) -> None:
+        """Level the traces, `release` the chains and report, once, whatever ended the run.
+
+        PyMC is past its own handler by now, so a Ctrl-C that escaped would take the draws with it.
+        """
+        if self.ended:
+            return
+        error = self.unwinding()
+        with suppress(KeyboardInterrupt), held_interrupt():
+            self.ended = True
+            try:
+                self._level(judge=not isinstance(error, Exception))
+            finally:
+                self._on_end(self.sampling.traces)
+                release()
+                if isinstance(error, Exception):
+                    self.watch.notes.append(f"Sampling failed with {describe(error)}")
+                self.watch.finish(None if isinstance(error, Exception) else "interrupt")
+
+    def _level(self, *, judge: bool) -> None:
+        watch, sampling = self.watch, self.sampling
+        length = self.shortest
+        sampling.cut(length)
+        try:
+            if judge and length >= self.due and not self._mid_check:
+                self.check()
+        finally:
+            if watch.stopped_by is None and length > sampling.tune + watch.length:
+                watch.keep(*self._reader.block(watch.length, length - sampling.tune))
+            sampling.cut(min(length, sampling.tune + watch.length))
+        if length <= sampling.tune < sampling.total and judge:
+            watch.notes.append(
+                "Not every chain had finished tuning, so there is no posterior, only warm-up."
+            )
+            return_tuning_draws()

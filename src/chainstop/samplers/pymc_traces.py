@@ -1,0 +1,77 @@
+"""PyMC's traces as `Draws`: what ``pm.sample`` would put in posterior and sample_stats."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chainstop.draws import Draws
+from chainstop.draws.scalars import listing
+
+Block = dict[str, NDArray[Any]]
+
+_ARVIZ_NAMES = {
+    "model_logp": "lp",
+    "mean_tree_accept": "acceptance_rate",
+    "depth": "tree_depth",
+    "tree_size": "n_steps",
+}
+_NOT_STATISTICS = {"tune", "in_warmup"}
+
+
+class TraceReader:
+    """Copies blocks out of in-memory traces, whose arrays are allocated once, up to the cap."""
+
+    def __init__(self, traces: Sequence[Any], tune: int) -> None:
+        from pymc.util import get_default_varnames
+
+        first = traces[0]
+        self._model = first.model
+        self._values = {
+            name: [trace.get_values(name)[tune:] for trace in traces]
+            for name in get_default_varnames(first.varnames, include_transformed=False)
+        }
+        #: By name, then step method, then chain.
+        self._stats: dict[str, list[list[NDArray[Any]]]] = {}
+        for method, dtypes in enumerate(first.sampler_vars or ()):
+            for name, dtype in dtypes.items():
+                if name not in _NOT_STATISTICS and np.dtype(dtype).kind in "biuf":
+                    arrays = [trace.get_sampler_stats(name, method)[tune:] for trace in traces]
+                    self._stats.setdefault(_ARVIZ_NAMES.get(name, name), []).append(arrays)
+
+    def block(self, start: int, stop: int) -> tuple[Block, Block]:
+        """The variables and statistics of every chain's draws `start` to `stop` after tuning."""
+
+        def gather(chains: list[NDArray[Any]]) -> NDArray[Any]:
+            return np.array([chain[start:stop] for chain in chains])
+
+        posterior = {name: gather(chains) for name, chains in self._values.items()}
+        stats = {
+            name: np.stack([*map(gather, methods)], -1) if len(methods) > 1 else gather(methods[0])
+            for name, methods in self._stats.items()
+        }
+        return posterior, stats
+
+    def template(self, idata_kwargs: Mapping[str, Any]) -> Draws:
+        """The run's names, dims and coords, with no draws."""
+        model = self._model
+        posterior, stats = self.block(0, 0)
+        dims = {**model.named_vars_to_dims, **(idata_kwargs.get("dims") or {})}
+        coords = {**model.coords, **(idata_kwargs.get("coords") or {})}
+        free = [rv.name for rv in model.free_RVs]
+        unseen = [name for name in free if name not in posterior]
+        return Draws(
+            posterior,
+            stats,
+            dims={name: tuple(dims[name]) for name in posterior if name in dims},
+            coords={
+                dim: np.asarray(labels) for dim, labels in coords.items() if labels is not None
+            },
+            free=frozenset(n for n in free if n in posterior and posterior[n].dtype.kind == "f"),
+            notes=(f"Not judged, since pm.sample does not store them: {listing(unseen)}.",)
+            if unseen
+            else (),
+        )
