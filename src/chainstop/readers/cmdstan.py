@@ -16,7 +16,7 @@ from chainstop.readers.cells import Row, columns_of, split
 from chainstop.readers.columns import STAN_STATS, check_distinct, from_columns
 from chainstop.readers.joining import each_file
 from chainstop.readers.reader import NoDrawsYet, Reader, naming
-from chainstop.readers.text import HEAD_BYTES, first_lines, read_text
+from chainstop.readers.text import first_lines, lines_at, read_text
 
 _SETTING = re.compile(r'"?#\s*(\w+)\s*=\s*(.*?)(\s*\(Default\))?[",;\s]*')
 _COMMENT = ("#", '"#')
@@ -91,12 +91,10 @@ def _after_warmup(rows: list[Row], lines: Sequence[str], settings: Mapping[str, 
     marks = [at for at, line in enumerate(lines, 1) if "# Adaptation terminated" in line[:30]]
     if len(marks) > 1:
         raise InputError(f"Line {marks[1]:,} belongs to a second chain. Give each its own file.")
-    warmup = 0
+    warmup, fixed = 0, settings.get("algorithm", "").lower() == "fixed_param"
     if marks:
         warmup = sum(at < marks[0] for at, _ in rows)
-    elif settings.get("save_warmup", "").lower() in _TRUE and "fixed_param" not in {
-        settings.get("algorithm", "").lower()
-    }:
+    elif settings.get("save_warmup", "").lower() in _TRUE and not fixed:
         warmup = _saved(settings, "num_warmup" if "num_warmup" in settings else "warmup")
     if len(rows) <= warmup:
         raise NoDrawsYet(f"There are no draws yet{', only warm-up' if rows else ''}.")
@@ -105,7 +103,7 @@ def _after_warmup(rows: list[Row], lines: Sequence[str], settings: Mapping[str, 
 
 def _read(paths: Sequence[Path]) -> Draws:
     draws = each_file(_read_chain)(paths)
-    settings = [settings_at(path) for path in paths]
+    settings = [settings_of(lines_at(path)) for path in paths]
     for path, own in zip(paths, settings, strict=True):
         ours, theirs = own.get("thin", "1"), settings[0].get("thin", "1")
         if ours != theirs:
@@ -115,11 +113,6 @@ def _read(paths: Sequence[Path]) -> Draws:
                     "one run."
                 )
     return draws
-
-
-def settings_at(path: Path) -> dict[str, str]:
-    with naming(path), path.open("rb") as file:
-        return settings_of(first_lines(path, file.read(HEAD_BYTES)))
 
 
 CMDSTAN = Reader("CmdStan CSV", _recognises, _read)

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable, Sequence
 from pathlib import Path
 
 from chainstop.draws.scalars import listing
 from chainstop.errors import ChainstopError, InputError
-from chainstop.readers.cmdstan import CMDSTAN, settings_at
+from chainstop.readers import cmdstan, coda
+from chainstop.readers.cobaya import COBAYA
+from chainstop.readers.file_names import family, in_order
 from chainstop.readers.formats import claimants
-from chainstop.readers.reader import NoDrawsYet, Reader, naming
+from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader, naming
+from chainstop.readers.table import TABLE
+from chainstop.readers.text import lines_at
 
 #: Stan's settings that all chains of a run share.
-_SHARED = ("model", "method", "num_samples", "num_warmup", "save_warmup", "thin", "file")
+_SHARED = ("model", "method", "num_samples", "num_warmup", "save_warmup", "thin")
 
 
 def runs(paths: Sequence[Path], readers: Sequence[Reader]) -> list[list[Path]]:
@@ -22,30 +25,46 @@ def runs(paths: Sequence[Path], readers: Sequence[Reader]) -> list[list[Path]]:
     A folder is a run, and so are CODA's index and chains, Cobaya's numbered chains, and the
     chains of one CmdStan run. Any other path stands alone, even if it cannot be read.
     """
-    groups: dict[Hashable, list[Path]] = {}
-    for path in dict.fromkeys(paths):
+    keys: dict[Path, Hashable] = {}
+    empty = []
+    for path in paths:
         try:
-            key = _run_of(path, next(claimants(path, readers, []), None))
-        except ChainstopError:
-            key = None
-        groups.setdefault(path if key is None else (path.absolute().parent, key), []).append(path)
-    return list(groups.values())
+            keys[path] = _run_of(path, next(claimants(path, readers, []), None))
+        except NoDrawsYet:
+            keys[path] = None
+            empty.append(path)
+        except (ChainstopError, OSError):
+            keys[path] = None
+    # A chain that has written nothing yet still belongs to its run, which must not pass without it.
+    by_name = {(path.parent, family(path)): key for path, key in keys.items() if key}
+    keys |= {path: by_name.get((path.parent, family(path))) for path in empty}
+    groups: dict[Hashable, list[Path]] = {}
+    for path, key in keys.items():
+        groups.setdefault((path.absolute().parent, key) if key else path, []).append(path)
+    return [run for group in groups.values() for run in _by_data(group)]
 
 
 def _run_of(path: Path, reader: Reader | None) -> Hashable:
-    if reader is CMDSTAN:
-        settings = settings_at(path)
-        return (_without_number(path.name), *map(settings.get, _SHARED[:-1]))
-    return None
+    if reader is cmdstan.CMDSTAN:
+        settings = cmdstan.settings_of(lines_at(path))
+        return (family(path), *map(settings.get, _SHARED))
+    if reader is coda.CODA:
+        index = coda.index_of(path)
+        return index and index.name
+    return family(path) if reader is COBAYA else None
 
 
-def _without_number(name: str) -> str:
-    return re.sub(r"\d+(?=\D*$)", "", name)
-
-
-def in_order(paths: Sequence[Path]) -> list[Path]:
-    """Sorted with chain 2 before chain 10."""
-    return sorted(paths, key=lambda p: re.sub(r"[0-9]+", lambda n: n[0].zfill(20), p.name))
+def _by_data(group: list[Path]) -> list[list[Path]]:
+    """Split Stan's files that are numbered like chains but were fitted to different data."""
+    if len(group) == 1:
+        return [group]
+    settings = [cmdstan.settings_of(lines_at(path)) for path in group]
+    if len({own.get("id") for own in settings}) == len(group):
+        return [group]
+    by_data: dict[str | None, list[Path]] = {}
+    for path, own in zip(group, settings, strict=True):
+        by_data.setdefault(own.get("file"), []).append(path)
+    return [group] if None in by_data else list(by_data.values())
 
 
 def files_in(path: Path, readers: Sequence[Reader], notes: list[str]) -> list[Path]:
@@ -53,9 +72,44 @@ def files_in(path: Path, readers: Sequence[Reader], notes: list[str]) -> list[Pa
     with naming(path):
         if not path.exists():
             raise InputError("No such file or folder.")
-        if not path.is_dir() or next(claimants(path, readers, []), None):
+        if not path.is_dir() or next(claimants(path, readers, notes), None):
             return [path]
-        found = [p for p in in_order(list(path.iterdir())) if next(claimants(p, readers, []), None)]
-        if not found:
-            raise NoDrawsYet("This folder holds no chain files.")
-        return found
+        entries = [entry for entry in in_order(path.iterdir()) if not entry.name.startswith(".")]
+        found = _formats(entries, readers, notes)
+        # Samplers leave tables of their own beside their chains: progress, covariances, data.
+        chains = [p for p, r in found.items() if r is not TABLE] or _tables(list(found))
+        if not chains:
+            kind = InputError if any(entry.is_dir() for entry in entries) else NoDrawsYet
+            raise kind("This folder holds no chain files. Folders inside it are not searched.")
+        families = dict.fromkeys(family(p) for p in chains if found[p] is COBAYA)
+        if len(families) > 1:
+            raise InputError(f"This folder holds several runs ({listing(list(families))}).")
+    # A file named like the chains is one of them, and if it cannot be read that must be said.
+    names = {family(chain) for chain in chains}
+    chains = [entry for entry in entries if entry in chains or family(entry) in names]
+    if others := [entry.name for entry in found if entry not in chains]:
+        notes.append(f"Not read as chains, though in the same folder: {listing(others)}.")
+    return chains
+
+
+def _formats(
+    entries: Sequence[Path], readers: Sequence[Reader], notes: list[str]
+) -> dict[Path, Reader]:
+    found = {}
+    for entry in entries:
+        if entry.is_dir() or (entry.is_file() and entry.stat().st_size):
+            try:
+                reader = next(claimants(entry, readers, notes), None)
+            except NotAChain:
+                continue
+            if reader:
+                found[entry] = reader
+    return found
+
+
+def _tables(paths: Sequence[Path]) -> list[Path]:
+    """The tables that are numbered like chains, or all of them if none is."""
+    names = [family(path) for path in paths]
+    numbered = [path for path, name in zip(paths, names, strict=True) if names.count(name) > 1]
+    headers = {lines_at(path)[0] for path in numbered}
+    return [p for p in paths if not numbered or p in numbered or lines_at(p)[0] in headers]

@@ -10,13 +10,18 @@ from pathlib import Path
 from chainstop.errors import InputError, describe
 from chainstop.readers import hdf5
 from chainstop.readers.cmdstan import CMDSTAN
+from chainstop.readers.cobaya import COBAYA
+from chainstop.readers.coda import CODA
 from chainstop.readers.ensembles import EMCEE, RADVEL
 from chainstop.readers.netcdf import NETCDF
+from chainstop.readers.npy import NUMPY
 from chainstop.readers.reader import NoDrawsYet, Reader, naming
-from chainstop.readers.text import HEAD_BYTES
+from chainstop.readers.table import TABLE
+from chainstop.readers.text import HEAD_BYTES, first_lines
+from chainstop.readers.zarr_store import ZARR
 
 #: In the order in which they are asked: the less a format demands of a file, the later.
-BUILT_IN = (EMCEE, RADVEL, NETCDF, CMDSTAN)
+BUILT_IN = (EMCEE, RADVEL, NETCDF, ZARR, NUMPY, CMDSTAN, COBAYA, CODA, TABLE)
 
 
 def head_of(path: Path) -> bytes:
@@ -70,4 +75,9 @@ def why_foreign(path: Path, readers: Sequence[Reader]) -> str:
         return "This HDF5 file has no posterior: it is not netCDF, nor emcee's or RadVel's."
     if head.startswith(b"\x28\xb5\x2f\xfd"):
         return "This is compressed with Zstandard. Unpack it first."
+    if path.is_file() and len(lines := first_lines(path, head)) <= 1:
+        if lines and re.search(r"\w[,;\t]\"?\w", lines[0]) and not lines[0].startswith(("{", "[")):
+            return "There are no draws: it has a header but no rows of numbers."
+        if not head.strip():
+            return "The file is empty but for blank lines."
     return f"This is not in a format that chainstop reads ({', '.join(r.name for r in readers)})."

@@ -32,6 +32,10 @@ class NoDrawsYet(InputError):
     """A file has no draws so far, or was caught in the middle of a write. Try again later."""
 
 
+class NotAChain(InputError):
+    """A file that samplers leave beside their chains, such as a summary."""
+
+
 @contextmanager
 def naming(path: Path | str) -> Iterator[None]:
     """Turn whatever goes wrong while reading `path` into a one-line error that names it."""

@@ -12,8 +12,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import IO
 
-from chainstop.errors import InputError
 from chainstop.readers import limits
+from chainstop.readers.reader import NotAChain, naming
 
 #: How much of a file's start is used to recognise it.
 HEAD_BYTES = 64 << 10
@@ -81,7 +81,13 @@ def first_lines(path: Path, head: bytes) -> list[str]:
     text = head.decode(_encoding(head), errors="replace").rstrip("\0")
     if _CONTROL.search(text):
         return []
-    return [line.strip() for line in _split(text) if line.strip()]
+    return [line.strip(" ") for line in _split(text) if line.strip()]
+
+
+def lines_at(path: Path) -> list[str]:
+    """`first_lines`, for a file whose head is not at hand."""
+    with naming(path), path.open("rb") as file:
+        return first_lines(path, file.read(HEAD_BYTES))
 
 
 def is_zip(head: bytes) -> bool:
@@ -127,9 +133,9 @@ def _unpacked(path: Path) -> Iterator[IO[bytes]]:
             with zipfile.ZipFile(file) as archive:
                 names = [n for n in archive.namelist() if not re.search(r"/$|^__MACOSX/", n)]
                 if "[Content_Types].xml" in names or "content.xml" in names:
-                    raise InputError("This is a spreadsheet or a document. Save it as CSV.")
+                    raise NotAChain("This is a spreadsheet or a document. Save it as CSV.")
                 if len(names) != 1:
-                    raise InputError(f"This zip archive holds {len(names)} files. Unpack it first.")
+                    raise NotAChain(f"This zip archive holds {len(names)} files. Unpack it first.")
                 limits.check_memory(archive.getinfo(names[0]).file_size, "Unpacked, it takes")
                 with archive.open(names[0]) as stream:
                     yield stream

@@ -1,0 +1,145 @@
+"""Finding a table's delimiter, header and first row among its opening lines."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from chainstop.errors import InputError
+from chainstop.readers.cells import number, split
+
+_DELIMITERS = ("\t", ";", ",", "|", None)
+#: Lines that are looked at, and the most that may stand above the first row.
+_SAMPLE, _TITLES = 40, 20
+_COMMENT = ("#", '"#')
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a table is written.
+
+    Attributes:
+        delimiter: None for any run of spaces.
+        names: One for each column, empty where there is none.
+        start: The position of the first row of numbers.
+    """
+
+    delimiter: str | None
+    names: list[str]
+    start: int
+
+
+def is_content(line: str) -> bool:
+    """Whether `line` is neither a comment nor an empty row."""
+    content = line.lstrip(" \t,;|")
+    return bool(content) and (not line.lstrip().startswith(_COMMENT) or content.startswith("#N/A"))
+
+
+def layout_of(lines: Sequence[str]) -> Layout | None:
+    """The layout of `lines`, or None if they are not a table of numbers."""
+    positions = []
+    for at, line in enumerate(lines):
+        if is_content(line):
+            positions.append(at)
+            if len(positions) == _SAMPLE:
+                break
+    if not positions or re.match(r'\s*([\[{]+\s*($|["{\d-])|<[!?])', lines[positions[0]]):
+        return None  # JSON or markup
+    sample = [lines[at] for at in positions]
+    fits = [(fit, mark) for mark in _DELIMITERS if (fit := _fit(sample, mark))]
+    if not fits:
+        return None
+    (_, first, width), delimiter = max(fits, key=lambda found: found[0][0])
+    rows = [split(line, delimiter) for line in sample[first : first + 3]]
+    above = [
+        split(re.sub(r"^\s*#+ *", "", line), delimiter)
+        for line in lines[: positions[first]]
+        if is_content(line)
+    ]
+    headers = [cells for cells in above if _could_head(cells, width)]
+    if not headers and _heads(rows):
+        return Layout(delimiter, _padded(rows[0], width), positions[first + 1])
+    if len(headers) > 1 and delimiter and width > 2 and len(headers[-2]) == len(headers[-1]):
+        raise InputError("There are two header rows. Keep only the one with the columns' names.")
+    start = positions[first]
+    if not headers:
+        comments = [line for line in lines[:start] if line.lstrip().startswith("#")]
+        cells = split(comments[-1].lstrip().lstrip("#").strip(), delimiter) if comments else []
+        if len(cells) == width:  # as np.savetxt writes its header
+            return Layout(delimiter, cells, start)
+        if above and delimiter and sum(map(bool, above[-1])) > 1:
+            raise InputError(
+                f"The header has {len(above[-1])} columns but the rows have {width}."
+                + (" Are there decimal commas?" if delimiter == "," else "")
+            )
+        return Layout(delimiter, [""] * width, start)
+    header = headers[-1]
+    if len(header) == width - 1:
+        labels = [row[0] for row in rows]
+        counted = all(map(str.isdecimal, labels)) and _counts(labels)
+        if counted or (width > 2 and all(number(label) is None for label in labels)):
+            return Layout(delimiter, ["", *header], start)  # R's row names have no heading
+        if delimiter == "," and width == 2:
+            return Layout(";", header, start)  # one column, with decimal commas
+        if not rows[0][-1]:
+            return Layout(delimiter, header, start)
+        raise InputError(f"The header has {len(header)} columns but the rows have {width}.")
+    return Layout(delimiter, _padded(header, width), start)
+
+
+def _fit(sample: Sequence[str], mark: str | None) -> tuple[tuple[bool, float], int, int] | None:
+    """How well `mark` splits `sample` into numbers, the first such row, and the rows' width."""
+    table = [split(line, mark) for line in sample]
+    shares = [_numeric_share(cells) for cells in table]
+    widths = Counter(len(cells) for cells, share in zip(table, shares, strict=True) if share >= 0.5)
+    if not widths:
+        return None
+    width = widths.most_common(1)[0][0]
+    numeric = [
+        # A title such as "Run 2" is half a number too.
+        share > 0.5 or (share == 0.5 and share >= shares[-1] and len(cells) == width)
+        for cells, share in zip(table, shares, strict=True)
+    ]
+    first = numeric.index(True) if True in numeric else len(sample)
+    if first > _TITLES or sum(numeric) < 0.6 * (len(sample) - first) or sum(numeric) < first / 4:
+        return None
+    if first == len(sample):
+        return None
+    return (width > 1, round(sum(shares[first:]) / (len(sample) - first), 1)), first, width
+
+
+def _numeric_share(cells: Sequence[str]) -> float:
+    filled = [cell for cell in cells[:200] if cell]
+    found = sum(number(cell, decimal_comma=True) is not None for cell in filled)
+    return found / len(filled) if filled else 0.0
+
+
+def _could_head(cells: Sequence[str], width: int) -> bool:
+    named = sum(map(bool, cells))
+    if not named or cells[0].lower().startswith("sep="):
+        return False
+    return width - 1 <= len(cells) and named <= width and (named > 1 or width <= 2)
+
+
+def _heads(rows: Sequence[Sequence[str]]) -> bool:
+    """Whether the first of `rows`, though mostly numbers, names the columns of the others."""
+    if len(rows) < 2:
+        return False
+    first, second = ([number(cell, decimal_comma=True) for cell in row] for row in rows[:2])
+    if any(a is None and b is not None for a, b in zip(first, second, strict=False)):
+        return True
+    names = [cell for cell in rows[0] if cell]
+    fractional = any(v is not None and math.isfinite(v) and v != round(v) for v in second)
+    return fractional and names == [str(column) for column in range(len(names))]
+
+
+def _counts(labels: Sequence[str]) -> bool:
+    values = [int(label) for label in labels]
+    return values == list(range(values[0], values[0] + len(values)))
+
+
+def _padded(names: Sequence[str], width: int) -> list[str]:
+    return [*names, *[""] * width][:width]
