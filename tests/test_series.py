@@ -5,13 +5,13 @@ import subprocess
 
 import numpy as np
 import pytest
+from chains import ar1
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 from scipy.signal import lfilter
 
-from chains import ar1
 from chainstop import ChainstopError, stats
 
 BY_LAG = [stats.autocovariance, stats.autocorrelation, stats.large_lag_se]

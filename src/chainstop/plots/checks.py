@@ -43,7 +43,9 @@ def _column(report: Report, name: str) -> Floats:
 
 
 def _draw_tau(report: Report, ax: Axes) -> str:
-    n, low, mean, high = (_column(report, f"tau_{part}") for part in ("draws", "min", "mean", "max"))
+    n, low, mean, high = (
+        _column(report, f"tau_{part}") for part in ("draws", "min", "mean", "max")
+    )
     known = np.isfinite(high)
     if not known.any():
         return panels.nothing(ax, "τ was not estimated" if len(n) else "no check ran")
@@ -52,13 +54,17 @@ def _draw_tau(report: Report, ax: Axes) -> str:
     n, low, mean, high = n[known], low[known], mean[known], high[known]
     marker = "o" if len(n) <= 12 else None
     ax.fill_between(n, low, high, color=BLUE, alpha=0.1, linewidth=0)
-    for values, label, color in ((high, "largest", RED), (mean, "mean", BLUE), (low, "smallest", GREEN)):
+    for values, label, color in (
+        (high, "largest", RED),
+        (mean, "mean", BLUE),
+        (low, "smallest", GREEN),
+    ):
         ax.plot(n, values, color=color, marker=marker, markersize=4, label=f"{label} τ")
     span, top = np.array([n[0] / 1.15, end * 1.25]), high.max()
     if "minAfactor" in report.criteria and report.criteria["minAfactor"].threshold > 0:
         line = span / report.criteria["minAfactor"].threshold
         ax.plot(span, line, "--", color=panels.ink(ax), label="Autocorrelation Factor Criterion")
-        top = max(top, min(line[-1], 4 * top))
+        top = max(top, min(line[-1], 2 * top))
         bottom = min(low.min(), max(line[-1] / 1.5, low.min() / 30))
     else:
         bottom = low.min()
@@ -99,7 +105,8 @@ def _draw_history(report: Report, name: str, ax: Axes) -> str:
     share = np.minimum(streaks[passed] / result.consecutive, 1)
     ax.vlines(draws[passed], 0, _STRIP * share, transform=along, color=GREEN, linewidth=2)
     ax.plot([0, 1], [_STRIP] * 2, transform=ax.transAxes, color=GREY, linewidth=0.6)
-    ax.text(0.01, _STRIP / 2, "streak", transform=ax.transAxes, va="center", fontsize=SMALL)
+    beside = {"transform": ax.transAxes, "ha": "right", "va": "center", "fontsize": SMALL}
+    ax.text(-0.01, _STRIP / 3, "streak", **beside)  # type: ignore[arg-type]
     if report.stopped_by:
         ax.axvline(report.draws, color=GREY, linestyle=":")
     # A check's history covers only the end of the run.
@@ -147,7 +154,7 @@ def _plain_log_ticks(axis: Any, ratio: float) -> None:
     """Ticks such as 200, 500 and 1,000 on a log axis whose ends are in this `ratio`."""
     from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-    subs = (1, 2, 5) if ratio < 300 else (1,)
+    subs = (1, 2, 5) if ratio < 300 else (1, 3) if ratio < 3000 else (1,)
     axis.set_major_locator(MaxNLocator(5) if ratio < 5 else LogLocator(subs=subs, numticks=9))
     axis.set_major_formatter(lambda value, _: number(value))
     axis.set_minor_locator(NullLocator())

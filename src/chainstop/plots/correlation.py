@@ -46,7 +46,9 @@ def scatter_panels(subject: Subject, show: Show, lags: Iterable[int] = LAGS) -> 
 
 def lags_in(lags: int | Iterable[int]) -> list[int]:
     """The lags of a ``lags`` argument."""
-    found = [whole_number("lags", lag, 1) for lag in (lags if isinstance(lags, Iterable) else [lags])]
+    found = [
+        whole_number("lags", lag, 1) for lag in (lags if isinstance(lags, Iterable) else [lags])
+    ]
     if not found:
         raise SettingError("lags must hold at least one lag.")
     return found

@@ -15,7 +15,7 @@ PAGE_SUFFIXES = (".html", ".htm")
 def check_destination(path: Path, suffixes: Collection[str], inputs: Any) -> None:
     """Refuse, before any work, a `path` that cannot be written or that may hold draws."""
     path = path.expanduser()
-    target = path.resolve()
+    target = Path(os.path.realpath(path))
     for given in inputs if isinstance(inputs, list | tuple) else [inputs]:
         source = Path(given).expanduser() if isinstance(given, str | os.PathLike) else None
         if source and source.is_file() and path.exists() and path.samefile(source):

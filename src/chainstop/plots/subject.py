@@ -13,7 +13,7 @@ import numpy as np
 from chainstop import offline
 from chainstop.draws import Draws, Scalars, Selection, as_draws
 from chainstop.draws.convert import group_of, is_grouped
-from chainstop.errors import InputError, SettingError, describe, warn
+from chainstop.errors import InputError, SettingError
 from chainstop.monitor.watch import Run
 from chainstop.report import Report
 from chainstop.settings import parse_settings
@@ -73,7 +73,9 @@ class Subject:
             values = np.hstack([earlier.get(label, values[:, :0]), values])
             values[~(np.abs(values) < _LARGEST)] = np.nan
             first = start + values.shape[1] - draws.length
-            found.append(Series(label, values, first, first + report.draws, taus.get(label, np.nan)))
+            found.append(
+                Series(label, values, first, first + report.draws, taus.get(label, np.nan))
+            )
         return found
 
     def _earlier(self, labels: list[str]) -> dict[str, Floats]:
@@ -92,9 +94,8 @@ class Subject:
             zarr = {"engine": "zarr", "consolidated": False} if path.is_dir() else {}
             with xr.open_datatree(path, **zarr) as tree:  # type: ignore[arg-type]
                 return self._burn_in_of(tree, labels)
-        except (OSError, ValueError) as error:
-            warn(f"The burn-in is not drawn, as it could not be read ({describe(error)}).")
-            return {}
+        except (OSError, ValueError):
+            return {}  # another format, such as RadVel's, or no report to say how much was cut
 
     def _burn_in_of(self, idata: Any, labels: list[str]) -> dict[str, Floats]:
         group, burn = group_of(idata, "warmup_posterior"), Report.from_idata(idata).burn

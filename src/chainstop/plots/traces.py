@@ -48,7 +48,7 @@ def _draw(series: Series, ax: Axes) -> str:
     kept = series.kept[~np.isnan(series.kept)]
     if kept.size:
         ax.axhline(kept.mean(), color=panels.ink(ax), linewidth=1.2, label="mean")
-        _keep_in_view(ax, kept)
+        _keep_in_view(ax, kept, values)
         _histogram(ax, series.kept, kept)
     if series.start:
         ax.axvspan(0, series.start, color=GREY, alpha=0.25, linewidth=0, label="burn-in", zorder=3)
@@ -84,7 +84,9 @@ def _some_chains(series: Series) -> Ints:
     values = series.kept if series.kept.size else series.values
     if len(values) <= _MOST_CHAINS:
         return np.arange(len(values))
-    spread = np.argsort(values.mean(axis=1))[np.linspace(0, len(values) - 1, _MOST_CHAINS, dtype=int)]
+    spread = np.argsort(values.mean(axis=1))[
+        np.linspace(0, len(values) - 1, _MOST_CHAINS, dtype=int)
+    ]
     # A frozen walker can sit anywhere, so the stillest one replaces a middling one.
     stillest = np.ptp(values, axis=1).argmin()
     if stillest not in spread:
@@ -101,11 +103,12 @@ def _outline(chain: Floats) -> tuple[Floats, Floats]:
     return np.repeat(starts, 2).astype(float), extremes.ravel()
 
 
-def _keep_in_view(ax: Axes, kept: Floats) -> None:
+def _keep_in_view(ax: Axes, kept: Floats, values: Floats) -> None:
     """Let a distant start run off the panel rather than flatten the kept draws."""
     (bottom, top), reach = ax.get_ylim(), np.ptp(kept)
     if reach > 1e-13 * abs(kept[0]):
-        bottom, top = max(bottom, kept.min() - reach), min(top, kept.max() + reach)
+        bottom = max(np.nanmin(values), kept.min() - reach) - 0.05 * reach
+        top = min(np.nanmax(values), kept.max() + reach) + 0.05 * reach
     ax.set_ylim(bottom, top + 0.13 * (top - bottom))  # the legend lies along the top
 
 

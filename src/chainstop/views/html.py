@@ -58,7 +58,9 @@ def report_page(report: Report, title: str, galleries: Iterable[Gallery], show: 
             f'<p class="cs-aside">{_text(gallery.explanation)}</p>',
             f'<div class="cs-panels">{images}</div>',
         ]
-    made_by = ", ".join(f"{name} {version or ''}".strip() for name, version in report.plugins.items())
+    made_by = ", ".join(
+        f"{name} {version or ''}".strip() for name, version in report.plugins.items()
+    )
     preset = f" with the {report.preset} preset" if report.preset else ""
     footer = f"Checked every {report.every:,} draws{preset} by {made_by}."
     parts.append(f'<footer class="cs-aside">{_text(footer)}</footer>')

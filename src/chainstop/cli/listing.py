@@ -1,0 +1,52 @@
+"""``criteria``: what is registered, and how the settings leave it."""
+
+from __future__ import annotations
+
+import json
+import textwrap
+from typing import Any
+
+from chainstop.cli.outcome import Outcome, signed
+from chainstop.cli.request import Request
+from chainstop.cli.values import flag_for
+from chainstop.criteria.criterion import canonical
+from chainstop.views.text import number, plain, table
+
+
+def run(request: Request) -> Outcome:
+    registry = request.settings.registry
+    active = {canonical(criterion.name): criterion for criterion in request.settings.criteria}
+    entries = [
+        {
+            "name": criterion.name,
+            "flag": flag_for(criterion.name),
+            "on": key in active,
+            "comparison": criterion.comparison,
+            "threshold": criterion.threshold,
+            "consecutive": criterion.consecutive,
+            "plugin": registry.providers[key],
+            "version": registry.versions[registry.providers[key]],
+            "description": criterion.description,
+        }
+        for key, criterion in {**registry.criteria, **active}.items()
+    ]
+    if request.options.json:
+        return Outcome(json.dumps(entries), 0)
+    header = ("criterion", "flag", "state", "needs", "checks", "plugin")
+    heading, *rows = table([header, *map(_cells, entries)], right=[4])
+    lines = [heading]
+    for row, entry in zip(rows, entries, strict=True):
+        lines += [row, *(f"    {part}" for part in textwrap.wrap(plain(entry["description"]), 76))]
+    return Outcome(signed(request, "\n".join(lines)), 0)
+
+
+def _cells(entry: dict[str, Any]) -> list[str]:
+    cells = [
+        entry["name"],
+        entry["flag"],
+        "on" if entry["on"] else "off",
+        f"{entry['comparison']} {number(entry['threshold'])}",
+        entry["consecutive"],
+        f"{entry['plugin']} {entry['version'] or ''}",
+    ]
+    return [plain(cell) for cell in cells]

@@ -1,0 +1,98 @@
+"""Settings as text. A value that is not understood is passed on, for `settings` to refuse."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+from chainstop.criteria.criterion import canonical
+from chainstop.errors import SettingError
+
+_SWITCH = {"on": True, "true": True, "yes": True}
+_SWITCH |= {"off": False, "false": False, "no": False, "none": False}
+#: A comma inside brackets belongs to a label or a pattern: theta[1,2], x{2,3}.
+_COMMA = re.compile(r",(?![^\[\](){}]*[\])}])")
+
+
+def flag_for(name: str) -> str:
+    """``--min-bulk-ess`` for minBulkESS."""
+    words = re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|_", "-", name)
+    return f"--{words.lower().strip('-')}"
+
+
+def single(text: str) -> Any:
+    """A number, True for "on", False for "off", or else the text."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return _SWITCH.get(text.lower(), text)
+
+
+def items(texts: Sequence[str]) -> list[str]:
+    """The entries of a repeated or comma-separated flag."""
+    return [item.strip() for text in texts for item in _COMMA.split(text) if item.strip()]
+
+
+def value_of(name: str, texts: Sequence[str]) -> Any:
+    """The setting `name`, from each time that its flag was given."""
+    convert = _CONVERTERS.get(canonical(name))
+    return convert(texts) if convert else _single_or_pairs(name, texts)
+
+
+def _single_or_pairs(name: str, texts: Sequence[str]) -> Any:
+    if "=" not in texts[-1]:
+        return single(texts[-1])
+    pairs = {}
+    for item in items(texts):
+        key, equals, value = item.rpartition("=")
+        if not (key and equals):
+            raise SettingError(f"{flag_for(name)} takes one value or NAME=VALUE pairs, not both.")
+        pairs[key.strip()] = single(value.strip())
+    return pairs
+
+
+def _coords(texts: Sequence[str]) -> dict[str, Any]:
+    coords: dict[str, Any] = {}
+    for text in texts:
+        dim, equals, labels = text.partition("=")
+        if not (dim and equals):
+            raise SettingError(f"--coords takes DIM=LABEL,LABEL, not {text!r}.")
+        earlier, wanted = coords.get(dim), labels_or_range(dim, labels)
+        both = isinstance(earlier, list) and isinstance(wanted, list)
+        coords[dim] = earlier + wanted if both else wanted  # type: ignore[operator]
+    return coords
+
+
+def labels_or_range(dim: str, text: str) -> list[str] | slice:
+    """Only chains and draws take ``FIRST:LAST``, since any other label may hold a colon."""
+    if dim in {"chain", "draw"} and (ends := re.fullmatch(r"([0-9]*):([0-9]*)", text)):
+        return slice(*(int(end) if end else None for end in ends.groups()))
+    return items([text])
+
+
+def show_of(texts: Sequence[str]) -> Any:
+    """The ``show`` argument of tables and plots."""
+    wanted = items(texts)
+    if wanted == ["all"]:
+        return "all"
+    return int(wanted[0]) if len(wanted) == 1 and wanted[0].isdecimal() else wanted
+
+
+def _unless_off(texts: Sequence[str]) -> Any:
+    """None for "off", which is how a flag cancels a stored setting."""
+    value = single(texts[-1])
+    return None if value is False else value
+
+
+_CONVERTERS: dict[str, Callable[[Sequence[str]], Any]] = {
+    "criteria": items,
+    "varnames": items,
+    "plugins": items,
+    "coords": _coords,
+    "preset": _unless_off,
+    "maxtime": _unless_off,
+    "filtervars": _unless_off,
+    "progress": lambda texts: _SWITCH.get(texts[-1].lower(), texts[-1]),
+}

@@ -1,0 +1,183 @@
+"""``watch``: the rule's own checks, on draws as they reach the disk."""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from chainstop import readers
+from chainstop.cli import console
+from chainstop.cli.growth import Growth
+from chainstop.cli.outcome import INTERRUPTED, Outcome, verdict
+from chainstop.cli.request import Request
+from chainstop.draws import Draws
+from chainstop.errors import ChainstopError, InputError
+from chainstop.monitor.watch import Watch
+from chainstop.report import Report, StoppedBy
+from chainstop.settings import Settings
+from chainstop.views.live import LiveStatus, PanelStatus, open_status
+from chainstop.views.live_screens import Footer, is_terminal
+from chainstop.views.text import number
+
+#: Sleeping this many times as long as a read took leaves the machine to the sampler.
+_REST = 4
+#: Seconds for which a file must stay unreadable and unchanged for that to be its final state.
+_SETTLED = 3.0
+_LONGEST_NAP = 3600.0
+
+
+def run(request: Request) -> Outcome:
+    follower = Follower(request.settings)
+    try:
+        stopped_by = _follow(request, follower)
+    except KeyboardInterrupt:
+        if follower.watch is None:
+            raise
+        return replace(verdict(request, follower.finish("interrupt")), code=INTERRUPTED)
+    except BaseException:
+        follower.close_status()
+        raise
+    report = follower.finish(stopped_by)
+    if follower.crash:
+        raise ChainstopError(follower.crash)
+    return verdict(request, report)
+
+
+class Follower:
+    """Feeds a `Watch` the draws that it has not seen, and starts again if the run does."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.started = settings, time.monotonic()
+        self.watch: Watch | None = None
+        self.notes: list[str] = []
+        self._status: LiveStatus | None = None
+        self._fed = 0
+        self._last: dict[str, Any] = {}
+
+    def take(self, draws: Draws) -> bool:
+        """Check what is new in `draws`, the whole run so far. Returns whether to stop."""
+        if self.watch is not None and not self._continues(draws):
+            self.close_status()
+            console.say("the files now hold other chains or draws; checking from the start")
+            self.watch, self._fed = None, 0
+        new = slice(self._fed, draws.length)
+        posterior, stats = _block(draws.posterior, new), _block(draws.sample_stats, new)
+        if self.watch is None:
+            self._status = _status_for(self.settings.progress)
+            self.watch = Watch(
+                self.settings,
+                replace(draws, notes=()),
+                existing=draws.earliest_stop or 0,
+                status=self._status,
+                started=self.started,
+            )
+        # What the readers say of unfinished files goes out of date with every read.
+        self.notes = list(draws.notes)
+        if new.start == new.stop:
+            return False
+        stop = self.watch.feed(posterior, stats)
+        self._fed, self._last = draws.length, _block(posterior, slice(-1, None))
+        return stop or self.crash is not None
+
+    @property
+    def crash(self) -> str | None:
+        """What went wrong inside the checks. A `Watch` swallows that, to protect a sampler."""
+        return self.watch._failure if self.watch else None
+
+    def finish(self, stopped_by: StoppedBy | None) -> Report:
+        assert self.watch is not None
+        self.watch.notes += self.notes
+        return self.watch.finish(stopped_by)
+
+    def close_status(self) -> None:
+        if self._status:
+            with suppress(OSError):
+                self._status.close(None)
+
+    def _continues(self, draws: Draws) -> bool:
+        if draws.length < self._fed or draws.posterior.keys() != self._last.keys():
+            return False
+        found = _block(draws.posterior, slice(self._fed - 1, self._fed))
+        return all(
+            np.array_equal(values, self._last[name], equal_nan=values.dtype.kind == "f")
+            for name, values in found.items()
+        )
+
+
+def _block(arrays: Mapping[str, Any], draws: slice) -> dict[str, Any]:
+    return {name: np.array(array[:, draws]) for name, array in arrays.items()}
+
+
+def _follow(request: Request, follower: Follower) -> StoppedBy | None:
+    """Look at the files until the rule halts, time runs out or the run ends."""
+    options, settings, growth = request.options, request.settings, Growth()
+    deadline = follower.started + (settings.max_time or np.inf)
+    problem: InputError | None = None
+    announced = settings.progress is False
+    while True:
+        began, paths = time.monotonic(), request.paths()
+        missing = not all(os.path.exists(path) for path in paths)  # noqa: PTH110
+        changed = growth.changed(paths, has_draws=follower.watch is not None)
+        finished = not missing and growth.signed_off()
+        broken = problem is not None and not _is_early(problem, missing)
+        patience = _patience(options.idle, growth, broken=broken, has_draws=bool(follower.watch))
+        silent = not changed and growth.quiet >= patience
+        # A coarse clock can hide a last write, so the files are read once more before the end.
+        if changed or finished or silent:
+            try:
+                if follower.take(readers.load(paths, settings.registry.readers)):
+                    return None
+                problem = None
+            except InputError as error:
+                waiting = _is_early(error, missing) or (changed and problem is not None)
+                if waiting and not (announced or finished or follower.watch):
+                    announced = True
+                    console.say(f"waiting for draws ({str(error).rstrip('.')})")
+                problem = error
+        now = time.monotonic()
+        if problem and (finished or silent or (now >= deadline and follower.watch is None)):
+            raise problem
+        if silent and not finished:
+            follower.notes.append(
+                f"The files did not change for {number(patience)} s, so the run was taken to have "
+                "ended. --idle sets how long to wait."
+            )
+        if finished or silent:
+            return "cap"
+        if now >= deadline:
+            return "time"
+        time.sleep(min(max(options.interval, _REST * (now - began)), deadline - now, _LONGEST_NAP))
+
+
+def _is_early(problem: InputError, missing: bool) -> bool:
+    return missing or isinstance(problem, readers.NoDrawsYet)
+
+
+def _patience(idle: float | None, growth: Growth, *, broken: bool, has_draws: bool) -> float:
+    """Seconds without a change after which no more draws are expected."""
+    if idle is not None:
+        return idle
+    if has_draws:
+        return growth.patience()
+    # A queue, a compilation or a warm-up can take any time.
+    return _SETTLED if broken else np.inf
+
+
+class _Transient(PanelStatus):
+    """Leaves the screen clear, since the report that follows says it all again."""
+
+    def close(self, report: Report | None) -> None:  # noqa: ARG002
+        self._screen.leave([])
+
+
+def _status_for(progress: Any) -> LiveStatus | None:
+    if progress in (None, True) and is_terminal(sys.stderr):
+        return _Transient(Footer(sys.stderr))
+    return open_status(progress)

@@ -1,0 +1,91 @@
+"""What only a real process shows: descriptors, signals, encodings, terminals and imports."""
+
+import json
+import os
+import pty
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from importlib.metadata import version
+from pathlib import Path
+
+SLOW = """
+import pathlib, sys, time
+import chainstop
+
+@chainstop.hookimpl
+def chainstop_on_finish(report):
+    print("at work", file=sys.stderr, flush=True)
+    while not pathlib.Path("go").exists():
+        time.sleep(0.05)
+"""
+
+
+def test_the_script_is_installed():
+    script = Path(sys.executable).with_name("chainstop")
+    done = subprocess.run([script, "--version"], capture_output=True, text=True, check=True)
+    assert done.stdout == f"chainstop {version('chainstop')}\n"
+
+
+def test_json_stands_alone_whatever_a_plugin_prints(spawn, saved, plugin):
+    process = spawn("check", saved["good"], "--json", "--plugins", plugin)
+    out, err = process.communicate()
+    assert json.loads(out)["converged"]
+    assert process.returncode == 0
+    assert "from compiled code" in err
+
+
+def test_check_imports_nothing_heavy(spawn, saved):
+    process = spawn("check", saved["good"], python=["-X", "importtime"])
+    _, err = process.communicate()
+    imported = {line.rpartition("|")[2].strip().partition(".")[0] for line in err.splitlines()}
+    assert process.returncode == 0
+    assert "numpy" in imported
+    assert not imported & {"arviz", "dask", "matplotlib", "pandas", "pymc", "rich", "xarray"}
+
+
+def test_an_ascii_terminal(spawn, saved):
+    env = {"PYTHONIOENCODING": "ascii"}
+    out, err = spawn("check", saved["short"], "--show", "all", env=env).communicate()
+    assert ("theta[\\xe9\\x1b[2J]" in out, err) == (True, "")
+    assert "N/tau" in spawn("criteria", env=env).communicate()[0]
+
+
+def test_a_closed_pipe_keeps_the_verdict(spawn, saved):
+    reader, writer = os.pipe()
+    os.close(reader)
+    process = spawn("check", saved["good"], stdout=writer)
+    os.close(writer)
+    assert (process.communicate()[1], process.returncode) == ("", 0)
+
+
+def test_ctrl_c(spawn, saved):
+    Path("slow.py").write_text(SLOW)
+    process = spawn("check", saved["good"], "--plugins", "slow.py", preexec_fn=_hear_ctrl_c)
+    assert process.stderr.readline() == "at work\n"
+    process.send_signal(signal.SIGINT)
+    assert (*process.communicate(), process.returncode) == ("", "chainstop: interrupted\n", 130)
+
+
+def _hear_ctrl_c():
+    """A background job, as the tests may be, is started with the signal ignored."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+def test_long_work_shows_a_bar_at_a_terminal(spawn, saved):
+    Path("slow.py").write_text(SLOW)
+    ours, theirs = pty.openpty()
+    flags = ("--plugins", "slow.py", "--json")
+    process = spawn("replay", saved["good"], *flags, stderr=theirs, env={"TERM": "xterm"})
+    os.close(theirs)
+    seen = b""
+    with open(ours, "rb", buffering=0) as screen:  # noqa: PTH123
+        while b"replaying good.nc" not in seen or b"%" not in seen:
+            seen += screen.read(1000)
+        Path("go").touch()
+        with suppress(OSError):  # how a terminal reports that the other side has closed
+            while chunk := screen.read(1000):
+                seen += chunk
+    assert json.loads(process.communicate()[0])["converged"]
+    assert seen.rfind(b"\x1b[?25h") > seen.rfind(b"\x1b[?25l"), "the cursor is left hidden"
