@@ -8,8 +8,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from chainstop import ChainstopError, stats
+from chainstop.stats import compiled
 from chainstop.stats.moments import Moments
 from chainstop.stats.running_tau import RunningTau
+from chainstop.stats.sorting import sort_rows
 
 FUNCTIONS = [
     stats.autocorr_time,
@@ -20,6 +22,18 @@ FUNCTIONS = [
     stats.ess_tail,
     stats.mcse_mean,
 ]
+
+
+@pytest.fixture(autouse=True, scope="module", params=["numpy", "numba"])
+def kernel(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if request.param == "numpy":
+            patch.setenv(compiled.DISABLE_VARIABLE, "1")
+        for name in ("band", "ranks"):
+            assert bool(compiled.kernels(name, worth_loading=True)) == (request.param == "numba")
+        yield
+
+
 runs = st.builds(
     ar1,
     chains=st.integers(2, 5),
@@ -127,3 +141,41 @@ def test_moments_joined_equal_moments_of_the_whole(seed, at):
     for name in ("mean", "squares", "first", "last", "moves", "still"):
         assert_allclose(getattr(joined, name), getattr(whole, name), atol=1e-10)
     assert np.array_equal(whole.moves, (np.diff(x) != 0).sum(axis=-1))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda x: x,
+        lambda x: 2.4e6 + 1e-3 * x,
+        lambda x: np.round(x),
+        lambda x: np.round(x) + 1e-12 * x,
+        lambda x: np.exp(60 * x),
+        lambda x: 1e-200 * x,
+        lambda x: np.where(x > 3, np.nan, np.where(x < -3, -np.inf, x)),
+        lambda x: np.repeat(x[:, ::4], 4, axis=1),
+    ],
+)
+def test_the_radix_sort_is_exact(change):
+    rows = change(ar1(3, 60_000, phi=0))
+    with np.errstate(all="ignore"):
+        order, ordered = sort_rows(rows)
+    np.testing.assert_array_equal(ordered, np.sort(rows))
+    np.testing.assert_array_equal(rows.take(order), ordered)
+    assert len(np.unique(order)) == rows.size
+
+
+@pytest.mark.parametrize("draws", [3000, 2999])
+@pytest.mark.parametrize("phi", [-0.5, 0.4, 0.98, 0.9999])
+def test_long_awkward_chains_give_arvizs_values(draws, phi):
+    x = ar1(4, draws, (6,), phi=phi)
+    x[..., 1] = np.repeat(x[:, ::3, 1], 3, axis=1)[:, :draws]
+    x[..., 2] = np.round(x[..., 2]) + 1e-11 * x[..., 2]
+    x[..., 3] = x[..., 3] > np.quantile(x[..., 3], 0.8)
+    x[..., 4] = 2.4e6 + 1e-3 * x[..., 4]
+    x[..., 5] = np.exp(8 * x[..., 5])
+    found = stats.summary(x)
+    tail = reference.by_arviz(az.ess, x, method="tail", prob=(0.05, 0.95))
+    assert_allclose(found["rhat"], reference.by_arviz(az.rhat, x), rtol=1e-9)
+    assert_allclose(found["ess_bulk"], reference.by_arviz(az.ess, x, method="bulk"), rtol=1e-9)
+    assert_allclose(found["ess_tail"][[0, 2, 3, 5]], tail[[0, 2, 3, 5]], rtol=1e-9)

@@ -161,6 +161,8 @@ def _record_earlier(rule: Rule, checks: Sequence[int], *, costly: bool) -> None:
     next_costly = 0.0
     for n in checks:
         rule.record(n, thrifty=False)
+        rule.source.tau(n)
+        rule.note_tau(n)
         if costly and n >= next_costly:
             next_costly = 1.3 * n
             for criterion in rule.criteria:

@@ -13,7 +13,7 @@ from chainstop.draws import Draws, Scalars
 from chainstop.draws.scalars import Piece, assemble
 from chainstop.monitor.statistics import Statistics
 from chainstop.monitor.table import MemoryTable, Table
-from chainstop.stats.layout import available_cores
+from chainstop.stats.layout import Floats, Ints, available_cores
 from chainstop.stats.moments import Moments
 
 #: Bytes of float64 in a block. Reading and transposing one takes about twice this.
@@ -65,6 +65,11 @@ class BlockedStatistics(Statistics):
 
     def forget_before(self, n: int) -> None:
         """Keep everything: it was planned for."""
+
+    def rank(self, name: str, n: int, columns: Ints | None = None) -> Floats:
+        """From a sweep even for a few columns, since reading those costs nearly as much."""
+        everything = super().rank(name, n)
+        return everything if columns is None else everything[columns]
 
     def _cached(self, name: str, n: int, compute: Callable[[int], Any]) -> Any:  # noqa: ARG002
         if (name, n) not in self._cache:

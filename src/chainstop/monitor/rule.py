@@ -18,13 +18,9 @@ from chainstop.monitor.faults import Health, examine
 from chainstop.monitor.measuring import as_floats, badness, is_labelled, worst_labelled
 from chainstop.monitor.statistics import Deferred, Statistics
 from chainstop.stats.ess import LEAST_DRAWS
-from chainstop.stats.layout import Ints
 from chainstop.views.text import plain
 
 _log = logging.getLogger("chainstop")
-
-#: How many of a separable criterion's worst scalars are retried before all of them are.
-_SUSPECTS = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,7 +55,7 @@ class Rule:
         self.tau_range: dict[int, tuple[float, float, float]] = {}
         self._memory = (max(c.consecutive for c in criteria) + 1) * every
         self._health: dict[int, Health] = {}
-        self._suspects: dict[str, Ints] = {}
+        self._suspects: dict[str, list[int]] = {}
         self._idata: tuple[int, Any] | None = None
 
     def record(self, n: int, *, thrifty: bool = True) -> None:
@@ -99,9 +95,12 @@ class Rule:
                     return False
         # Newest first: a failure there rules out a stop for the most checks to come.
         queue = [(self.criteria[order], -back) for _, back, order in sorted(unknown)]
-        if any(self._fails_on_suspects(criterion, n) for criterion, n in queue):
+        if any(self._fails_early(c, n, likeliest_only=True) for c, n in queue):
             return False
-        return all(self.evaluate(criterion, n).passed for criterion, n in queue)
+        return all(
+            not self._fails_early(c, n, likeliest_only=False) and self.evaluate(c, n).passed
+            for c, n in queue
+        )
 
     def streak(self, criterion: Criterion, *, settle: bool) -> int:
         """Checks passed in a row. With `settle`, gaps are evaluated up to a full streak."""
@@ -167,32 +166,40 @@ class Rule:
         if values.shape != health.judged.shape:
             return float(values.flat[at]), None
         if criterion.separable and not criterion.passes(values[at]):
-            self._suspects[criterion.name] = health.judged[np.argsort(-scores)[:_SUSPECTS]]
+            self._suspect(criterion, int(health.judged[at]))
         return float(values[at]), self._label(health.judged[at])
 
-    def _fails_on_suspects(self, criterion: Criterion, n: int) -> bool:
-        """Try to fail a separable criterion on its likeliest scalars alone."""
+    def _fails_early(self, criterion: Criterion, n: int, *, likeliest_only: bool) -> bool:
+        """Try a separable criterion on its scalars in growing batches, past failures first."""
         health = self.health(n)
         if not criterion.separable or n < LEAST_DRAWS or len(health.judged) < 2:
             return False
-        suspects = self._suspects.get(criterion.name)
-        if suspects is None:
-            return False
-        suspects = suspects[~health.constant[suspects]]
-        # Retrying many scalars of a small model would cost nearly as much as trying them all.
-        for at in range(min(len(suspects), max(1, len(health.judged) // 8))):
-            stats = Stats(self.source, n, self.every, suspects[at : at + 1], few=True)
+        suspects = [c for c in self._suspects.get(criterion.name, ()) if not health.constant[c]]
+        order = np.array(suspects[:1], dtype=int)
+        if not likeliest_only:
+            rest = np.setdiff1d(health.judged, suspects, assume_unique=True)
+            order = np.concatenate([np.array(suspects, dtype=int), rest])
+        start = 0
+        while start < len(order):
+            batch = order[start : max(1, 3 * start)]
+            start += len(batch)
             try:
                 with np.errstate(all="ignore"):
-                    value = as_floats(criterion.measure(stats=stats)).item()
+                    stats = Stats(self.source, n, self.every, batch, few=True)
+                    values = as_floats(criterion.measure(stats=stats)).reshape(len(batch))
             except (Exception, SystemExit):
                 return False  # the whole evaluation meets the same error, and reports it
-            if not criterion.passes(value):
-                self._suspects[criterion.name] = np.roll(suspects, -at)
-                label = self._label(suspects[at])
-                self.outcomes[criterion.name][n] = Outcome(value, False, label, whole=False)
+            at = int(badness(criterion, values).argmax())
+            if not criterion.passes(values[at]):
+                self._suspect(criterion, int(batch[at]))
+                outcome = Outcome(float(values[at]), False, self._label(batch[at]), whole=False)
+                self.outcomes[criterion.name][n] = outcome
                 return True
         return False
+
+    def _suspect(self, criterion: Criterion, column: int) -> None:
+        earlier = self._suspects.get(criterion.name, ())
+        self._suspects[criterion.name] = [column, *(c for c in earlier if c != column)]
 
     def _label(self, column: int) -> str:
         return self.source.scalars.labels[column]

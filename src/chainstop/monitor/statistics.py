@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -55,6 +55,7 @@ class Statistics:
         self._cache: dict[tuple[str, int], Any] = {}
         self._running_tau = RunningTau(self._read, self.scalars.size, self.chains, workers)
         self._parts = RunningParts()
+        self._score_tables: dict[int, Floats] = {}
         self._next_thrifty_tau = 0
 
     def forget_before(self, n: int) -> None:
@@ -89,11 +90,15 @@ class Statistics:
         return self._cached("ranks", n, self._ranks)
 
     def rank(self, name: str, n: int, columns: Ints | None = None) -> Floats:
-        """One rank statistic. For all columns the three are computed together."""
-        if columns is not None and not self.known("ranks", n):
-            return self._each(Ranks([name]), n, columns)[0]
-        row = self.ranks(n)[RANK_STATISTICS.index(name)]
-        return row if columns is None else row[columns]
+        """One rank statistic. The three share a sort, so they are usually computed together."""
+        row = RANK_STATISTICS.index(name)
+        if columns is None or self.known("ranks", n):
+            return self.ranks(n)[row, slice(None) if columns is None else columns]
+        if not self.known("some ranks", n):
+            # The first scalar tried at a check is the likeliest to fail and end the matter.
+            self._some_ranks(n, columns[:0])
+            return self._each(self._rank_kernel([name], n), n, columns)[0]
+        return self._some_ranks(n, columns)[row, columns]
 
     def _cached(self, name: str, n: int, compute: Callable[[int], Any]) -> Any:
         if (name, n) not in self._cache:
@@ -150,4 +155,19 @@ class Statistics:
         return self._each(linear_trend, n)
 
     def _ranks(self, n: int) -> Floats:
-        return self._each(Ranks(RANK_STATISTICS), n)
+        return self._some_ranks(n, np.arange(self.scalars.size))
+
+    def _rank_kernel(self, wanted: Sequence[str], n: int) -> Ranks:
+        return Ranks(wanted, self._score_tables, work=self.scalars.size * self.chains * n)
+
+    def _some_ranks(self, n: int, columns: Ints) -> Floats:
+        """The table of rank statistics at `n`, filled in at least for `columns`."""
+        size = self.scalars.size
+        fresh = np.empty((len(RANK_STATISTICS), size)), np.zeros(size, dtype=bool)
+        table, done = self._cache.setdefault(("some ranks", n), fresh)
+        missing = columns[~done[columns]]
+        if len(missing):
+            some = None if len(missing) == size else missing
+            table[:, missing] = self._each(self._rank_kernel(RANK_STATISTICS, n), n, some)
+            done[missing] = True
+        return table

@@ -45,6 +45,8 @@ class Watch:
             them.
         status: The live display, which `finish` closes.
         started: The ``time.monotonic()`` from which ``max_time`` counts.
+        workers: Threads for the costly statistics: the cores that the sampler leaves idle while it
+            waits for a check.
 
     Attributes:
         course: The cuts and checks so far.
@@ -60,6 +62,7 @@ class Watch:
         existing: int = 0,
         status: LiveStatus | None = None,
         started: float | None = None,
+        workers: int = 1,
     ) -> None:
         if {"chain", "draw"} & set(settings.selection.coords):
             raise SettingError("coords cannot select chains or draws of a live run.")
@@ -68,7 +71,8 @@ class Watch:
         self._started = time.monotonic() if started is None else started
         self._tape = Tape(template)
         empty = self._tape.view()
-        self.course = Course(settings, MemoryTable(empty, Scalars(empty, settings.selection)))
+        table = MemoryTable(empty, Scalars(empty, settings.selection))
+        self.course = Course(settings, table, workers=workers)
         self.course.floor = existing
         self._pace_from: tuple[float, int] | None = None
         self._failure: str | None = None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -37,13 +38,20 @@ def fft_length(least: int) -> int:
     return unit * next(f for f in (32, 36, 40, 45, 48, 50, 54, 60, 64) if unit * f >= least)
 
 
+def _transform(y: Floats, size: int) -> Any:
+    # NumPy transforms several series at once only if it does not have to pad them.
+    padded = np.empty((*y.shape[:-1], size))
+    padded[..., : y.shape[-1]], padded[..., y.shape[-1] :] = y, 0
+    return np.fft.rfft(padded)
+
+
 def lagged_sums(y: Floats, lags: int) -> Floats:
     """Σₜ yₜ·yₜ₊ₖ of each series, for k = 0 to `lags`."""
     if lags <= DIRECT_LAGS:
         draws = y.shape[-1]
         return np.stack([dot(y[..., : draws - k], y[..., k:]) for k in range(lags + 1)], axis=-1)
     size = fft_length(y.shape[-1] + lags)
-    spectrum = np.fft.rfft(y, size)
+    spectrum = _transform(y, size)
     spectrum *= spectrum.conj()
     return np.fft.irfft(spectrum, size)[..., : lags + 1].copy()
 
@@ -53,7 +61,7 @@ def pooled_lagged_sums(y: Floats, weights: Floats, lags: int) -> Floats:
     if lags <= DIRECT_LAGS:
         return over_chains(weights, lagged_sums(y, lags))
     size = fft_length(y.shape[-1] + lags)
-    parts = np.fft.rfft(y, size).view(np.float64)
+    parts = _transform(y, size).view(np.float64)
     # Power spectra add, so one inverse transform serves all chains.
     squares = over_chains(weights, np.square(parts, out=parts))
     return np.fft.irfft(squares[:, ::2] + squares[:, 1::2], size)[:, : lags + 1]
@@ -73,9 +81,9 @@ def added_lagged_sums(window: Floats, lags: int) -> Floats:
         earlier = as_strided(new, shape, (*window.strides[:-1], -step, step), writeable=False)
         return dot(earlier, new[..., None, :])
     size = fft_length(window.shape[-1])
-    spectrum = np.fft.rfft(new, size)
+    spectrum = _transform(new, size)
     np.conjugate(spectrum, out=spectrum)
-    spectrum *= np.fft.rfft(window, size)
+    spectrum *= _transform(window, size)
     return np.fft.irfft(spectrum, size)[..., lags::-1]
 
 

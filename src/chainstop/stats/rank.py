@@ -8,53 +8,93 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from chainstop.stats.compiled import kernels
 from chainstop.stats.ess import LEAST_DRAWS, effective_size, split
 from chainstop.stats.lagged import dot
-from chainstop.stats.layout import Floats, Ints, per_scalar
+from chainstop.stats.layout import Floats, Ints, as_chains, per_scalar
+from chainstop.stats.sorting import merge_rows, sort_rows
 
 RANK_STATISTICS = ("rhat", "ess_bulk", "ess_tail")
 _TAILS = (0.05, 0.95)
+#: The compiled kernel is loaded for this many values, and used on scalars with at least this many.
+_WORTH_COMPILING, _SHORT = 500_000, 500
 
 
 def rhat(x: ArrayLike) -> Any:
     """Rank-normalised split R-hat of ``(chain, draw, ...)``: the larger of bulk and folded."""
-    return per_scalar(Ranks(["rhat"]), x, outputs=1)[0]
+    return _of_chains(x, ["rhat"])[0]
 
 
 def ess_bulk(x: ArrayLike) -> Any:
     """Effective sample size of the rank-normalised split chains of ``(chain, draw, ...)``."""
-    return per_scalar(Ranks(["ess_bulk"]), x, outputs=1)[0]
+    return _of_chains(x, ["ess_bulk"])[0]
 
 
 def ess_tail(x: ArrayLike) -> Any:
     """The smaller effective sample size of the 5% and 95% quantiles of ``(chain, draw, ...)``."""
-    return per_scalar(Ranks(["ess_tail"]), x, outputs=1)[0]
+    return _of_chains(x, ["ess_tail"])[0]
 
 
 def summary(x: ArrayLike) -> dict[str, Any]:
     """``rhat``, ``ess_bulk`` and ``ess_tail`` of ``(chain, draw, ...)``, from shared work."""
-    values = per_scalar(Ranks(RANK_STATISTICS), x, outputs=len(RANK_STATISTICS))
-    return dict(zip(RANK_STATISTICS, values, strict=True))
+    return dict(zip(RANK_STATISTICS, _of_chains(x, RANK_STATISTICS), strict=True))
+
+
+def _of_chains(x: ArrayLike, wanted: Sequence[str]) -> Any:
+    array = as_chains(x)
+    return per_scalar(Ranks(wanted, work=array.size), array, outputs=len(wanted))
 
 
 class Ranks:
     """A kernel giving the `wanted` statistics of ``(scalar, chain, draw)``, one to a row.
 
-    It keeps the table of normal scores, which depends only on the number of draws.
+    The table of normal scores depends only on the number of draws. Kernels given the same
+    `tables` share theirs. `work` is the number of values that the kernel will be given in all.
     """
 
-    def __init__(self, wanted: Sequence[str]) -> None:
+    def __init__(
+        self, wanted: Sequence[str], tables: dict[int, Floats] | None = None, work: int = 0
+    ) -> None:
         self._wanted = tuple(wanted)
-        self._table = np.empty(0)
+        self._compiled = kernels("ranks", worth_loading=work >= _WORTH_COMPILING)
+        self._tables = {} if tables is None else tables
 
     def __call__(self, x: Floats) -> Floats:
         if x.shape[-1] < LEAST_DRAWS:
             return np.full((len(self._wanted), len(x)), np.nan)
+        if self._compiled is None or not _SHORT <= x[0].size < 1 << 31:
+            return self._plain(x)
+        scalars, chains, draws = x.shape
+        out = np.full((len(RANK_STATISTICS), scalars), np.nan)
+        ess = self._wanted != ("rhat",)
+        scores = np.empty((scalars * ess, 2 * chains, draws // 2))
+        table = self._table(2 * chains * (draws // 2))
+        self._compiled.ranks(x, table, scores, out, "rhat" in self._wanted, ess)
+        slow = np.isnan(out[1]) & ~np.isnan(out[0])
+        if "ess_bulk" in self._wanted and slow.any():
+            out[1, slow] = effective_size(scores if slow.all() else scores[slow])
+        out = out[[RANK_STATISTICS.index(name) for name in self._wanted]]
+        left = np.isnan(out).any(axis=0)
+        if left.any():
+            out[:, left] = self._plain(x[left])
+        return out
+
+    def _table(self, size: int) -> Floats:
+        table = self._tables.get(size)
+        if table is None:
+            self._tables.clear()
+            table = self._tables[size] = _score_table(size)
+        return table
+
+    def _plain(self, x: Floats) -> Floats:
         halves = np.ascontiguousarray(split(x))
-        order, ordered = _sort(halves.reshape(len(x), -1))
+        order, ordered = sort_rows(halves.reshape(len(x), -1))
         found = {}
         if "ess_tail" in self._wanted:
-            everything = ordered if x.shape[-1] % 2 == 0 else np.sort(x.reshape(len(x), -1))
+            everything = ordered
+            if x.shape[-1] % 2:
+                middle = x[..., x.shape[-1] // 2]
+                everything = np.sort(np.concatenate([ordered, middle], axis=1), kind="stable")
             below = (halves <= _quantile(everything, p)[:, None, None] for p in _TAILS)
             found["ess_tail"] = np.minimum(*(effective_size(b.astype(float)) for b in below))
         if "rhat" in self._wanted or "ess_bulk" in self._wanted:
@@ -70,7 +110,7 @@ class Ranks:
 
     def normal_scores(self, x: Floats) -> tuple[Floats, Floats]:
         """The normal scores of ``(scalar, chain, draw)``, and of its distances from the median."""
-        order, ordered = _sort(np.ascontiguousarray(x).reshape(len(x), -1))
+        order, ordered = sort_rows(np.ascontiguousarray(x).reshape(len(x), -1))
         bulk, folded = self._scores(order, ordered), self._folded_scores(order, ordered)
         return bulk.reshape(x.shape), folded.reshape(x.shape)
 
@@ -80,15 +120,13 @@ class Ranks:
         distance = ordered - median[:, None]
         np.abs(distance, out=distance)
         # The distances fall and then rise, so a merge sort orders them in one pass.
-        again, distance = _sort(distance, kind="stable")
+        again, distance = merge_rows(distance)
         return self._scores(order.take(again), distance)
 
     def _scores(self, order: Ints, ordered: Floats) -> Floats:
         """Normal scores in the draws' own order, with ties given their average rank."""
         size = ordered.shape[1]
-        table = self._table
-        if len(table) != 2 * size - 1:
-            table = self._table = _score_table(size)
+        table = self._table(size)
         out = np.empty(ordered.size)
         fresh = np.ones(ordered.shape, dtype=bool)
         np.not_equal(ordered[:, 1:], ordered[:, :-1], out=fresh[:, 1:])
@@ -116,16 +154,18 @@ def _score_table(size: int) -> Floats:
     """Blom's normal scores for the ranks 1, 1.5, 2, ... `size`."""
     from scipy.special import ndtri
 
-    lower = ndtri((np.arange(size) / 2 + 1 - 3 / 8) / (size + 1 / 4))
-    return np.concatenate([lower, -lower[-2::-1]])
-
-
-def _sort(rows: Floats, kind: Any = None) -> tuple[Ints, Floats]:
-    """Each row's order, as indices into the flattened array, and the sorted rows."""
-    order = rows.argsort(axis=1, kind=kind)
-    if len(rows) > 1:
-        order += np.arange(0, rows.size, rows.shape[1])[:, None]
-    return order, rows.take(order)
+    exact, stride, step = min(size, 4096), 32, 0.5 / (size + 1 / 4)
+    table = np.empty(2 * size + stride)
+    table[:exact] = ndtri((np.arange(exact) + 1.25) * step)
+    # Away from the tail, a Taylor series about every 32nd score is good to 1e-12.
+    z = ndtri((np.arange(exact, size, stride) + stride // 2 + 1.25) * step)
+    w = step * np.sqrt(2 * np.pi) * np.exp(z**2 / 2)
+    terms = [z, w, z * w**2 / 2, (1 + 2 * z**2) * w**3 / 6, z * (7 + 6 * z**2) * w**4 / 24]
+    powers = (np.arange(stride) - stride // 2) ** np.arange(5.0)[:, None]
+    np.einsum("ka,kd->ad", terms, powers, out=table[exact:][: stride * len(z)].reshape(-1, stride))
+    table[size - 1] = 0
+    np.negative(table[size - 2 :: -1], out=table[size : 2 * size - 1])
+    return table[: 2 * size - 1]
 
 
 def _quantile(ordered: Floats, probability: float) -> Floats:

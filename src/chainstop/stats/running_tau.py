@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from types import ModuleType
 
 import numpy as np
 
 from chainstop.stats.autocorr import chain_weights, sokal, tau_and_window
+from chainstop.stats.compiled import kernels
 from chainstop.stats.lagged import added_lagged_sums, centred, lagged_sums, over_chains
 from chainstop.stats.layout import Bools, Floats, Ints, map_chunks
 
 #: ``read(start, stop, columns)`` gives those draws as ``(scalar, chain, draw)``.
 Read = Callable[[int, int, Ints | slice], Floats]
+
+#: The compiled kernel is loaded once a run has been followed this long, and at this much cost.
+_MANY_MOVES, _MANY_PRODUCTS = 12, 30_000_000
 
 
 class _Band:
@@ -39,16 +44,29 @@ class _Band:
 
         map_chunks(build, len(columns), chains * draws, workers=1)
 
+    @property
+    def products_per_draw(self) -> int:
+        return self._sums.size
+
     def _columns(self, span: slice) -> Ints | slice:
         columns = self.columns[span]
         unbroken = columns[-1] - columns[0] + 1 == len(columns)
         return slice(columns[0], columns[-1] + 1) if unbroken else columns
 
-    def seek(self, draws: int, flat: Bools) -> Floats:
+    def seek(self, draws: int, flat: Bools, compiled: ModuleType | None) -> Floats:
         """Move forwards or back to `draws`, and return the mean autocorrelation there."""
         low, high = sorted((self.draws, draws))
         lags, forwards = self.lags, draws >= self.draws
         combine = np.add if forwards else np.subtract
+
+        def move_compiled(span: slice) -> Floats:
+            assert compiled is not None
+            columns = self._columns(span)
+            state = self._origin[span], self._total[span], self._head[span], self._sums[span]
+            correlation = np.empty((span.stop - span.start, lags + 1))
+            x = self._read(low - lags, high, columns)
+            compiled.move(x, flat[columns], *state, correlation, draws, forwards)
+            return correlation.T
 
         def move(span: slice) -> Floats:
             y = self._read(low - lags, high, self._columns(span)) - self._origin[span]
@@ -68,7 +86,11 @@ class _Band:
             return correlation.T
 
         each = self._total.shape[1] * (lags + high - low)
-        correlation = map_chunks(move, len(self.columns), each, workers=1).T
+        # Over a long move, a Fourier transform beats even compiled products.
+        direct = compiled is not None and min(high - low, lags) <= 200
+        correlation = map_chunks(
+            move_compiled if direct else move, len(self.columns), each, workers=1
+        ).T
         self.draws = draws
         return correlation
 
@@ -84,7 +106,7 @@ class RunningTau:
     def __init__(self, read: Read, scalars: int, chains: int, workers: int = 1) -> None:
         self._read, self._scalars, self._chains, self._workers = read, scalars, chains, workers
         self._bands: list[_Band] = []
-        self._built_at = 0
+        self._built_at = self._moves = self._products = 0
 
     def at(self, draws: int, flat: Bools) -> Floats:
         """τ and M of the first `draws` draws, as two rows. `flat` marks series that never moved."""
@@ -97,8 +119,12 @@ class RunningTau:
         out = np.empty((2, self._scalars))
         pending = np.ones(self._scalars, dtype=bool)
         bands = [band for band in bands if band.lags <= draws]
+        self._moves += 1
+        self._products += sum(band.products_per_draw * abs(draws - band.draws) for band in bands)
+        worthwhile = self._moves > _MANY_MOVES and self._products >= _MANY_PRODUCTS
+        compiled = kernels("band", worth_loading=worthwhile)
         for band in bands:
-            out[:, band.columns], found = sokal(band.seek(draws, flat))
+            out[:, band.columns], found = sokal(band.seek(draws, flat, compiled))
             if not found.all():
                 band.keep(found)
             pending[band.columns] = False
