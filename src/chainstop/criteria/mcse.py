@@ -102,6 +102,7 @@ def _with_limits(setting: Mapping[str, Any]) -> Criterion:
         MAX_MCSE,
         measure=measure,
         below=threshold,
+        description="largest Monte Carlo standard error, against the limits given",
         forecast=lambda stats, most: stats.draws * (measure(stats).max() / most) ** 2,
     )
 

@@ -101,16 +101,19 @@ def _criterion(options: Mapping[str, Any]) -> chainstop.Criterion:
     q, r, s = ({**_DEFAULTS, **options}[name] for name in "qrs")
 
     def share_done(stats: chainstop.Stats) -> Floats:
-        """Each chain's draws after M as a share of the N - M it needs, added over the chains."""
+        """All the chains' draws after M, over the N - M that they ask for on average."""
         series, shape = as_series(stats.values)
         quantile = np.quantile(series, q, axis=0)
         # A discrete quantile can be the largest value, which every draw is at or below.
         below = np.where(quantile == series.max(axis=0), series < quantile, series <= quantile)
-        burn, kept = _run_lengths(below, r, s, _CONVERGE_EPS)
-        share = np.where(kept > 0, np.maximum(stats.draws - burn, 0) / kept, 0)
+        burn, kept = _run_lengths(below, r, s, _CONVERGE_EPS).reshape(2, *shape)
+        # A chain that has not crossed its quantile both ways has no estimate, and adds no draws.
+        known = kept > 0
+        made = np.sum(np.maximum(stats.draws - burn, 0), axis=0, where=known)
+        share = made * known.sum(axis=0) / np.maximum(np.sum(kept, axis=0, where=known), 1)
         # A few crossings can make a chain look better than independent draws would be.
         best = stats.chains * stats.draws / _if_independent(q, r, s)
-        return np.minimum(share.reshape(shape).sum(axis=0), best)
+        return np.minimum(share, best)
 
     return chainstop.Criterion(
         "minRafteryLewis",
