@@ -12,9 +12,10 @@ from chainstop.errors import ChainstopError, ConvergenceWarning, InputError, des
 from chainstop.monitor.reporting import unchecked_report
 from chainstop.monitor.watch import Watch
 from chainstop.report import Report
+from chainstop.samplers.ensemble_interrupts import interrupts_held
 from chainstop.samplers.pymc_internals import CannotSteerError, find_sampling, passed_over_nutpie
 from chainstop.samplers.pymc_parallel import Workers
-from chainstop.samplers.pymc_run import WatchedRun, held_interrupt
+from chainstop.samplers.pymc_run import WatchedRun
 from chainstop.samplers.pymc_sequential import Turns
 from chainstop.settings import parse_settings
 from chainstop.views.text import plain
@@ -57,7 +58,7 @@ class Stop:
         if steering is not None:
             steering.on_draw(draw)
         elif self._unsteered.get(draw.chain) is not trace:
-            with held_interrupt():
+            with interrupts_held(insistent=True):
                 self._begin(trace, draw)
 
     @property
@@ -99,14 +100,16 @@ class Stop:
         # First of all, so that no failure below can leave an earlier run's verdict standing.
         earlier = self._latest
         self._latest = unchecked_report(self._settings, "No check ran: the run failed to start.")
+        traces = {draw.chain: trace}
         try:
             sampling = find_sampling(trace)
+            traces = dict(enumerate(sampling.traces))
             run = WatchedRun(sampling, self._settings, on_end=self._forget)
             steering = Workers(run) if sampling.parallel else Turns(run, draw.chain)
         except ChainstopError:
             raise
         except Exception as error:
-            self._stand_aside(trace, draw.chain, error, earlier)
+            self._stand_aside(traces, error, earlier)
             return
         self._latest, self._unsteered = run.watch, {}
         self._steering |= {id(each): steering for each in sampling.traces}
@@ -116,7 +119,9 @@ class Stop:
             _log.warning(_NUTPIE_HINT)
         steering.on_draw(draw)
 
-    def _stand_aside(self, trace: Any, chain: int, error: Exception, earlier: Any) -> None:
+    def _stand_aside(
+        self, traces: dict[int, Any], error: Exception, earlier: Watch | Report
+    ) -> None:
         """Leave the run to PyMC, since halting chains that we cannot see would lose some."""
         cause = error if isinstance(error, CannotSteerError) else describe(error)
         self._latest = unchecked_report(
@@ -124,10 +129,11 @@ class Stop:
             f"No check ran: chainstop cannot steer this run ({cause}), so PyMC takes all its "
             "draws, whatever max_time says. Judge them with chainstop.check.",
         )
-        if not self._unsteered or chain in self._unsteered or self._latest != earlier:
+        # Where the run's other traces could not be found, each comes here at its first draw.
+        if self._latest != earlier or traces.keys() & self._unsteered.keys():
             self._unsteered = {}
             warn(plain(self._latest.message), ConvergenceWarning)
-        self._unsteered[chain] = trace
+        self._unsteered |= traces
 
     def _forget(self, traces: list[Any]) -> None:
         for trace in traces:

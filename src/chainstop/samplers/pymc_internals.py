@@ -12,6 +12,7 @@ import sys
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from types import FrameType
 from typing import Any
 
@@ -126,9 +127,20 @@ def return_tuning_draws() -> None:
             ctypes.pythonapi.PyFrame_LocalsToFast(ctypes.py_object(frame), ctypes.c_int(0))
 
 
+class _Shadow(partial[Any]):
+    """Pickles as the method that it hides, so that a callback can still checkpoint its trace."""
+
+    hidden: tuple[Any, Any]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial, self.hidden
+
+
 def override(holder: Any, name: str, method: Any) -> None:
     """Shadow a method of one object."""
-    vars(holder)[name] = method
+    shadow = _Shadow(method)
+    shadow.hidden = (getattr(type(holder), name), holder)
+    vars(holder)[name] = shadow
 
 
 def restore(holder: Any, *names: str) -> None:

@@ -123,7 +123,7 @@ class Workers:
                 break
             self._parked.remove(worker)
             active.append(worker.adapter)
-            worker.run_until(run.turn_end(worker.length, _SHORTEST_TURN))
+            worker.run_until(min(run.turn_end(worker.length, _SHORTEST_TURN), limit))
 
     def _end_then_close(self) -> None:
         self._run.end(self._release)

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import signal
 import sys
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from types import FrameType
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from chainstop.errors import describe
 from chainstop.monitor.watch import Watch
+from chainstop.samplers.ensemble_interrupts import interrupts_held
 from chainstop.samplers.pymc_internals import Sampling, return_tuning_draws
 from chainstop.samplers.pymc_traces import TraceReader
 from chainstop.settings import Settings
@@ -19,31 +17,6 @@ from chainstop.views.live import open_status
 
 #: The most draws that a chain takes before another has its turn.
 LONGEST_TURN = 50
-
-
-@contextmanager
-def held_interrupt() -> Iterator[None]:
-    """Put off one Ctrl-C until the block ends. A second goes through, in case the block hangs."""
-    handler = signal.getsignal(signal.SIGINT)
-    if not callable(handler) or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    held: list[int] = []
-
-    def hold(number: int, frame: FrameType | None) -> None:
-        if held:
-            held.clear()
-            handler(number, frame)
-        else:
-            held.append(number)
-
-    try:
-        signal.signal(signal.SIGINT, hold)
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    if held:
-        handler(signal.SIGINT, None)
 
 
 class WatchedRun:
@@ -90,9 +63,11 @@ class WatchedRun:
         """Make the checks that every chain has reached, and return whether to halt."""
         watch, tune = self.watch, self.sampling.tune
         shortest = self.shortest
-        if shortest >= self.due or (shortest > tune and watch.out_of_time):
+        # PyMC raises if there are no draws, and ArviZ warns if there are fewer than chains.
+        may_halt = shortest - tune >= len(self.sampling.traces)
+        if shortest >= self.due or (may_halt and watch.out_of_time):
             # A check that is cut short could leave its running sums half updated.
-            with held_interrupt():
+            with interrupts_held(insistent=True):
                 self._mid_check = True
                 watch.feed(*self._reader.block(watch.length, shortest - tune))
                 self.due, self._mid_check = tune + watch.next_check, False
@@ -111,7 +86,7 @@ class WatchedRun:
         if self.ended:
             return
         error = self.unwinding()
-        with suppress(KeyboardInterrupt), held_interrupt():
+        with suppress(KeyboardInterrupt), interrupts_held(insistent=True):
             self.ended = True
             try:
                 self._level(judge=not isinstance(error, Exception))

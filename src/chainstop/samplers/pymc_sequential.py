@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import inspect
 import time
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -102,7 +103,9 @@ class Turns:
         self._run.end(self._release)
         restore(follower.trace, "record")
         # The user's step is left as a run without us leaves it: in the last chain's state.
-        self._run.sampling.loop["step"].sampling_state = follower.step.sampling_state
+        # Not every step can give its state: one made by init="jitter+adapt_diag_grad" raises.
+        with suppress(Exception):
+            self._run.sampling.loop["step"].sampling_state = follower.step.sampling_state
         raise KeyboardInterrupt
 
     def _bring_level(self) -> bool:

@@ -1,0 +1,232 @@
+"""The live status, in a log, on a real pseudo-terminal and in a real notebook."""
+
+import io
+import math
+import os
+import pty
+import sys
+import threading
+from dataclasses import replace
+
+import nbformat
+import numpy as np
+import pytest
+from nbclient import NotebookClient
+from rich.cells import cell_len
+from rich.console import Console
+from rich.progress import Progress as Bars
+
+import chainstop
+from chainstop.report import CriterionResult
+from chainstop.views.live import open_status
+from chainstop.views.live_text import duration, progress_panel
+
+PROGRESS = chainstop.Progress(
+    chains=4,
+    draws=150,
+    burn=0,
+    criteria={
+        "minAfactor": CriterionResult(52.5, 40, ">=", True, 2, 5, "theta[Choate]"),
+        "maxGR": CriterionResult(1.25, 1.01, "<", False, 0, 5, "mu"),
+        "maxRhat": CriterionResult(math.nan, 1.01, "<", False, 0, 5, None),
+        "minBulkESS": CriterionResult(450, 400, ">=", True, 0, 5, "mu"),
+    },
+    draws_needed=1200,
+    seconds_left=600,
+    trouble="Chain 2 is stuck.",
+)
+HOSTILE = "<b>$x$[red]\x1b[2J\n" + "漢" * 60
+
+
+def watch(progress, name="x", **settings):
+    monitor = chainstop.Monitor(burn=0, progress=progress, **settings)
+    rng = np.random.default_rng(0)
+    while not monitor.update({name: rng.normal(size=(4, 50))}):
+        pass
+    return monitor.report
+
+
+class Terminal:
+    """A pseudo-terminal, with all that was written to it."""
+
+    def __init__(self):
+        self._master, slave = pty.openpty()
+        self.stream = open(slave, "w", encoding="utf-8")  # noqa: PTH123, SIM115
+        self._chunks = []
+        self._reader = threading.Thread(target=self._drain)
+        self._reader.start()
+
+    def _drain(self):
+        try:
+            while chunk := os.read(self._master, 65536):
+                self._chunks.append(chunk)
+        except OSError:  # Linux's way of saying that the other end has closed
+            pass
+        os.close(self._master)
+
+    def text(self):
+        self.stream.close()
+        self._reader.join()
+        return b"".join(self._chunks).decode().replace("\r\n", "\n")
+
+
+@pytest.fixture
+def terminal(monkeypatch):
+    for name, value in {"TERM": "xterm", "COLUMNS": "80", "LINES": "24"}.items():
+        monkeypatch.setenv(name, value)
+    made = Terminal()
+    yield made
+    made.text()
+
+
+def test_the_panel_shows_everything():
+    assert [line for _, line in progress_panel(PROGRESS, 79)] == [
+        "chainstop: 4 chains of 150 draws",
+        "  criterion     value  needs   streak  result   worst",
+        "  minAfactor     52.5  >= 40      2/5  pass     theta[Choate]",
+        "  maxGR          1.25  < 1.01     0/5  fail     mu",
+        "  maxRhat     waiting  < 1.01     0/5",
+        "  minBulkESS      450  >= 400     0/5  waiting  mu",
+        "  forecast: about 1,200 draws, 10 min left",
+        "  ! Chain 2 is stuck.",
+    ]
+
+
+@pytest.mark.parametrize("width", [10, 40, 79])
+def test_a_label_can_neither_steer_the_terminal_nor_overflow_it(width):
+    result = replace(PROGRESS.criteria["maxGR"], worst=HOSTILE)
+    panel = progress_panel(replace(PROGRESS, criteria={"maxGR": result}, trouble=HOSTILE), width)
+    assert all(line.isprintable() and cell_len(line) <= width for _, line in panel)
+
+
+@pytest.mark.parametrize(
+    ("seconds", "text"),
+    [(0.1, "1 s"), (89, "89 s"), (600, "10 min"), (9e3, "2.5 h"), (9e5, "10 days")],
+)
+def test_durations(seconds, text):
+    assert duration(seconds) == text
+
+
+def test_off_unless_asked_for_away_from_a_terminal(capsys):
+    watch(None)
+    watch(False)
+    assert capsys.readouterr() == ("", "")
+    watch(True)
+    out, err = capsys.readouterr()
+    assert (out, "\x1b" in err) == ("", False)
+    assert "Converged" in err.splitlines()[-1]
+
+
+def test_a_log_has_the_first_and_last_checks_and_few_between(tmp_path):
+    path = tmp_path / "run.log"
+    path.write_text("earlier\n")
+    report = watch(path, HOSTILE, min_draws=20_000)
+    earlier, first, *between, last, verdict = path.read_text(encoding="utf-8").splitlines()
+    assert earlier == "earlier"
+    assert "4 chains of 50 draws" in first
+    assert "4 chains of 20,000 draws" in last
+    assert "Converged (4 chains of 20,000 draws" in verdict
+    assert 5 < len(between) < 40
+    assert all(line.isprintable() for line in (first, *between, last, verdict))
+    assert all(name in last for name in report.criteria)
+
+
+def test_a_log_line_is_flushed_whole_and_the_file_left_open(tmp_path):
+    path = tmp_path / "run.log"
+    with path.open("w", encoding="ascii") as log:
+        status = open_status(log)
+        status.update(replace(PROGRESS, trouble="τ grows."))
+        [line] = path.read_text().splitlines()
+        status.close(None)
+        assert not log.closed
+    assert "minAfactor 52.5 at theta[Choate] (needs >= 40, streak 2/5)" in line
+    assert "maxRhat waiting" in line
+    assert line.endswith("about 1,200 draws, 10 min left | ? grows.")
+
+
+def test_new_trouble_is_logged_at_once():
+    log = io.StringIO()
+    status = open_status(log)
+    status.update(replace(PROGRESS, trouble=None))
+    status.update(replace(PROGRESS, draws=151))
+    assert "stuck" in log.getvalue()
+
+
+def test_a_log_that_fails_does_not_end_the_run():
+    log = io.StringIO()
+    log.close()
+    report = watch(log)
+    assert report.converged
+    assert any("live status failed" in text for text in report.warnings)
+
+
+def test_a_terminal_is_left_as_it_was_found(terminal, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", terminal.stream)
+    threads = threading.active_count()
+    status = open_status(None)
+    for _ in range(1000):
+        status.update(PROGRESS)
+    assert threading.active_count() == threads
+    print("mine [red]", file=terminal.stream)
+    status.close(None)
+    assert "write" not in vars(terminal.stream)
+    text = terminal.text()
+    assert 3 <= text.count("theta[Choate]") < 100
+    assert "mine [red]\x1b[J\n" in text
+    assert "\x1b[?25l" not in text
+    assert text.count("\x1b7") == text.count("\x1b8")
+
+
+def test_an_abandoned_monitor_clears_its_panel(terminal, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", terminal.stream)
+    status = open_status(None)
+    status.update(PROGRESS)
+    del status
+    assert "write" not in vars(terminal.stream)
+    assert terminal.text().endswith("\x1b[J")
+
+
+def test_a_dumb_terminal_gets_plain_lines(terminal, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", terminal.stream)
+    monkeypatch.setenv("TERM", "dumb")
+    watch(True)
+    text = terminal.text()
+    assert "Converged" in text
+    assert "\x1b" not in text
+
+
+def test_the_panel_is_drawn_under_a_samplers_bars(terminal):
+    with Bars(console=Console(file=terminal.stream), auto_refresh=False) as bars:
+        bars.add_task("sampling")
+        status = open_status(None, beside=bars)
+        status.update(PROGRESS)
+    status.close(None)
+    live, _, left = terminal.text().rpartition("sampling")
+    assert "theta[Choate]" in live.partition("sampling")[2]
+    assert left.count("theta[Choate]") == 1
+
+
+NOTEBOOK = """
+import chainstop, pymc as pm
+with pm.Model(coords={"k": ["<b>"]}):
+    pm.Normal("x", dims="k")
+    stop = chainstop.Stop(criteria=["minAfactor"], minAfactor=1e9)
+    idata = pm.sample(150, tune=50, chains=2, cores=1, callback=stop, step=pm.Metropolis())
+"""
+
+
+def test_in_a_notebook_beside_pymcs_bars():
+    # rich draws no bars without ipywidgets, and the status must not need it.
+    without_widgets = "import sys; sys.modules['ipywidgets'] = None" + NOTEBOOK
+    cells = [nbformat.v4.new_code_cell(source) for source in (NOTEBOOK, without_widgets)]
+    notebook = nbformat.v4.new_notebook(cells=cells)
+    NotebookClient(notebook, timeout=600, startup_timeout=300, kernel_name="python3").execute()
+    for cell in notebook.cells:
+        shown = [output["data"] for output in cell.outputs if "data" in output]
+        [panel] = [data for data in shown if "chainstop: Not converged" in data["text/plain"]]
+        assert "2 chains of 150 draws, reached the cap" in panel["text/plain"]
+        assert "x[&lt;b&gt;]" in panel["text/html"]
+        errors = "".join(output.get("text", "") for output in cell.outputs)
+        assert errors.count("ConvergenceWarning") == 1
+    first = notebook.cells[0].outputs
+    assert any("widget-view" in kind for output in first for kind in output.get("data", ()))
