@@ -24,18 +24,12 @@ def draws_come_first(arrays: Sequence[Any]) -> bool:
     if rows < _LEAST and rows <= columns:
         return False
     down, across = _roughness(arrays)
-    if across < _SMOOTH and down > _ROUGH:
-        return False
-    if (
-        down < _SMOOTH
-        and across > _ROUGH
-        and rows >= _LEAST
-        and max(len(a.shape) for a in arrays) > 2
-    ):
-        return True
-    if rows <= columns and not (down < _SMOOTH and across > _ROUGH):
-        return False
     shape = max((array.shape for array in arrays), key=len)
+    if down < _SMOOTH and across > _ROUGH:
+        if len(shape) > 2:
+            return True
+    elif rows <= columns or (across < _SMOOTH and down > _ROUGH):
+        return False
     others = "(step, walker, ...)" if len(shape) > 2 else "(draw, chain) or (draw, parameter)"
     raise InputError(
         f"The order of the axes is ambiguous: an array of shape {shape} may be {others} rather "

@@ -17,7 +17,16 @@ Row = tuple[int, str]
 
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "null", "none", "missing", "#num!", "#div/0!"}
 _WORDS = {"true": 1.0, "false": 0.0, "nan(ind)": np.nan, "-nan(ind)": np.nan}
+_SPREADSHEET_ERROR = re.compile(r'"?#(N/A|DIV/0!|NUM!|VALUE!|REF!|NAME\?|NULL!)')
 _FORTRAN = re.compile(r"([-+]?[0-9.]+)d([-+]?[0-9]+)")
+
+
+def is_content(line: str) -> bool:
+    """Whether `line` is neither an empty row nor a comment."""
+    start = line.lstrip()
+    if start.startswith(("#", '"#')):
+        return bool(_SPREADSHEET_ERROR.match(start))
+    return bool(start.lstrip(" \t,;|"))
 
 
 def split(line: str, delimiter: str | None) -> list[str]:
@@ -63,7 +72,9 @@ def columns_of(
             cells.pop()
         if len(cells) != len(names):
             hint = " Are there decimal commas?" if delimiter == "," and cells[len(names) :] else ""
-            raise InputError(f"Line {at:,} has {len(cells)} columns, not {len(names)}.{hint}")
+            raise InputError(
+                f"Line {at:,} should have {len(names)} columns but has {len(cells)}.{hint}"
+            )
     return [
         _column(name, cells, rows, labels=labels)
         for name, cells in zip(names, zip(*table, strict=True), strict=True)

@@ -12,14 +12,13 @@ import numpy as np
 
 from chainstop.draws import Draws
 from chainstop.errors import InputError
-from chainstop.readers.cells import Row, columns_of, split
+from chainstop.readers.cells import Row, columns_of, is_content, split
 from chainstop.readers.columns import STAN_STATS, check_distinct, from_columns
 from chainstop.readers.joining import each_file
 from chainstop.readers.reader import NoDrawsYet, Reader, naming
 from chainstop.readers.text import first_lines, lines_at, read_text
 
 _SETTING = re.compile(r'"?#\s*(\w+)\s*=\s*(.*?)(\s*\(Default\))?[",;\s]*')
-_COMMENT = ("#", '"#')
 _TRUE = {"1", "true"}
 
 
@@ -48,12 +47,8 @@ def _read_chain(path: Path) -> Draws:
     method = settings.get("method", "sample")
     if not method.startswith("sampl"):
         raise InputError(f"This is the output of Stan's {method} method, not a Markov chain.")
-    rows = [
-        (at, line)
-        for at, line in enumerate(lines, start=1)
-        if line.strip(",;\t") and not line.startswith(_COMMENT)
-    ]
-    header = next((i for i, (_, line) in enumerate(rows) if "lp__" in line), None)
+    rows = [(at, line) for at, line in enumerate(lines, start=1) if is_content(line)]
+    header = next((i for i, (_, line) in enumerate(rows) if "lp__" in line.lower()), None)
     if header is None:
         if len(rows) > 1:
             raise InputError("The header line, which starts with lp__, is missing.")
@@ -62,15 +57,17 @@ def _read_chain(path: Path) -> Draws:
     names = split(rows[header][1].rstrip(delimiter), delimiter)
     check_distinct(names)
     rows = _after_warmup(rows[header + 1 :], lines, settings)
-    values = columns_of(rows, names, delimiter)
+    values = columns_of(rows, names, delimiter, labels=True)
     columns = {name: column[None] for name, column in zip(names, values, strict=True)}
-    stats = {STAN_STATS[name]: column for name, column in columns.items() if name in STAN_STATS}
+    stats = {
+        STAN_STATS[n.lower()]: column for n, column in columns.items() if n.lower() in STAN_STATS
+    }
     deepest = settings.get("max_depth") or settings.get("max_treedepth")
     if deepest and "tree_depth" in stats:
         stats["reached_max_treedepth"] = stats["tree_depth"] >= int(deepest)
     parameters = {name: column for name, column in columns.items() if not name.endswith("__")}
     notes = list(text.notes)
-    if not text.ended and not text.lines[-1].startswith(_COMMENT):
+    if not text.ended and is_content(text.lines[-1]):
         notes.append(f"The unfinished last line of {path.name} was left out.")
     expected = _saved(settings, "num_samples")
     if len(rows) < expected:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from chainstop.errors import InputError
 from chainstop.readers import limits
 from chainstop.readers.groups import Group
 from chainstop.readers.on_disk import Box, OnDisk, in_slabs, size_of
@@ -33,39 +34,65 @@ def dataset(source: Any, **options: Any) -> Iterator[Any]:
         yield opened
 
 
-def group_of(path: Path, name: str | None, opener: Opener, budget: int, *, mapped: bool) -> Group:
-    """One group, loaded if it fits `budget`. `mapped` says that `opener` maps the file."""
+def group_of(path: Path, name: str | None, opener: Opener, budget: int) -> Group:
+    """One group, loaded if it fits `budget` bytes."""
     with opener(path, name) as held:
         sampled = {str(k): v.variable for k, v in held.data_vars.items() if "draw" in v.dims}
         load = sum(map(size_of, sampled.values())) <= budget
-        variables: dict[str, Any] = {
-            str(key): (tuple(map(str, array.dims)), None) for key, array in held.data_vars.items()
-        }
-        for key, variable in sampled.items():
-            read = _Variable(path.absolute(), name, key, opener, variable.shape, variable.dtype)
-            chunks = variable.encoding.get("chunks") or variable.encoding.get("chunksizes")
-            on_disk = OnDisk(
-                read.in_slabs if mapped else read, variable.shape, variable.dtype, chunks
-            )
-            variables[key] = (variables[key][0], np.array(variable.values) if load else on_disk)
+        variables: dict[str, Any] = {}
+        for key, array in held.data_vars.items():
+            values = None
+            if key in sampled and load:
+                values = np.array(array.values)
+            elif key in sampled:
+                values = _on_disk(path.absolute(), name, key, opener, array.variable)
+            variables[str(key)] = (tuple(map(str, array.dims)), values)
         labels = {str(key): c for key, c in held.coords.items() if c.ndim == 1}
         limits.check_memory(sum(map(size_of, labels.values())), "The coordinates take")
         coords = {key: np.array(coord.values) for key, coord in labels.items()}
         return Group(variables, coords, dict(held.attrs))
 
 
+def _on_disk(path: Path, group: str | None, name: str, opener: Opener, variable: Any) -> OnDisk:
+    chunks = variable.encoding.get("chunks") or variable.encoding.get("chunksizes")
+    read: Callable[[Box], NDArray[Any]] = (
+        _InFolder(path, variable)
+        if path.is_dir()
+        else _InFile(path, group, name, opener, variable.shape, variable.dtype, bool(chunks))
+    )
+    return OnDisk(read, variable.shape, variable.dtype, chunks)
+
+
 @dataclass(frozen=True)
-class _Variable:
+class _InFolder:
+    """A Zarr array, which holds nothing open between reads."""
+
+    path: Path
+    variable: Any
+
+    def __call__(self, box: Box) -> NDArray[Any]:
+        with naming(self.path):
+            if not self.path.is_dir():  # Zarr would answer with fill values
+                raise InputError("The folder has gone.")
+            return self.variable[box].values
+
+
+@dataclass(frozen=True)
+class _InFile:
     path: Path
     group: str | None
     name: str
     opener: Opener
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
+    chunked: bool
 
     def __call__(self, box: Box) -> NDArray[Any]:
-        with naming(self.path), self.opener(self.path, self.group) as held:
-            return np.require(held[self.name].variable[box].values, requirements="W")
+        with naming(self.path):
+            if self.chunked:
+                return self._read(box)
+            return in_slabs(self._read, box, self.shape, self.dtype)
 
-    def in_slabs(self, box: Box) -> NDArray[Any]:
-        return in_slabs(self, box, self.shape, self.dtype)
+    def _read(self, box: Box) -> NDArray[Any]:
+        with self.opener(self.path, self.group) as held:
+            return np.require(held[self.name].variable[box].values, requirements="W")

@@ -47,11 +47,12 @@ def _period(column: NDArray[Any]) -> int:
     if not best:
         return 1
     margin = max(0.2, 6 / np.sqrt(n))
-    # NUTS can overshoot, which makes lag 2 closer than lag 1, but only by this much.
-    if best == 1 and distance[0] < 1.8 and 1 - distance[1] < (1 - distance[0]) ** 2 + margin:
-        return 1
     # Chains that sit apart make every multiple of the period close, and any may be the closest.
     nearest_before = np.minimum.accumulate(distance)[:-1]
     drops = np.flatnonzero(distance[1 : best + 1] < (1 - margin) * nearest_before[:best]) + 2
     close = [lag for lag in drops if (best + 1) % lag == 0]
-    return int(close[-1]) if close else 1
+    found = int(close[-1]) if close else 1
+    # NUTS can overshoot, which makes lag 2 closer than lag 1, but only by this much.
+    if found == 2 and distance[0] < 1.8 and 1 - distance[1] < (1 - distance[0]) ** 2 + margin:
+        return 1
+    return found

@@ -9,12 +9,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from chainstop.errors import InputError
-from chainstop.readers.cells import number, split
+from chainstop.readers.cells import is_content, number, split
 
 _DELIMITERS = ("\t", ";", ",", "|", None)
 #: Lines that are looked at, and the most that may stand above the first row.
 _SAMPLE, _TITLES = 40, 20
-_COMMENT = ("#", '"#')
 
 
 @dataclass(frozen=True)
@@ -30,12 +29,6 @@ class Layout:
     delimiter: str | None
     names: list[str]
     start: int
-
-
-def is_content(line: str) -> bool:
-    """Whether `line` is neither a comment nor an empty row."""
-    content = line.lstrip(" \t,;|")
-    return bool(content) and (not line.lstrip().startswith(_COMMENT) or content.startswith("#N/A"))
 
 
 def layout_of(lines: Sequence[str]) -> Layout | None:
@@ -54,11 +47,7 @@ def layout_of(lines: Sequence[str]) -> Layout | None:
         return None
     (_, first, width), delimiter = max(fits, key=lambda found: found[0][0])
     rows = [split(line, delimiter) for line in sample[first : first + 3]]
-    above = [
-        split(re.sub(r"^\s*#+ *", "", line), delimiter)
-        for line in lines[: positions[first]]
-        if is_content(line)
-    ]
+    above = [split(line, delimiter) for line in sample[:first]]
     headers = [cells for cells in above if _could_head(cells, width)]
     if not headers and _heads(rows):
         return Layout(delimiter, _padded(rows[0], width), positions[first + 1])
@@ -103,10 +92,8 @@ def _fit(sample: Sequence[str], mark: str | None) -> tuple[tuple[bool, float], i
         share > 0.5 or (share == 0.5 and share >= shares[-1] and len(cells) == width)
         for cells, share in zip(table, shares, strict=True)
     ]
-    first = numeric.index(True) if True in numeric else len(sample)
+    first = numeric.index(True) if True in numeric else _SAMPLE
     if first > _TITLES or sum(numeric) < 0.6 * (len(sample) - first) or sum(numeric) < first / 4:
-        return None
-    if first == len(sample):
         return None
     return (width > 1, round(sum(shares[first:]) / (len(sample) - first), 1)), first, width
 

@@ -51,7 +51,7 @@ def _read(path: Path, budget: int) -> Draws:
     if magic == _CLASSIC[2]:
         raise InputError("The CDF-5 form of netCDF cannot be read. Convert it: nccopy -k nc4.")
     if magic in _CLASSIC:
-        posterior = decoded.group_of(path, None, _open_classic, budget, mapped=True)
+        posterior = decoded.group_of(path, None, _open_classic, budget)
         return draws_of(posterior, Group(), budget)
     return draws_of(*hdf5.reading(path, lambda file: _groups(path, file, budget)), budget)
 
@@ -85,11 +85,17 @@ def _group(path: Path, group: Any, budget: int) -> Group:
     values = {n: d for n, d in datasets.items() if n not in labels}
     limits.check_total(8 * sum(math.prod(dataset.shape) for dataset in values.values()))
     limits.check_memory(sum(size_of(d) for d in labels.values() if d.ndim == 1), "Its labels take")
-    if not all(map(_is_plain, datasets.values())):
-        return decoded.group_of(path, group.name, _open_hdf5, budget, mapped=False)
+    plain = {name for name, dataset in datasets.items() if _is_plain(dataset)}
     load = sum(map(size_of, values.values())) <= budget
     scales = {dataset.id: name for name, dataset in labels.items()}
-    variables = {name: (_dims(d, scales), _array(path, d, load=load)) for name, d in values.items()}
+    variables = {
+        name: (_dims(dataset, scales), _array(path, dataset, load=load))
+        for name, dataset in values.items()
+        if name in plain
+    }
+    if len(plain) < len(datasets):
+        whole = decoded.group_of(path, group.name, _open_hdf5, budget if load else 0)
+        return replace(whole, variables={**whole.variables, **variables})
     coords = {name: _array(path, d, load=True) for name, d in labels.items() if d.ndim == 1}
     attrs = {k: _text(group.attrs, k) for k in ("inference_library", RUN_ATTR) if k in group.attrs}
     return Group(variables, coords, attrs)

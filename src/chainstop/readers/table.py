@@ -11,10 +11,10 @@ import numpy as np
 from chainstop.draws import Draws
 from chainstop.errors import InputError
 from chainstop.readers import bookkeeping
-from chainstop.readers.cells import columns_of, number, split
+from chainstop.readers.cells import columns_of, is_content, number, split
 from chainstop.readers.columns import check_distinct
 from chainstop.readers.joining import each_file
-from chainstop.readers.layout import Layout, is_content, layout_of
+from chainstop.readers.layout import Layout, layout_of
 from chainstop.readers.lengths import noted
 from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader
 from chainstop.readers.rows import Column, from_rows

@@ -63,7 +63,7 @@ def _open(path: Path, group: str | None) -> AbstractContextManager[Any]:
 def _group(path: Path, name: str | None, budget: int) -> Group:
     if not _is_node(path / (name or "")) or not _screen(path / (name or "")):
         return Group()
-    group = decoded.group_of(path, name, _open, budget, mapped=False)
+    group = decoded.group_of(path.absolute(), name, _open, budget)
     # Zarr lists arrays in whatever order its threads finish.
     return replace(group, variables=dict(sorted(group.variables.items())))
 
