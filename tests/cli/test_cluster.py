@@ -1,3 +1,5 @@
+import socket
+
 import pytest
 from distributed import Client, LocalCluster, get_task_stream
 
@@ -30,6 +32,10 @@ def test_a_large_run_is_judged_on_the_cluster(cli, saved, monkeypatch):
 
 
 @pytest.mark.order_last
-@pytest.mark.parametrize("address", ["", "pigeon://127.0.0.1:1"])
-def test_a_bad_address(cli, saved, address):
-    cli("check", saved["good"], "--scheduler", address).refused("scheduler")
+def test_a_bad_address(cli, saved, monkeypatch):
+    monkeypatch.setattr("chainstop.cli.cluster._CONNECT_SECONDS", 0.2)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        place = f"127.0.0.1:{deaf.getsockname()[1]}"
+        for address in ("", f"pigeon://{place}", f"tcp://{place}"):
+            cli("check", saved["good"], "--scheduler", address).refused("scheduler", address)

@@ -27,7 +27,7 @@ sampler = emcee.EnsembleSampler(
     16, 2, lambda x: -0.5 * (x**2).sum(1), vectorize=True,
     backend=emcee.backends.HDFBackend("run.h5"),
 )
-for _ in sampler.sample(np.random.randn(16, 2), iterations=5000):
+for _ in sampler.sample(np.random.randn(16, 2), iterations=100_000):
     if pathlib.Path("enough").exists():
         break
 """
@@ -130,7 +130,7 @@ def test_draws_of_an_overwritten_run_are_forgotten(cli, between_looks, length):
     between_looks(lambda: write_stan(ar1(2, length, (2,), seed=2)))
     result = cli("watch", *paths, *QUICKLY)
     assert "checking from the start" in result.err
-    assert chainstop.Report.from_json(result.out) == chainstop.replay(paths)
+    same_stop(result.json, chainstop.replay(paths))
 
 
 def test_nothing_to_judge(cli, monkeypatch):
@@ -164,3 +164,21 @@ def test_ctrl_c_gives_the_report_so_far(spawn):
     out, err = process.communicate()
     assert (process.returncode, json.loads(out)["stopped_by"]) == (130, "interrupt")
     assert "Traceback" not in err
+
+
+def test_a_slow_sampler_is_given_longer_but_its_warm_up_earns_nothing(monkeypatch):
+    class Clock:
+        now = 0.0
+
+        def monotonic():
+            return Clock.now
+
+    monkeypatch.setattr(growth, "time", Clock)
+    files, path = growth.Growth(), Path("out.csv")
+    for pause, has_draws, patience in [(9000, False, 60), (2, True, 60), (40, True, 400)]:
+        files.changed([path], has_draws=has_draws)
+        Clock.now += pause
+        assert not files.changed([path], has_draws=has_draws)
+        path.write_text("x" * pause)
+        assert files.changed([path], has_draws=has_draws)
+        assert files.patience() == patience

@@ -64,7 +64,8 @@ def _section(document: dict[str, Any]) -> Any:
 def _config(path: Path, table: Any) -> Config:
     if not isinstance(table, dict):
         raise SettingError(f"{path}: chainstop must be a table of settings, not {table!r}.")
-    settings, plugins = {}, []
+    settings: dict[str, Any] = {}
+    plugins: list[str] = []
     for name, stored in table.items():
         key = canonical(name)
         value = value_of(name, [stored]) if isinstance(stored, str) else stored

@@ -23,7 +23,7 @@ class Growth:
     def __init__(self) -> None:
         self._state: dict[Path, tuple[int, int, int]] | None = None
         self._changed = time.monotonic()
-        self._longest_pause = 0.0
+        self._pause = self._longest_pause = 0.0
 
     def changed(self, paths: Sequence[Path], *, has_draws: bool) -> bool:
         """Whether anything is new. Pauses count only once there are draws, as warm-up is long."""
@@ -33,10 +33,12 @@ class Growth:
                 status = file.stat()
                 state[file] = status.st_ino, status.st_size, status.st_mtime_ns
         if state == self._state:
+            # Only silence that was seen counts: the time between two looks is ours.
+            self._pause = self.quiet
             return False
         if has_draws:
-            self._longest_pause = max(self._longest_pause, self.quiet)
-        self._state, self._changed = state, time.monotonic()
+            self._longest_pause = max(self._longest_pause, self._pause)
+        self._state, self._changed, self._pause = state, time.monotonic(), 0.0
         return True
 
     @property

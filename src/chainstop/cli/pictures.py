@@ -72,10 +72,11 @@ def _image(subject: Subject, options: Namespace, image_format: str) -> bytes:
         case "history":
             panels = history_panels(subject.report, _show(options, "all"))
         case "trace":
-            panels = trace_panels(subject, _show(options, 4))
+            panels = trace_panels(subject, subject.labels(_show(options, 4)))
         case "correlogram":
-            panels = correlogram_panels(subject, _show(options, 4), options.max_lag)
+            panels = correlogram_panels(subject, subject.labels(_show(options, 4)), options.max_lag)
         case _:
             lags = lags_in(LAGS if options.lags is None else map(single, items([options.lags])))
-            panels, columns = scatter_panels(subject, _show(options, 2), lags), min(len(lags), 4)
+            panels = scatter_panels(subject, subject.labels(_show(options, 2)), lags)
+            columns = min(len(lags), 4)
     return encoded(arrange(panels, columns=columns, pyplot=False), image_format)

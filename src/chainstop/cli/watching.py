@@ -122,7 +122,7 @@ def _follow(request: Request, follower: Follower) -> StoppedBy | None:
     problem: InputError | None = None
     announced = settings.progress is False
     while True:
-        began, paths = time.monotonic(), request.paths()
+        began, reading, paths = time.monotonic(), 0.0, request.paths()
         missing = not all(os.path.exists(path) for path in paths)  # noqa: PTH110
         changed = growth.changed(paths, has_draws=follower.watch is not None)
         finished = not missing and growth.signed_off()
@@ -132,7 +132,9 @@ def _follow(request: Request, follower: Follower) -> StoppedBy | None:
         # A coarse clock can hide a last write, so the files are read once more before the end.
         if changed or finished or silent:
             try:
-                if follower.take(readers.load(paths, settings.registry.readers)):
+                draws = readers.load(paths, settings.registry.readers)
+                reading = time.monotonic() - began
+                if follower.take(draws):
                     return None
                 problem = None
             except InputError as error:
@@ -153,7 +155,7 @@ def _follow(request: Request, follower: Follower) -> StoppedBy | None:
             return "cap"
         if now >= deadline:
             return "time"
-        time.sleep(min(max(options.interval, _REST * (now - began)), deadline - now, _LONGEST_NAP))
+        time.sleep(min(max(options.interval, _REST * reading), deadline - now, _LONGEST_NAP))
 
 
 def _is_early(problem: InputError, missing: bool) -> bool:

@@ -54,7 +54,7 @@ def trace(
         report: A report on these draws, such as a replay's, to use instead of checking them.
     """
     subject = subject_of(data, report, settings, full_history=False)
-    return arrange(trace_panels(subject, show), ax)
+    return arrange(trace_panels(subject, subject.labels(show)), ax)
 
 
 def correlogram(
@@ -73,7 +73,7 @@ def correlogram(
         report: As for `trace`.
     """
     subject = subject_of(data, report, settings, full_history=False)
-    return arrange(correlogram_panels(subject, show, max_lag), ax)
+    return arrange(correlogram_panels(subject, subject.labels(show), max_lag), ax)
 
 
 def lag_scatter(
@@ -93,7 +93,9 @@ def lag_scatter(
     """
     lags = lags_in(lags)
     subject = subject_of(data, report, settings, full_history=False)
-    return arrange(scatter_panels(subject, show, lags), ax, columns=min(len(lags), 4))
+    return arrange(
+        scatter_panels(subject, subject.labels(show), lags), ax, columns=min(len(lags), 4)
+    )
 
 
 def page(

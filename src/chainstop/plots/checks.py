@@ -59,7 +59,8 @@ def _draw_tau(report: Report, ax: Axes) -> str:
         (mean, "mean", BLUE),
         (low, "smallest", GREEN),
     ):
-        ax.plot(n, values, color=color, marker=marker, markersize=4, label=f"{label} τ")
+        order = 3 if values is high else 2  # the one that decides stays in sight where they meet
+        ax.plot(n, values, color=color, marker=marker, ms=4, zorder=order, label=f"{label} τ")
     span, top = np.array([n[0] / 1.15, end * 1.25]), high.max()
     if "minAfactor" in report.criteria and report.criteria["minAfactor"].threshold > 0:
         line = span / report.criteria["minAfactor"].threshold

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -14,9 +14,8 @@ from chainstop.criteria.criterion import whole_number
 from chainstop.errors import SettingError
 from chainstop.plots import panels
 from chainstop.plots.panels import BLUE, ORANGE, RED, SMALL, Panel
-from chainstop.plots.subject import Series, Subject
+from chainstop.plots.subject import Subject
 from chainstop.stats.ess import LEAST_DRAWS
-from chainstop.views.parameters import Show
 from chainstop.views.text import number
 
 if TYPE_CHECKING:
@@ -26,20 +25,19 @@ LAGS = (1, 5, 25)
 _MOST_POINTS = 2000
 
 
-def correlogram_panels(subject: Subject, show: Show, max_lag: int | None = None) -> list[Panel]:
+def correlogram_panels(
+    subject: Subject, labels: Sequence[str], max_lag: int | None = None
+) -> list[Panel]:
     if max_lag is not None:
         max_lag = whole_number("max_lag", max_lag, 1)
-    return [
-        Panel(series.label, partial(_draw_correlogram, series, max_lag))
-        for series in subject.series(show)
-    ]
+    return [Panel(label, partial(_draw_correlogram, subject, label, max_lag)) for label in labels]
 
 
-def scatter_panels(subject: Subject, show: Show, lags: Iterable[int] = LAGS) -> list[Panel]:
+def scatter_panels(subject: Subject, labels: Sequence[str], lags: Sequence[int]) -> list[Panel]:
     """A row of lags for each scalar."""
     return [
-        Panel(series.label, partial(_draw_scatter, series, lag), (3.9, 3.2))
-        for series in subject.series(show)
+        Panel(label, partial(_draw_scatter, subject, label, lag), (3.9, 3.2))
+        for label in labels
         for lag in lags
     ]
 
@@ -54,7 +52,8 @@ def lags_in(lags: int | Iterable[int]) -> list[int]:
     return found
 
 
-def _draw_correlogram(series: Series, max_lag: int | None, ax: Axes) -> str:
+def _draw_correlogram(subject: Subject, label: str, max_lag: int | None, ax: Axes) -> str:
+    series = subject.series(label)
     kept = series.kept
     if kept.shape[1] < LEAST_DRAWS:
         return panels.nothing(ax, "too few draws")
@@ -88,9 +87,10 @@ def _draw_correlogram(series: Series, max_lag: int | None, ax: Axes) -> str:
     return ", ".join(remarks)
 
 
-def _draw_scatter(series: Series, lag: int, ax: Axes) -> str:
+def _draw_scatter(subject: Subject, label: str, lag: int, ax: Axes) -> str:
+    kept = subject.series(label).kept
     # Pairs are formed within each chain, never across the end of one.
-    before, after = series.kept[:, :-lag].ravel(), series.kept[:, lag:].ravel()
+    before, after = kept[:, :-lag].ravel(), kept[:, lag:].ravel()
     both = ~np.isnan(before + after)
     before, after = before[both], after[both]
     pairs = len(before)

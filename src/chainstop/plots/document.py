@@ -13,7 +13,7 @@ from chainstop.views.html import Gallery, report_page
 from chainstop.views.parameters import Show
 
 #: Each panel is about 60 kB, and a page is meant to be sent to people.
-_MOST_PANELS = 24
+_MOST_PARAMETERS = 24
 
 
 def document(
@@ -42,14 +42,12 @@ def document(
 
 
 def _sections(subject: Subject, show: Show) -> list[tuple[str, str, list[Panel]]]:
-    few = min(show, _MOST_PANELS) if isinstance(show, int) else show
-    few = _MOST_PANELS if few == "all" else few
-    traces = trace_panels(subject, few)[:_MOST_PANELS]
+    labels = subject.labels(show)[:_MOST_PARAMETERS]
+    enough = " The run is long enough for minAfactor once the largest τ is below the dashed line."
     return [
         (
             "Autocorrelation time",
-            "τ should level off. The run is long enough for minAfactor once the largest τ is "
-            "below the dashed line.",
+            f"τ should level off.{enough if 'minAfactor' in subject.report.criteria else ''}",
             tau_panels(subject.report),
         ),
         (
@@ -62,18 +60,18 @@ def _sections(subject: Subject, show: Show) -> list[tuple[str, str, list[Panel]]
             "Traces",
             "Chains that mix well overlap, and wander about the mean with no trend. The histogram "
             "is of the kept draws.",
-            traces,
+            trace_panels(subject, labels),
         ),
         (
             "Correlograms",
             "Independent draws stay within the white-noise band. Once the curve is inside the "
             "large-lag band, what remains of it may be chance.",
-            correlogram_panels(subject, few)[:_MOST_PANELS],
+            correlogram_panels(subject, labels),
         ),
         (
             "Lagged scatterplots",
             "Each draw of the first parameter above against an earlier one of its chain. An r "
             "beyond the 95% threshold is more than chance.",
-            scatter_panels(subject, traces[0].title, LAGS)[: len(LAGS)] if traces else [],
+            scatter_panels(subject, labels[:1], LAGS),
         ),
     ]

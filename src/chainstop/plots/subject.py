@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +34,6 @@ class Series:
         tau: Its autocorrelation time, or NaN.
     """
 
-    label: str
     values: Floats
     start: int
     stop: int
@@ -44,73 +44,70 @@ class Series:
         return self.values[:, self.start : self.stop]
 
 
-@dataclass(frozen=True)
 class Subject:
     """What is plotted. `source` is whatever `draws` were loaded from."""
 
-    source: Any
-    draws: Draws
-    selection: Selection
-    report: Report
+    def __init__(self, source: Any, draws: Draws, selection: Selection, report: Report) -> None:
+        self.draws, self.report = draws, report
+        self._source = (
+            source[0] if isinstance(source, list | tuple) and len(source) == 1 else source
+        )
+        self._selection = selection
+        self._scalars = Scalars(draws, selection)
+        self._read: dict[str, Floats] = {}
 
-    def series(self, show: Show, *, with_burn_in: bool = False) -> list[Series]:
+    def labels(self, show: Show) -> list[str]:
         """The scalars that `show` picks, worst first."""
-        report, draws = self.report, self.draws
-        scalars = Scalars(draws, self.selection)
-        columns = {label: column for column, label in reversed(list(enumerate(scalars.labels)))}
-        judged = [label for label in worst_first(report) if label in columns]
+        present = dict.fromkeys(self._scalars.labels)
+        labels = dict.fromkeys(label for label in worst_first(self.report) if label in present)
         # Constants were not judged. They are drawn if named, or if there is nothing else.
-        counted = isinstance(show, int) or show == "all"
-        labels = list(dict.fromkeys(judged if judged and counted else [*judged, *scalars.labels]))
-        labels = [labels[at] for at in chosen(labels, show)]
-        table = report.parameter_columns
-        taus = dict(zip(table["label"], table.get("tau", ()), strict=True))
-        start = report.burn if draws.length >= report.burn + report.draws else 0
-        earlier = self._earlier(labels) if with_burn_in else {}
-        found = []
-        for label in labels:
-            values = scalars.read(draws, 0, draws.length, np.array([columns[label]]))[0]
-            values = np.hstack([earlier.get(label, values[:, :0]), values])
-            values[~(np.abs(values) < _LARGEST)] = np.nan
-            first = start + values.shape[1] - draws.length
-            found.append(
-                Series(label, values, first, first + report.draws, taus.get(label, np.nan))
-            )
-        return found
+        if not labels or not (isinstance(show, Integral) or show == "all"):
+            labels |= present
+        names = list(labels)
+        return [names[at] for at in chosen(names, show)]
 
-    def _earlier(self, labels: list[str]) -> dict[str, Floats]:
+    def series(self, label: str, *, with_burn_in: bool = False) -> Series:
+        report, table = self.report, self.report.parameter_columns
+        if label not in self._read:
+            self._read[label] = _values(self._scalars, self.draws, label)
+        values = self._read[label]
+        start = report.burn if self.draws.length >= report.burn + report.draws else 0
+        if with_burn_in and (earlier := self._earlier(label)) is not None:
+            values, start = np.hstack([earlier, values]), start + earlier.shape[1]
+        tau = table["tau"][table["label"].index(label)] if label in table["label"] else np.nan
+        return Series(values, start, start + report.draws, tau)
+
+    def _earlier(self, label: str) -> Floats | None:
         """The burn-in that a live run moved out of the posterior."""
-        if self.draws.earliest_stop is None or "draw" in self.selection.coords:
-            return {}
-        source = self.source
-        if isinstance(source, list | tuple) and len(source) == 1:
-            source = source[0]
+        source = self._source
+        if self.draws.earliest_stop is None or "draw" in self._selection.coords:
+            return None
         try:
             if not isinstance(source, str | os.PathLike):
-                return self._burn_in_of(source, labels) if is_grouped(source) else {}
+                return self._burn_in_of(source, label) if is_grouped(source) else None
             import xarray as xr
 
             path = Path(source).expanduser()
             zarr = {"engine": "zarr", "consolidated": False} if path.is_dir() else {}
             with xr.open_datatree(path, **zarr) as tree:  # type: ignore[arg-type]
-                return self._burn_in_of(tree, labels)
+                return self._burn_in_of(tree, label)
         except (OSError, ValueError):
-            return {}  # another format, such as RadVel's, or no report to say how much was cut
+            return None  # another format, such as RadVel's, or no report to say how much was cut
 
-    def _burn_in_of(self, idata: Any, labels: list[str]) -> dict[str, Floats]:
-        group, burn = group_of(idata, "warmup_posterior"), Report.from_idata(idata).burn
-        if group is None or not burn:
-            return {}
+    def _burn_in_of(self, idata: Any, label: str) -> Floats | None:
+        group = group_of(idata, "warmup_posterior")
+        if group is None or not (burn := Report.from_idata(idata).burn):
+            return None
         # The sampler's own warm-up may come first in this group.
-        warmup = self.selection.samples(as_draws(group.isel(draw=slice(-burn, None))))
-        if warmup.chains != self.draws.chains:
-            return {}
+        warmup = self._selection.samples(as_draws(group.isel(draw=slice(-burn, None))))
         scalars = Scalars(warmup, Selection())
-        return {
-            label: scalars.read(warmup, 0, warmup.length, np.array([column]))[0]
-            for column, label in enumerate(scalars.labels)
-            if label in labels
-        }
+        fits = warmup.chains == self.draws.chains and label in scalars.labels
+        return _values(scalars, warmup, label) if fits else None
+
+
+def _values(scalars: Scalars, draws: Draws, label: str) -> Floats:
+    values = scalars.read(draws, 0, draws.length, np.flatnonzero(scalars.labels == label)[:1])[0]
+    return np.where(np.abs(values) < _LARGEST, values, np.nan)
 
 
 def subject_of(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -12,39 +13,39 @@ from chainstop.plots import panels
 from chainstop.plots.panels import BLUE, GREY, PALETTE, RED, SMALL, Panel
 from chainstop.plots.subject import Series, Subject
 from chainstop.stats.layout import Floats, Ints
-from chainstop.views.parameters import Show
+from chainstop.views.text import plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_CHAINS = 32
+_MOST_CHAINS, _MOST_NAMED = 32, 4
 #: A longer chain is drawn as the extremes of this many stretches, about one to a pixel.
 _STRETCHES = 600
 
 
-def trace_panels(subject: Subject, show: Show) -> list[Panel]:
-    return [
-        Panel(series.label, partial(_draw, series))
-        for series in subject.series(show, with_burn_in=True)
-    ]
+def trace_panels(subject: Subject, labels: Sequence[str]) -> list[Panel]:
+    return [Panel(label, partial(_draw, subject, label)) for label in labels]
 
 
-def _draw(series: Series, ax: Axes) -> str:
+def _draw(subject: Subject, label: str, ax: Axes) -> str:
+    series = subject.series(label, with_burn_in=True)
     values = series.values
     missing = np.isnan(values)
     if missing.all():
         return panels.nothing(ax, "no finite draws")
     chains, length = values.shape
     drawn = _some_chains(series)
+    names = subject.draws.labels_of("chain", chains)
     for chain in drawn:
+        name = plain(names[chain])[:8].replace("$", r"\$")
         ax.plot(
             *_outline(values[chain]),
             color=PALETTE[chain % len(PALETTE)],
             linewidth=0.6,
             alpha=1 if chains == 1 else 0.7 if chains <= len(PALETTE) else 0.35,
             marker="." if length < 30 else None,
+            label=f"{'' if chain else 'chain'} {name}" if 1 < chains <= _MOST_NAMED else None,
         )
-    remarks = [f"{len(drawn)} of {chains:,} chains"] if len(drawn) < chains else []
     kept = series.kept[~np.isnan(series.kept)]
     if kept.size:
         ax.axhline(kept.mean(), color=panels.ink(ax), linewidth=1.2, label="mean")
@@ -59,9 +60,6 @@ def _draw(series: Series, ax: Axes) -> str:
         at = at[:: math.ceil(len(at) / _STRETCHES)]
         along = ax.get_xaxis_transform()
         ax.plot(at, np.full(len(at), 0.03), "x", color=RED, transform=along, label="not finite")
-    if 1 < chains <= 4:
-        for chain, line in enumerate(ax.lines[:chains]):
-            line.set_label(f"chain {chain}" if chain == 0 else str(chain))
     ax.set_xlim(0, max(length - 1, 1))
     panels.count_along_x(ax, "draw")
     legend = ax.legend(
@@ -74,9 +72,10 @@ def _draw(series: Series, ax: Axes) -> str:
         handletextpad=0.4,
         columnspacing=0.8,
     )
+    legend.set_in_layout(False)
     for handle in legend.get_lines():
         handle.set(linewidth=2, alpha=1)
-    return ", ".join(remarks)
+    return f"{len(drawn)} of {chains:,} chains" if len(drawn) < chains else ""
 
 
 def _some_chains(series: Series) -> Ints:
@@ -117,7 +116,7 @@ def _histogram(ax: Axes, chains: Floats, pooled: Floats) -> None:
     if high - low < 40 and high > low and (pooled == np.round(pooled)).all():
         edges = np.arange(low - 0.5, high + 1)
     else:
-        edges = np.unique(np.linspace(low, high, 41))
+        edges = np.unique(np.linspace(low, high, min(40, math.isqrt(len(pooled))) + 1))
     if len(edges) < 2:
         return
     side = ax.inset_axes((1.01, 0, 0.16, 1), sharey=ax, label="histogram")
