@@ -78,6 +78,7 @@ def test_files_that_are_not_one_run(tmp_path, chains, refused):
     refused("given twice", chains[0], tmp_path / "link")
     np.save(tmp_path / "x.npy", X)
     refused("is NumPy, but that of .* is plain table", chains[0], tmp_path / "x.npy")
+    refused("must share a format", tmp_path, blames=tmp_path / "x.npy")
     np.save(tmp_path / "y.npy", ar1(2, 40, (3,)))
     refused(r"x has shape \(3,\), not \(\)", tmp_path / "x.npy", tmp_path / "y.npy")
     for name, columns in {"p": ["t[a]", "t[b]"], "q": ["t[a]", "t[c]"]}.items():

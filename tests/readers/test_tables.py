@@ -44,6 +44,7 @@ FORMS = {
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
     "minus sign": CLEAN.replace("-", "\u2212"),
     "title": "Run 2, final\n\n" + CLEAN,
+    "title with commas": "MCMC run, model A, NUTS, two chains, final\n" + CLEAN,
     "padded title": "Run 2;;;;\n;;;;\n" + GERMAN,
     "comments": "# seed = 1\n" + CLEAN + "# done\n",
     "commented header": "# " + CLEAN.replace(",", " "),

@@ -48,7 +48,9 @@ def from_columns(
     for column, (name, index) in parsed.items():
         elements.setdefault(name, {})[index] = column
     counts = Counter(name for name, _ in parsed.values())
-    posterior, dims, coords = {}, {}, {}
+    posterior: dict[str, NDArray[Any]] = {}
+    coords: dict[str, NDArray[Any]] = {}
+    dims = {}
     for name, found in elements.items():
         if () in found or len(found) < counts[name]:
             posterior |= {c: columns[c] for c, (own, _) in parsed.items() if own == name}

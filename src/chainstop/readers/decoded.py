@@ -41,7 +41,7 @@ def group_of(path: Path, name: str | None, opener: Opener, budget: int) -> Group
         load = sum(map(size_of, sampled.values())) <= budget
         variables: dict[str, Any] = {}
         for key, array in held.data_vars.items():
-            values = None
+            values: Any = None
             if key in sampled and load:
                 values = np.array(array.values)
             elif key in sampled:

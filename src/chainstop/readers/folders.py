@@ -11,6 +11,7 @@ from chainstop.readers import cmdstan, coda
 from chainstop.readers.cobaya import COBAYA
 from chainstop.readers.file_names import family, in_order
 from chainstop.readers.formats import claimants
+from chainstop.readers.npy import NUMPY
 from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader, naming
 from chainstop.readers.table import TABLE
 from chainstop.readers.text import lines_at
@@ -77,7 +78,10 @@ def files_in(path: Path, readers: Sequence[Reader], notes: list[str]) -> list[Pa
         entries = [entry for entry in in_order(path.iterdir()) if not entry.name.startswith(".")]
         found = _formats(entries, readers, notes)
         # Samplers leave tables of their own beside their chains: progress, covariances, data.
-        chains = [p for p, r in found.items() if r is not TABLE] or _tables(list(found))
+        # A bare array says no more of itself than a table does, so it does not outrank them.
+        chains = [entry for entry, reader in found.items() if reader is not TABLE]
+        if all(found[entry] is NUMPY for entry in chains):
+            chains += _tables([entry for entry in found if entry not in chains])
         if not chains:
             kind = InputError if any(entry.is_dir() for entry in entries) else NoDrawsYet
             raise kind("This folder holds no chain files. Folders inside it are not searched.")

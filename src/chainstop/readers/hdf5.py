@@ -81,7 +81,9 @@ def _flush_own_handles(path: Path) -> None:
     with suppress(OSError, ValueError, RuntimeError):
         for handle in h5f.get_obj_ids(types=h5f.OBJ_FILE):
             with suppress(OSError, ValueError, RuntimeError):
-                if handle.get_intent() != h5f.ACC_RDONLY and path.samefile(os.fsdecode(handle.name)):
+                if handle.get_intent() != h5f.ACC_RDONLY and path.samefile(
+                    os.fsdecode(handle.name)
+                ):
                     h5f.flush(handle)
 
 

@@ -52,7 +52,8 @@ def _period(column: NDArray[Any]) -> int:
     drops = np.flatnonzero(distance[1 : best + 1] < (1 - margin) * nearest_before[:best]) + 2
     close = [lag for lag in drops if (best + 1) % lag == 0]
     found = int(close[-1]) if close else 1
-    # NUTS can overshoot, which makes lag 2 closer than lag 1, but only by this much.
-    if found == 2 and distance[0] < 1.8 and 1 - distance[1] < (1 - distance[0]) ** 2 + margin:
+    # NUTS can overshoot, which also makes lag 2 the closest, but that fades geometrically.
+    fades = distance[8] - distance[9] < 1 and 1 - distance[1] < (1 - distance[0]) ** 2 + margin
+    if found == 2 and fades:
         return 1
     return found

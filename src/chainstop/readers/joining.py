@@ -90,7 +90,7 @@ def _difference(first: Draws, other: Draws) -> str:
             return f"{name} has shape {found}, not {shape}"
         for ours, theirs, size in zip(first.dims_of(name), other.dims_of(name), shape, strict=True):
             labels = first.labels_of(ours, size), other.labels_of(theirs, size)
-            if not np.array_equal(*(along.astype(str) for along in labels)):
+            if not np.array_equal(labels[0].astype(str), labels[1].astype(str)):
                 return f"{name} has other labels along {theirs}"
     return ""
 

@@ -51,7 +51,7 @@ def layout_of(lines: Sequence[str]) -> Layout | None:
     headers = [cells for cells in above if _could_head(cells, width)]
     if not headers and _heads(rows):
         return Layout(delimiter, _padded(rows[0], width), positions[first + 1])
-    if len(headers) > 1 and delimiter and width > 2 and len(headers[-2]) == len(headers[-1]):
+    if delimiter and width > 2 and _has_units_row(headers):
         raise InputError("There are two header rows. Keep only the one with the columns' names.")
     start = positions[first]
     if not headers:
@@ -109,6 +109,13 @@ def _could_head(cells: Sequence[str], width: int) -> bool:
     if not named or cells[0].lower().startswith("sep="):
         return False
     return width - 1 <= len(cells) and named <= width and (named > 1 or width <= 2)
+
+
+def _has_units_row(headers: Sequence[Sequence[str]]) -> bool:
+    """Whether the line above the last is names too, rather than a title with commas in it."""
+    if len(headers) < 2 or len(headers[-2]) != len(headers[-1]):
+        return False
+    return not any(" " in cell for cell in headers[-2])
 
 
 def _heads(rows: Sequence[Sequence[str]]) -> bool:
