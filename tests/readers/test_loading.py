@@ -76,6 +76,7 @@ def test_files_that_are_not_one_run(tmp_path, chains, refused):
     refused("given twice", tmp_path, chains[3])
     (tmp_path / "link").symlink_to(chains[0])
     refused("given twice", chains[0], tmp_path / "link")
+    (tmp_path / "link").unlink()
     np.save(tmp_path / "x.npy", X)
     refused("is NumPy, but that of .* is plain table", chains[0], tmp_path / "x.npy")
     refused("must share a format", tmp_path, blames=tmp_path / "x.npy")
