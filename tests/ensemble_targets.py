@@ -20,7 +20,7 @@ def with_blob(x):
 
 
 def fails_far_out(x):
-    if np.abs(x).max() > 9:
+    if np.abs(x).max() > 6.5:
         raise ZeroDivisionError("too far")
     return gaussian(x)
 

@@ -103,7 +103,7 @@ class Ensemble:
         finally:
             if written > 0:
                 self.state, self.length = steps[written - 1], self.length + written
-                self.sampler.backend.stored = self.length
+                self.sampler.backend = Recorder(self.backend, self.length)
 
     def as_stored(self, steps: Sequence[Step]) -> Steps:
         """`steps` in the backend's precision, so that a resumed run judges the same numbers."""

@@ -41,7 +41,7 @@ class Recorder:
 
     def __init__(self, backend: Any, stored: int) -> None:
         self._backend = backend
-        self.stored = stored
+        self._stored = stored
         self.steps: list[Step] = []
 
     def __getattr__(self, name: str) -> Any:
@@ -49,7 +49,7 @@ class Recorder:
 
     @property
     def iteration(self) -> int:
-        return self.stored + len(self.steps)
+        return self._stored + len(self.steps)
 
     def grow(self, ngrow: int, blobs: Any) -> None:
         pass

@@ -17,6 +17,7 @@ from chainstop.samplers.ensemble_blobs import blob_variables
 from chainstop.samplers.ensemble_interrupts import interrupts_held
 from chainstop.samplers.ensemble_names import Columns
 from chainstop.settings import Settings
+from chainstop.stats.layout import available_cores
 from chainstop.views.live import open_status
 from chainstop.views.text import count
 
@@ -54,7 +55,10 @@ class Walkers:
         )
         self._status = open_status(settings.progress)
         try:
-            self.watch = Watch(settings, template, status=self._status, **limits)
+            # The sampler waits for each check, so its cores are free meanwhile.
+            self.watch = Watch(
+                settings, template, status=self._status, workers=available_cores(), **limits
+            )
         except BaseException:
             self._close()
             raise

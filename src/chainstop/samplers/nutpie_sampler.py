@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -80,15 +81,25 @@ class BackgroundChains:
             return bool(self._sampler.is_finished)
         return self._failure is not None
 
-    def pause(self) -> None:
+    @contextmanager
+    def paused_after(self, seconds: float) -> Iterator[None]:
+        """Pause the chains for whatever part of the block lies beyond `seconds`."""
+        timer = threading.Timer(min(max(seconds, 0), threading.TIMEOUT_MAX), self._pause)
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+            timer.join()
+            if self._paused:
+                self._since, self._paused = time.monotonic(), False
+                with self._noting_failure():
+                    self._sampler.resume()
+
+    def _pause(self) -> None:
         self._banked, self._paused = self.seconds, True
         with self._noting_failure():
             self._sampler.pause()
-
-    def resume(self) -> None:
-        self._since, self._paused = time.monotonic(), False
-        with self._noting_failure():
-            self._sampler.resume()
 
     def close(self) -> ChainError | None:
         """Halt the chains and wait for them. Returns the error that any of them met."""
