@@ -11,6 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
+from chainstop.monitor.jumps import rest_before_jump
 from chainstop.monitor.statistics import Statistics
 from chainstop.monitor.table import Table
 from chainstop.stats.layout import Floats
@@ -179,31 +180,13 @@ class AutoBurnIn:
         stop += self._every
         for column in np.argsort(-abs(opening[:, :size]).max(axis=0))[:3]:
             paths = self._series(start, stop, column)[0] - centre[column]
-            rests = np.array([_rest(path, math.sqrt(variance[column, 0])) for path in paths])
+            rests = np.array(
+                [rest_before_jump(path, math.sqrt(variance[column, 0])) for path in paths]
+            )
             for chain in np.flatnonzero(rests) if self._has_lp else ():
                 lp = self._series(start, start + rests[chain], size)[0, chain]
                 if np.median(lp) < centre[size, 0] - 7 - 3 * math.sqrt(variance[size, 0]):
                     rests[chain] = 0
-            if np.count_nonzero(rests) >= max(1, len(paths) / 8):
+            if np.count_nonzero(rests) >= max(1, len(paths) / 4):
                 return True
         return False
-
-
-def _rest(path: Floats, sd: float) -> int:
-    """How long `path` fluctuates away from zero before it leaves in one jump, or 0."""
-    settle, least = 1, 5
-    x = path[settle:] - path[settle]
-    count = np.arange(1, len(x) + 1)
-    mean = np.cumsum(x) / count
-    spread = np.sqrt(np.maximum(np.cumsum(x**2) / count - mean**2, 0))
-    if len(x) < least + 3:
-        return 0
-    gap = np.minimum(abs(x[1:-1] - mean[:-2]), abs(x[2:] - mean[:-2]))
-    left = gap > 3.5 * np.maximum(spread[:-2], 0.7 * min(sd, spread[-1]) / count[:-2] ** 0.25)
-    for end in np.flatnonzero(left[least - 1 :])[:1] + least:
-        side = x[:end] > np.median(x[:end])
-        mixes = np.count_nonzero(side[1:] != side[:-1]) >= min(10, max(2, end // 4))
-        away = abs(mean[end - 1] + path[settle]) > 3 * spread[end - 1]
-        if mixes and away and spread[end - 1] > 0:
-            return int(end + settle)
-    return 0
