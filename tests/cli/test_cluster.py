@@ -1,5 +1,6 @@
 import socket
 
+import dask.base
 import pytest
 from distributed import Client, LocalCluster, get_task_stream
 
@@ -39,3 +40,4 @@ def test_a_bad_address(cli, saved, monkeypatch):
         place = f"127.0.0.1:{deaf.getsockname()[1]}"
         for address in ("", f"pigeon://{place}", f"tcp://{place}"):
             cli("check", saved["good"], "--scheduler", address).refused("scheduler", address)
+            assert dask.base.get_scheduler() is None

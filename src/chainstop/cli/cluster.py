@@ -16,9 +16,10 @@ def connected(address: str) -> Iterator[None]:
         raise SettingError("--scheduler needs an address, such as tcp://127.0.0.1:8786.")
     distributed = require("distributed", "dask")
     try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS)
+        # A default client that fails to connect would stay in dask's configuration.
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         cause = " ".join(str(error).split()).rstrip(".")
         raise SettingError(f"Cannot use the dask scheduler at {address}: {cause}.") from error
-    with client:
+    with client, require("dask", "dask").config.set(scheduler=client.get):
         yield
