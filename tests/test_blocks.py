@@ -8,6 +8,7 @@ from chains import ar1
 from distributed import Client, get_task_stream
 
 from chainstop import check
+from chainstop.draws import Draws
 from chainstop.monitor import blocks
 
 
@@ -45,7 +46,11 @@ def test_blocks_give_what_memory_gives(dataset, small_blocks, settings):
     assert_same(check(dataset.chunk(draw=400, a=1), **settings), expected)
 
 
-def test_no_read_is_larger_than_a_block(dataset, small_blocks):
+@pytest.mark.parametrize(
+    "coords", [{}, {"draw": slice(100, None)}, {"chain": [1, 2, 4, 7], "draw": slice(1, None, 2)}]
+)
+def test_no_read_is_larger_than_a_block(dataset, small_blocks, coords):
+    expected = check({"w": dataset["w"].values}, coords=coords)
     sizes = []
 
     class OnDisk:
@@ -55,10 +60,8 @@ def test_no_read_is_larger_than_a_block(dataset, small_blocks):
             sizes.append(dataset["w"].values[box].size)
             return dataset["w"].values[box]
 
-    from chainstop.draws import Draws
-
     small_blocks()
-    assert check(Draws({"w": OnDisk()})).converged
+    assert_same(check(Draws({"w": OnDisk()}), coords=coords), expected)
     assert max(sizes) <= 2 * 8 * 1500 * 4 < dataset["w"].size
 
 

@@ -121,7 +121,14 @@ def test_radvel_export(data_dir, load):
     assert (draws.chains, draws.length, len(draws.posterior)) == (1, 1000, 14)
     assert draws.posterior["per1"][0, 0] == 2677.956042725138
     assert draws.sample_stats["lp"][0, 0] == -1965.4402142252106
-    assert "which walker" in draws.notes[0]
+
+
+def test_radvel_export_never_passes(data_dir):
+    report = chainstop.check(
+        data_dir / "tables/sample_radvel_chains.csv.bz2", criteria="maxGR", maxGR=99
+    )
+    assert report.status == "undetermined"
+    assert "which walker" in report.message
 
 
 def test_midge(data_dir, load):

@@ -30,6 +30,7 @@ class Draws:
         auto_burn: Whether the sampler has no warm-up of its own, so ``burn`` defaults to "auto".
         earliest_stop: Set when a live run has already cut the burn-in from these draws: the
             kept length before which that run could not have stopped.
+        doubt: Why these draws cannot show convergence, whatever the criteria say.
         notes: What the report should say about how the draws were obtained.
     """
 
@@ -41,6 +42,7 @@ class Draws:
     free: frozenset[str] = frozenset()
     auto_burn: bool = False
     earliest_stop: int | None = None
+    doubt: str | None = None
     notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -88,12 +90,10 @@ class Draws:
         return array if array.ndim == 1 else np.array([str(tuple(row)) for row in array.tolist()])
 
     def take(self, chains: Any = slice(None), draws: Any = slice(None)) -> Draws:
-        """Some of the chains and draws, by position. Slices of in-memory arrays are views."""
+        """Some chains and draws, by slices or rising positions. Nothing is read from disk."""
 
         def cut(group: Mapping[str, Any]) -> dict[str, Any]:
-            if isinstance(chains, slice) and isinstance(draws, slice):
-                return {name: array[chains, draws] for name, array in group.items()}
-            return {name: array[:, :][chains][:, draws] for name, array in group.items()}
+            return {name: _taken(array, chains, draws) for name, array in group.items()}
 
         coords = {**self.coords, "chain": self.labels_of("chain", self.chains)[chains]}
         coords.pop("draw", None)
@@ -104,3 +104,33 @@ class Draws:
             coords=coords,
             ensemble=None if self.ensemble is None else self.ensemble[chains],
         )
+
+
+def _taken(array: Any, chains: Any, draws: Any) -> Any:
+    if isinstance(array, np.ndarray) or getattr(array, "dask", None) is not None:
+        return array[chains][:, draws]
+    return _Taken(array, np.arange(array.shape[0])[chains], np.arange(array.shape[1])[draws])
+
+
+class _Taken:
+    """Some chains and draws of an array on disk, read when it is indexed."""
+
+    def __init__(self, array: Any, chains: NDArray[Any], draws: NDArray[Any]) -> None:
+        self._array, self._chains, self._draws = array, chains, draws
+        self.shape, self.dtype = (len(chains), len(draws), *array.shape[2:]), array.dtype
+
+    def __getitem__(self, key: tuple[Any, ...]) -> NDArray[Any]:
+        chains, draws = self._chains[key[0]], self._draws[key[1]]
+        rows, columns = _span(chains), _span(draws)
+        if rows.stop - rows.start == len(chains) and columns.stop - columns.start == len(draws):
+            return np.asarray(self._array[(rows, columns, *key[2:])])
+        # A chain at a time, so that what is skipped takes little memory.
+        parts = (np.asarray(self._array[(slice(c, c + 1), columns, *key[2:])]) for c in chains)
+        return np.concatenate([part[:, draws - columns.start] for part in parts])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.asarray(self[:, :], dtype)
+
+
+def _span(positions: NDArray[Any]) -> slice:
+    return slice(int(positions[0]), int(positions[-1]) + 1) if len(positions) else slice(0, 0)

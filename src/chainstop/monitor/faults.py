@@ -49,6 +49,8 @@ def examine(source: Statistics, n: int) -> Health:
             or _frozen(source, moments, constant)
             or _not_chains(source, moments, constant)
         )
+    if fault is None and source.table.draws.doubt:
+        fault = Fault("undetermined", source.table.draws.doubt)
     return Health(constant, np.flatnonzero(~constant), fault)
 
 

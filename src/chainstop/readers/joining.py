@@ -74,6 +74,7 @@ def joined(parts: Mapping[str, Draws]) -> Draws:
         ensemble=_ensembles(cut),
         auto_burn=any(part.auto_burn for part in cut),
         earliest_stop=max(stops) if len(stops) == len(cut) else None,
+        doubt=next((part.doubt for part in cut if part.doubt), None),
         notes=(*notes, *trimming_note(lengths)),
     )
 

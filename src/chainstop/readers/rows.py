@@ -65,8 +65,8 @@ def from_rows(table: Mapping[str, Column], *, alone: bool) -> Draws:
         chain = np.zeros(len(order), dtype=int)
         if "lnprobability" in table:
             doubt = _FLAT_EXPORT
-        if doubt or alone:
-            notes.append(doubt or _ONE_CHAIN)
+        elif alone:
+            notes.append(_ONE_CHAIN)
     rows, ends = _rows_by_chain(chain, order, by)
     draws = from_columns(
         {name: column[rows] for name, column in columns.items()},
@@ -79,7 +79,7 @@ def from_rows(table: Mapping[str, Column], *, alone: bool) -> Draws:
         ensemble = keys[0][rows[:, 0]] if len(keys) > 1 else np.zeros(len(rows))
         draws = replace(draws, ensemble=np.unique(ensemble, return_inverse=True)[1], auto_burn=True)
     draws = noted(shortened(draws, ends, int(ends.min())), *notes, *trimming_note(ends.tolist()))
-    return without_padding(draws)
+    return without_padding(replace(draws, doubt=doubt))
 
 
 def _find(columns: Mapping[str, Column], names: Sequence[str]) -> list[str]:
