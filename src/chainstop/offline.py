@@ -78,7 +78,8 @@ def check_draws(
 
     def checked(every: int) -> Rule:
         deciding = range(n, max(every, LEAST_DRAWS) - 1, -every)[: settings.longest_streak][::-1]
-        earlier = range(deciding[0] - every, every - 1, -every) if full_history and deciding else ()
+        latest = deciding[0] - every if full_history and deciding else 0
+        earlier = range(latest, every - 1, -every)
         earlier = earlier[:: max(1, len(earlier) // _HISTORY_CHECKS)][::-1]
         if in_blocks and deciding:
             source: Statistics = BlockedStatistics(

@@ -102,7 +102,7 @@ def load_registry(plugins: Sequence[Any] = (), reserved: Collection[str] = ()) -
             with _left_out(registry):
                 with _blamed_on(name, f"could not be imported from {entry.value}"):
                     plugin = entry.load()
-                add(plugin, name, package.metadata.get("Version"))
+                add(plugin, name, package.metadata.json.get("version"))
     for plugin in plugins:
         if isinstance(plugin, str | Criterion):
             remedy = "Import it first." if isinstance(plugin, str) else "Put it in criteria=."
@@ -121,7 +121,7 @@ def _packages_with_plugins() -> list[tuple[str, metadata.Distribution]]:
     for package in metadata.distributions():
         with suppress(OSError, ValueError):
             if "[chainstop]" in (package.read_text("entry_points.txt") or ""):
-                name = package.metadata.get("Name") or "without a name"
+                name = package.metadata.json.get("name") or "without a name"
                 # Of two copies, the one earlier on the path is the one that gets imported.
                 found.setdefault(canonical(name), (name, package))
     return [found[key] for key in sorted(found)]

@@ -89,7 +89,7 @@ class Follower:
     @property
     def crash(self) -> str | None:
         """What went wrong inside the checks. A `Watch` swallows that, to protect a sampler."""
-        return self.watch._failure if self.watch else None
+        return self.watch.failure if self.watch else None
 
     def finish(self, stopped_by: StoppedBy | None) -> Report:
         assert self.watch is not None

@@ -69,7 +69,7 @@ def as_arrays(data: Any) -> dict[str, Any]:
     arrays = {}
     for name, values in named.items():
         if isinstance(values, np.ma.MaskedArray):
-            values = values.astype(float).filled(np.nan)  # noqa: PLW2901
+            values = np.ma.filled(values.astype(float), np.nan)  # noqa: PLW2901
         try:
             array = values if hasattr(values, "dask") and values.dask else np.asarray(values)
         except ValueError as error:

@@ -96,7 +96,7 @@ def _parts(span: slice) -> tuple[Any, Any, Any]:
     return span.start, span.stop, span.step
 
 
-def listing(names: Sequence[Any], most: int = 5) -> str:
+def listing(names: Sequence[Any] | NDArray[Any], most: int = 5) -> str:
     """``a, b and c``, shortened when there are more than `most`."""
     words = [str(name) for name in names[:most]]
     if len(names) > most:

@@ -27,7 +27,7 @@ def as_floats(result: Any) -> Floats:
     if values.size == 0:
         raise ValueError("its measure returned no values")
     if isinstance(result, np.ma.MaskedArray):
-        return result.astype(float).filled(np.nan)
+        return np.ma.filled(result.astype(float), np.nan)
     return values.astype(float, copy=False)
 
 

@@ -51,6 +51,7 @@ class Watch:
     Attributes:
         course: The cuts and checks so far.
         notes: Warnings for the report, to which an adapter may add.
+        failure: Why checking has ended early, if a fault of ours has ended it.
     """
 
     def __init__(
@@ -75,7 +76,7 @@ class Watch:
         self.course = Course(settings, table, workers=workers)
         self.course.floor = existing
         self._pace_from: tuple[float, int] | None = None
-        self._failure: str | None = None
+        self.failure: str | None = None
         self._report: Report | None = None
         self._finished = False
         self.stopped_by: StoppedBy | None = None
@@ -90,7 +91,7 @@ class Watch:
     def next_check(self) -> int:
         """The `length` at which the next check falls, or the cap if that is sooner."""
         length = max(self.course.next_check, self._tape.length + 1)
-        if self._failure:
+        if self.failure:
             length = self._tape.length + self.settings.every
         return length if self._max_draws is None else min(length, self._max_draws)
 
@@ -153,7 +154,7 @@ class Watch:
             course = self.course
             course.table.draws = self._tape.view()
             try:
-                if not self._failure:
+                if not self.failure:
                     self._report = build_report(
                         course.rule,
                         self.length - course.cut,
@@ -165,14 +166,14 @@ class Watch:
             except KeyboardInterrupt:
                 if not self._finished:
                     raise
-                self._failure = "The final report was interrupted. chainstop.check makes another."
+                self.failure = "The final report was interrupted. chainstop.check makes another."
             except Exception as error:
                 self._fail(error)
         if self._report is None:
             burn = min(self.course.cut, self.length)
             self._report = unchecked_report(
                 self.settings,
-                self._failure or "",
+                self.failure or "",
                 stopped_by=self.stopped_by,
                 chains=self.course.table.draws.chains,
                 draws=self.length - burn,
@@ -203,7 +204,7 @@ class Watch:
         return idata
 
     def _advance(self) -> None:
-        if self._failure or self._tape.length < self.course.next_check:
+        if self.failure or self._tape.length < self.course.next_check:
             return
         now, length = time.monotonic(), self._tape.length
         since, base = self._pace_from = self._pace_from or (now, length)
@@ -217,11 +218,11 @@ class Watch:
             self._fail(error)
 
     def _fail(self, error: Exception) -> None:
-        self._failure = (
+        self.failure = (
             f"chainstop itself failed ({describe(error)}), so it stopped checking. The draws are "
             "intact."
         )
-        _log.warning("%s", plain(self._failure), exc_info=error)
+        _log.warning("%s", plain(self.failure), exc_info=error)
 
     def _update_status(self, progress: Progress) -> None:
         self._show(lambda status: status.update(progress))

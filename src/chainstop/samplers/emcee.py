@@ -6,7 +6,6 @@ import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from functools import partial
 from typing import Any
 
 from chainstop.criteria.criterion import whole_number
@@ -93,10 +92,10 @@ def run_emcee(
 
     def step(some: Sequence[Ensemble], count: int) -> Round:
         left = deadline - time.monotonic()
-        take = partial(dispatcher.take_steps if dispatcher else take_steps, **options)
+        take = dispatcher.take_steps if dispatcher else take_steps
         # A round on an executor is kept short by its count, which all ensembles must share.
         seconds = left if dispatcher else min(left, _ROUND_SECONDS)
-        return take([e.sampler for e in some], [e.state for e in some], count, seconds)
+        return take([e.sampler for e in some], [e.state for e in some], count, seconds, **options)
 
     def blobs() -> list[Any]:
         return [ensemble.backend.get_blobs() for ensemble in ensembles]

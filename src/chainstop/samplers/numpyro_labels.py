@@ -84,7 +84,7 @@ def _inspect(
         seeded = handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_sample)
         trace = handlers.trace(seeded).get_trace(*args, **kwargs)
         plates = {name: site["args"][0] for name, site in trace.items() if site["type"] == "plate"}
-        computed = {}
+        computed: dict[str, Any] = {}
         for name, site in trace.items():
             if site["type"] not in ("sample", "deterministic") or isinstance(site.get("fn"), Unit):
                 continue

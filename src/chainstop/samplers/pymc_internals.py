@@ -54,7 +54,11 @@ class Sampling:
     def rich_bars(self) -> Any:
         """The ``rich.progress.Progress`` on the screen, or None."""
         bars = getattr(getattr(self.bars, "_backend", None), "_progress", None)
-        return bars if hasattr(bars, "get_renderables") and not bars.disable else None
+        return (
+            bars
+            if hasattr(bars, "get_renderables") and not getattr(bars, "disable", True)
+            else None
+        )
 
     def cut(self, length: int) -> None:
         """Shorten every trace to `length`. Given unequal ones, PyMC would drop whole chains."""

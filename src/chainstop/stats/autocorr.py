@@ -45,6 +45,6 @@ def sokal(correlation: Floats) -> tuple[Floats, Bools]:
     """τ and M from ``(scalar, lag)`` autocorrelations, and whether M was among those lags."""
     taus = 2 * np.cumsum(correlation, axis=1) - 1
     closed = ~(np.arange(taus.shape[1]) < SOKAL * taus)
-    found = closed.any(axis=1)
+    found = np.asarray(closed.any(axis=1))
     window = np.where(found, closed.argmax(axis=1), taus.shape[1] - 1)
     return np.array([taus[np.arange(len(taus)), window], window]), found

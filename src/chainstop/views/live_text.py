@@ -55,7 +55,7 @@ def outlook(progress: Progress) -> str:
 
 def rows(criteria: Mapping[str, CriterionResult], *, running: bool) -> list[tuple[str, ...]]:
     """The cells under `CRITERIA_HEADER`. Mid-run, a criterion with no value yet is waiting."""
-    cells = []
+    cells: list[tuple[str, ...]] = []
     for result, row in zip(criteria.values(), criteria_rows(criteria), strict=True):
         name, value, needs, streak, _, worst = row
         if running and math.isnan(result.value):
