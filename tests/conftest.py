@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,19 @@ def data_dir():
             pytest.fail(f"CI needs the test data at {path}")
         pytest.skip(f"no test data at {path}")
     return path
+
+
+@pytest.fixture(scope="session")
+def program():
+    """The path of the first of some system programs that is installed. CI must have one."""
+
+    def find(*names):
+        found = next(filter(None, map(shutil.which, names)), None)
+        if not found:
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"no {names[0]} on PATH")
+        return found
+
+    return find
 
 
 def pytest_collection_modifyitems(items):

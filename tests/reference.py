@@ -30,7 +30,9 @@ def ford(x):
 
 
 def by_arviz(function, x, **keywords):
-    return np.array([float(function(x[..., i], **keywords)) for i in range(x.shape[-1])])
+    return np.array(
+        [np.asarray(function(x[..., i], **keywords)).item() for i in range(x.shape[-1])]
+    )
 
 
 def values(x, every=50):

@@ -1,6 +1,3 @@
-import os
-import shutil
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -46,10 +43,8 @@ def page_file(draws, tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def browser():
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not chromium:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("no chromium on PATH")
+def browser(program):
+    chromium = program("chromium", "chromium-browser")
     with sync_playwright() as playwright:
         started = playwright.chromium.launch(executable_path=chromium, args=QUIET)
         yield started

@@ -92,7 +92,7 @@ def test_each_criterion_keeps_its_own_streak_however_late_it_is_evaluated(failur
 
 def test_a_costly_criterion_waits_for_the_cheap_ones():
     calls = []
-    criteria = [scripted("cheap", range(0, 1001)), scripted("dear", (), calls, costly=True)]
+    criteria = [scripted("cheap", range(1001)), scripted("dear", (), calls, costly=True)]
     monitor = feed(Monitor(criteria=criteria, burn=0), ar1(2, 2000))
     assert monitor.report.draws == 1250
     assert sorted(calls) == [1050, 1100, 1150, 1200, 1250]

@@ -1,6 +1,4 @@
 import json
-import os
-import shutil
 import subprocess
 
 import numpy as np
@@ -29,9 +27,8 @@ SERIES = {
 
 
 @pytest.fixture(scope="module")
-def r_values(tmp_path_factory):
-    if not shutil.which("Rscript"):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("no Rscript")
+def r_values(tmp_path_factory, program):
+    command = [program("Rscript"), "-"]
     folder = tmp_path_factory.mktemp("r")
     for name, x in SERIES.items():
         np.savetxt(folder / name, x)
@@ -42,7 +39,7 @@ def r_values(tmp_path_factory):
         cat(sprintf('["%s", %s]\\n', name, paste(sprintf("%.17g", row), collapse=",")))
     }"""
     done = subprocess.run(
-        ["Rscript", "-"], input=script, cwd=folder, capture_output=True, text=True, check=True
+        command, input=script, cwd=folder, capture_output=True, text=True, check=True
     )
     return {name: row for name, *row in map(json.loads, done.stdout.splitlines())}
 

@@ -148,7 +148,7 @@ def test_moments_joined_equal_moments_of_the_whole(seed, at):
     [
         lambda x: x,
         lambda x: 2.4e6 + 1e-3 * x,
-        lambda x: np.round(x),
+        np.round,
         lambda x: np.round(x) + 1e-12 * x,
         lambda x: np.exp(60 * x),
         lambda x: 1e-200 * x,

@@ -92,12 +92,12 @@ def test_zip(tmp_path, load, scalars):
     np.testing.assert_equal(scalars(load(tmp_path / "a.csv.zip")), EXPECTED)
 
 
-def test_as_r_writes_them(tmp_path, load, scalars):
+def test_as_r_writes_them(tmp_path, load, scalars, program):
     script = """
         x <- data.frame(chain = rep(1:2, each = 20), a = sin(1:40), b = cos(1:40))
         write.table(x, "1"); write.csv(x, "2"); write.csv2(x, "3"); write.table(x, "4", sep = ",")
     """
-    subprocess.run(["Rscript", "-e", script], cwd=tmp_path, check=True)
+    subprocess.run([program("Rscript"), "-e", script], cwd=tmp_path, check=True)
     for name in "1234":
         found = scalars(load(tmp_path / name))
         assert list(found) == ["a", "b"]

@@ -6,39 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
+from posteriordb import posterior
 
 import chainstop
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "eight_schools.py"
-
-
-def kidiq(data):
-    # Centred only for the sampler's sake: a flat prior is the same in either form.
-    iq = np.array(data["mom_iq"])
-    middle, slope = pm.Flat("middle", initval=80.0), pm.Flat("slope")
-    pm.Deterministic("beta", pt.stack([middle - slope * iq.mean(), slope]))
-    sigma = pm.HalfCauchy("sigma", 2.5)
-    pm.Normal("score", middle + slope * (iq - iq.mean()), sigma, observed=data["kid_score"])
-
-
-def regression(data):
-    beta = pm.Normal("beta", 0, 10, shape=data["D"], initval=np.ones(data["D"]))
-    mean = (np.array(data["X"]) * beta).sum(axis=1)
-    pm.Normal("y", mean, pm.HalfNormal("sigma", 10), observed=data["y"])
-
-
-def garch(data):
-    y = np.array(data["y"])
-    mu, alpha0 = pm.Flat("mu", initval=5.0), pm.HalfFlat("alpha0")
-    # A flat prior on the triangle alpha1 + beta1 < 1.
-    weights = pm.Dirichlet("weights", np.ones(3))
-    alpha1, beta1 = pm.Deterministic("alpha1", weights[0]), pm.Deterministic("beta1", weights[1])
-    # The recursion, unrolled: v[t] is the sum over s <= t of beta1^(t-s) shock[s].
-    shocks = pt.concatenate([[data["sigma1"] ** 2], alpha0 + alpha1 * (y[:-1] - mu) ** 2])
-    decay = pt.exp(np.arange(len(y)) * pt.log(beta1))
-    pm.Normal("y", mu, pt.sqrt(decay * pt.cumsum(shocks / decay)), observed=y)
 
 
 def assert_matches(report, reference):
@@ -56,15 +29,15 @@ def assert_offline_agrees(report, idata):
     assert (replayed.stopped_by, replayed.draws) == ("criteria", report.draws)
 
 
-@pytest.mark.parametrize(
-    ("name", "build"),
-    [("kidiq-kidscore_momiq", kidiq), ("sblrc-blr", regression), ("garch-garch11", garch)],
-)
-def test_posteriordb(data_dir, name, build):
-    known = json.loads((data_dir / "models" / f"{name}.json").read_text())
+@pytest.mark.parametrize("name", ["kidiq", "sblrc", "garch"])
+@pytest.mark.usefixtures("data_dir")
+# Early in tuning, NUTS tries points at which the densities overflow.
+@pytest.mark.filterwarnings("ignore:.* encountered in:RuntimeWarning:(pymc|pytensor|numpy)")
+def test_posteriordb(name):
+    model, reference = posterior(name)
+    from_one = range(1, 1 + sum(label.startswith("beta[") for label in reference))
     stop = chainstop.Stop()
-    with pm.Model(coords={"k": range(1, known["data"].get("D", 2) + 1)}):
-        build(known["data"])
+    with model:
         idata = pm.sample(
             20_000,
             tune=400,
@@ -74,10 +47,10 @@ def test_posteriordb(data_dir, name, build):
             random_seed=1,
             progressbar=False,
             compute_convergence_checks=False,
-            idata_kwargs={"dims": {"beta": ["k"]}},
+            idata_kwargs={"dims": {"beta": ["k"]}, "coords": {"k": from_one}},
             callback=stop,
         )
-    assert_matches(stop.report, known["reference"])
+    assert_matches(stop.report, reference)
     assert_offline_agrees(stop.report, stop.attach(idata))
 
 
