@@ -121,7 +121,7 @@ def _packages_with_plugins() -> list[tuple[str, metadata.Distribution]]:
     for package in metadata.distributions():
         with suppress(OSError, ValueError):
             if "[chainstop]" in (package.read_text("entry_points.txt") or ""):
-                name = package.metadata.json.get("name") or "without a name"
+                name = str(package.metadata.json.get("name") or "without a name")
                 # Of two copies, the one earlier on the path is the one that gets imported.
                 found.setdefault(canonical(name), (name, package))
     return [found[key] for key in sorted(found)]

@@ -94,11 +94,9 @@ class Statistics:
         row = RANK_STATISTICS.index(name)
         if columns is None or self.known("ranks", n):
             return self.ranks(n)[row, slice(None) if columns is None else columns]
-        if not self.known("some ranks", n):
-            # The first scalar tried at a check is the likeliest to fail and end the matter.
-            self._some_ranks(n, columns[:0])
-            return self._each(self._rank_kernel([name], n), n, columns)[0]
-        return self._some_ranks(n, columns)[row, columns]
+        # The first scalar tried at a check is the likeliest to fail and end the matter.
+        wanted = RANK_STATISTICS if self.known("some ranks", n) else (name,)
+        return self._some_ranks(n, columns, [row], wanted)[row, columns]
 
     def _cached(self, name: str, n: int, compute: Callable[[int], Any]) -> Any:
         if (name, n) not in self._cache:
@@ -155,19 +153,20 @@ class Statistics:
         return self._each(linear_trend, n)
 
     def _ranks(self, n: int) -> Floats:
-        return self._some_ranks(n, np.arange(self.scalars.size))
+        return self._some_ranks(n, np.arange(self.scalars.size), slice(None), RANK_STATISTICS)
 
-    def _rank_kernel(self, wanted: Sequence[str], n: int) -> Ranks:
-        return Ranks(wanted, self._score_tables, work=self.scalars.size * self.chains * n)
-
-    def _some_ranks(self, n: int, columns: Ints) -> Floats:
-        """The table of rank statistics at `n`, filled in at least for `columns`."""
-        size = self.scalars.size
-        fresh = np.empty((len(RANK_STATISTICS), size)), np.zeros(size, dtype=bool)
+    def _some_ranks(
+        self, n: int, columns: Ints, rows: list[int] | slice, wanted: Sequence[str]
+    ) -> Floats:
+        """The table of rank statistics at `n`. `columns` that lack `rows` get all of `wanted`."""
+        shape = len(RANK_STATISTICS), self.scalars.size
+        fresh = np.empty(shape), np.zeros(shape, dtype=bool)
         table, done = self._cache.setdefault(("some ranks", n), fresh)
-        missing = columns[~done[columns]]
+        missing = columns[~done[rows][:, columns].all(axis=0)]
         if len(missing):
-            some = None if len(missing) == size else missing
-            table[:, missing] = self._each(self._rank_kernel(RANK_STATISTICS, n), n, some)
-            done[missing] = True
+            kernel = Ranks(wanted, self._score_tables, work=shape[1] * self.chains * n)
+            everything = np.array_equal(missing, np.arange(shape[1]))
+            cells = np.ix_([RANK_STATISTICS.index(name) for name in wanted], missing)
+            table[cells] = self._each(kernel, n, None if everything else missing)
+            done[cells] = True
         return table

@@ -70,6 +70,7 @@ def run_nutpie(
             max_draws=max_draws,
             status=open_status(parsed.progress),
             started=started,
+            workers=sampler.cores,
         )
         follower = Follower(sampler, layout, watch, max_draws, started)
 

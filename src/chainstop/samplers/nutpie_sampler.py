@@ -27,6 +27,7 @@ class BackgroundChains:
 
     Attributes:
         latest: The last `look`.
+        cores: The CPUs that the chains keep busy.
         crowded: Whether the chains leave no CPU idle.
     """
 
@@ -38,7 +39,8 @@ class BackgroundChains:
         import nutpie
 
         self._chains = chains
-        self.crowded = min(chains, cores or chains) >= available_cores()
+        self.cores = min(chains, cores or chains, available_cores())
+        self.crowded = self.cores == available_cores()
         # nutpie's own progress displays would show the spare.
         spare = not options["progress_bar"] and not options.get("progress_callback")
         self._failure: ChainError | None = None

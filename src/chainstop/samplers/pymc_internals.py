@@ -51,6 +51,10 @@ class Sampling:
     idata_kwargs: Mapping[str, Any]
 
     @property
+    def cores(self) -> int:
+        return int(self.loop.get("cores", 1)) if self.parallel else 1
+
+    @property
     def rich_bars(self) -> Any:
         """The ``rich.progress.Progress`` on the screen, or None."""
         bars = getattr(getattr(self.bars, "_backend", None), "_progress", None)

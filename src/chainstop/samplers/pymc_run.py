@@ -13,6 +13,7 @@ from chainstop.samplers.ensemble_interrupts import interrupts_held
 from chainstop.samplers.pymc_internals import Sampling, return_tuning_draws
 from chainstop.samplers.pymc_traces import TraceReader
 from chainstop.settings import Settings
+from chainstop.stats.layout import available_cores
 from chainstop.views.live import open_status
 
 #: The most draws that a chain takes before another has its turn.
@@ -38,6 +39,8 @@ class WatchedRun:
             self._reader.template(sampling.idata_kwargs),
             max_draws=sampling.total - sampling.tune,
             status=open_status(settings.progress, beside=sampling.rich_bars),
+            # PyMC's workers wait for each check, so their cores are free meanwhile.
+            workers=min(sampling.cores, len(sampling.traces), available_cores()),
         )
         self.due = sampling.tune + self.watch.next_check
         self.ended = self._mid_check = False
