@@ -37,8 +37,8 @@ def gibbs(starts: ArrayLike, seed: int) -> Iterator[dict[str, NDArray[np.float64
 
 
 def one_chain(seed: int = 3) -> chainstop.Report:
-    """The verdict on the first 1,000 draws of a chain that starts in the right-hand mode."""
-    return chainstop.check(next(gibbs([3.0], seed)), minTz=None)
+    """What R-hat and ESS say of the first 1,000 draws of a chain in the right-hand mode."""
+    return chainstop.check(next(gibbs([3.0], seed)), preset="stan")
 
 
 def several_chains(seed: int = 2) -> tuple[chainstop.Report, chainstop.Report]:

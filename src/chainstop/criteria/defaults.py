@@ -13,6 +13,8 @@ from chainstop.stats.layout import Floats
 _DRIFT = 2.5
 #: A floor on a trend's standard error, in sd, so that a long run never fails for a slight one.
 _SLIGHT = 0.06
+#: The standard error of a normal's 5% quantile from one draw: √(p(1 - p)) over the density there.
+_TAIL_ERROR = 2.1132
 
 
 @hookimpl
@@ -79,6 +81,15 @@ def chainstop_criteria() -> list[Criterion]:
             forecast=lambda stats, least: stats.draws * least / stats.ess_tail.min(),
         ),
         Criterion(
+            "maxTailError",
+            tail_error,
+            below=0.075,
+            description="largest standard error of a 5% or 95% quantile, in sd of a normal",
+            costly=True,
+            separable=True,
+            forecast=lambda stats, most: stats.draws * (tail_error(stats).max() / most) ** 2,
+        ),
+        Criterion(
             "maxDrift",
             drift,
             below=_DRIFT,
@@ -87,6 +98,11 @@ def chainstop_criteria() -> list[Criterion]:
             forecast=lambda stats, _: stats.draws,
         ),
     ]
+
+
+def tail_error(stats: Stats) -> Floats:
+    """At the usual tail ESS of 400, one run in thirty has a quantile off by a quarter of an sd."""
+    return _TAIL_ERROR / np.sqrt(stats.ess_tail)
 
 
 def drift(stats: Stats) -> Floats:
