@@ -73,12 +73,21 @@ def chainstop_rule(stream: Stream, **keywords: Any) -> Halt | None:
 
 def emcee_tutorial(stream: Stream) -> Halt | None:
     """Every 100 steps: N > 100τ and τ changed by under 1%, for all parameters. Drops 2τ."""
-    previous = np.inf
-    for n in range(100, stream.target.cap + 1, 100):
-        tau = stats.autocorr_time(stream.values(0, n))
-        if np.all(100 * tau < n) and np.all(abs(previous - tau) / tau < 0.01):
-            return Halt(max(0, int(2 * tau.max())), n)
-        previous = tau
+
+    @cache
+    def tau(n: int, column: int) -> float:
+        return stats.autocorr_time(stream.values(0, n)[..., column])
+
+    def fails(n: int, column: int) -> bool:
+        now = tau(n, column)
+        return not (100 * now < n and abs(tau(n - 100, column) - now) / now < 0.01)
+
+    columns = list(range(stream.values(0, 1).shape[2]))
+    for n in range(200, stream.target.cap + 1, 100):
+        failed = next((column for column in columns if fails(n, column)), None)
+        if failed is None:
+            return Halt(max(0, int(2 * max(tau(n, column) for column in columns))), n)
+        columns.sort(key=failed.__ne__)  # it is the likeliest to fail again
     return None
 
 
@@ -99,7 +108,6 @@ def zeus_callback(stream: Stream) -> Halt | None:
 
 RULES: dict[str, Callable[[Stream], Halt | None]] = {
     "chainstop": chainstop_rule,
-    "no maxDrift": partial(chainstop_rule, maxDrift=False),
     "lean": partial(chainstop_rule, preset="lean"),
     "radvel": partial(chainstop_rule, preset="radvel"),
     "stan": partial(chainstop_rule, preset="stan"),

@@ -15,8 +15,8 @@ from chainstop.offline import check_draws
 
 #: A stop is false if a mean, or a 5% or 95% quantile, is off by more than this many posterior sd.
 TOLERANCE = 0.25
-#: Runs of a target on which the costlier questions (hold-back, forecast, status) are asked.
-EXAMINED = 50
+#: The share of a target's runs that are asked the costlier questions: hold-back, forecast, status.
+EXAMINED = 0.25
 
 
 @dataclass(frozen=True)
@@ -52,14 +52,15 @@ def stream_of(target: Target, run: int) -> Stream:
     return Stream(target, target.sampler(rng))
 
 
-def trial(target: Target, run: int, rules: Iterable[str] = RULES, *, examine: bool = True) -> Trial:
+def trial(target: Target, run: int, rules: Iterable[str] | None = None) -> Trial:
+    rules = rules or (RULES if run < target.compared else ["chainstop"])
     stream, truth, result = stream_of(target, run), target.truth(), Trial()
     halts = {name: RULES[name](stream) for name in rules}
     result.scores = {name: halt and score(stream, halt, truth) for name, halt in halts.items()}
     ours = halts.get("chainstop")
     if ours and ours.last and target.easy:
         result.last = ours.last
-        if examine and run < EXAMINED:
+        if run < EXAMINED * target.runs:
             sooner = chainstop_rule(stream, **{ours.last: False})
             result.without = sooner.total if sooner else None
             reports = [

@@ -14,6 +14,7 @@ from scipy import optimize, signal, special, stats
 Block = tuple[np.ndarray, np.ndarray | None]
 Sampler = Callable[[np.random.Generator], Iterator[Block]]
 BLOCK = 500
+_Z95 = special.ndtri(0.95)
 
 
 @dataclass(frozen=True)
@@ -22,8 +23,8 @@ class Truth:
 
     mean: Any = 0.0
     sd: Any = 1.0
-    q05: Any = special.ndtri(0.05)
-    q95: Any = special.ndtri(0.95)
+    q05: Any = -_Z95
+    q95: Any = _Z95
     error: Any = 0.0
 
 
@@ -33,6 +34,7 @@ class Target:
 
     Attributes:
         sampler: Yields the draws and, where the sampler has it, the log density.
+        compared: How many of the `runs` the other rules read too.
         scored: Maps draws to what is compared with the truth.
         blind: Whether some draws hold no sign of the trouble.
         tuned: Whether the sampler has its own warm-up, so that no burn-in is cut.
@@ -43,6 +45,7 @@ class Target:
     sampler: Sampler
     truth: Callable[[], Truth] = Truth
     runs: int = 200
+    compared: int = 400
     cap: int = 20_000
     scored: Callable[[np.ndarray], np.ndarray] = np.asarray
     blind: Callable[[np.ndarray], bool] | None = None
@@ -225,16 +228,16 @@ def _reference(name: str) -> Truth:
     )
 
 
-def _ar1(tau: float, scalars: int, runs: int = 200) -> Target:
+def _ar1(tau: float, scalars: int, runs: int = 200, compared: int = 200) -> Target:
     name = f"AR(1), τ={tau:g}, {scalars:,} parameter{'s' * (scalars > 1)}"
-    return Target(name, True, partial(ar1, tau=tau, scalars=scalars), runs=runs, cap=500_000)
+    sampler = partial(ar1, tau=tau, scalars=scalars)
+    return Target(name, True, sampler, runs=runs, compared=compared, cap=500_000)
 
 
 def _nuts(name: str, title: str, *, easy: bool = True, runs: int = 100) -> Target:
     sampler, truth = partial(nuts, name=name), partial(_reference, name)
-    return Target(
-        f"NUTS, {title}", easy, sampler, truth, runs, 60_000 if easy else 7500, tuned=True
-    )
+    cap = 60_000 if easy else 7500
+    return Target(f"NUTS, {title}", easy, sampler, truth, runs, cap=cap, tuned=True)
 
 
 def _emcee(title: str, log_density: Any, start: Any, **fields: Any) -> Target:
@@ -246,7 +249,7 @@ def _emcee(title: str, log_density: Any, start: Any, **fields: Any) -> Target:
 def _mixture(title: str, starts: tuple[float, ...] | None, runs: int = 200) -> Target:
     truth = partial(_normal_mixture, [0.45, 0.1, 0.45], [-3, 0, 3], 3**-0.5)
     sampler = partial(mixture_gibbs, starts=starts)
-    return Target(f"Mixture, {title}", False, sampler, truth, runs, 10_000, blind=_one_mode)
+    return Target(f"Mixture, {title}", False, sampler, truth, runs, cap=10_000, blind=_one_mode)
 
 
 TARGETS = [
@@ -254,9 +257,9 @@ TARGETS = [
     _ar1(1, 1),
     _ar1(10, 1),
     _ar1(10, 10),
-    _ar1(200, 1),
-    _ar1(2, 100),
-    _ar1(1, 1000, runs=20),
+    _ar1(200, 1, compared=20),
+    _ar1(2, 100, compared=50),
+    _ar1(1, 1000, runs=20, compared=6),
     Target("Bivariate Gibbs", True, bivariate_gibbs, cap=100_000),
     _nuts("eight_schools", "eight schools"),
     _nuts("kidiq", "kidiq"),

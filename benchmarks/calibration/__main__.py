@@ -1,0 +1,74 @@
+"""Run the study, print its tables and draw its plot."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import multiprocessing
+import pickle
+import re
+import sys
+import time
+from concurrent.futures import Executor, ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import posteriordb
+
+from calibration import tables
+from calibration.broken import BROKEN, broken_trial
+from calibration.picture import draw
+from calibration.study import trial
+from calibration.targets import TARGETS
+
+BY_NAME = {target.name: target for target in TARGETS}
+
+
+def one_run(name: str, run: int) -> Any:
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    return trial(BY_NAME[name], run) if name in BY_NAME else broken_trial(name, run)
+
+
+def cell(name: str, runs: int, pool: Executor, options: argparse.Namespace) -> list[Any]:
+    path = options.out / (re.sub(r"\W+", "-", name) + ".pickle")
+    done = pickle.loads(path.read_bytes()) if options.resume and path.exists() else []
+    began = time.monotonic()
+    done += pool.map(partial(one_run, name), range(len(done), runs))
+    path.write_bytes(pickle.dumps(done))
+    print(f"{name}: {runs} runs, {time.monotonic() - began:.0f} s", file=sys.stderr)
+    return done[:runs]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="nox -s calibrate --", description=__doc__)
+    parser.add_argument("--only", default="", help="a pattern for the names of the targets to run")
+    parser.add_argument("--runs", type=int, default=sys.maxsize, help="at most this many a target")
+    parser.add_argument("--jobs", type=int, help="processes (default: one for each core)")
+    parser.add_argument("--out", type=Path, default=Path("build/calibration"))
+    parser.add_argument("--resume", action="store_true", help="keep the runs already in --out")
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    sizes = {target.name: target.runs for target in TARGETS} | dict.fromkeys(BROKEN, 200)
+    names = [name for name in sizes if re.search(options.only, name)]
+    if not posteriordb.DATA.is_dir():
+        print(f"Skipping NUTS: there are no models in {posteriordb.DATA}.", file=sys.stderr)
+        names = [name for name in names if not name.startswith("NUTS")]
+
+    with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("fork")) as pool:
+        cells = {name: cell(name, min(sizes[name], options.runs), pool, options) for name in names}
+    results = {BY_NAME[name]: runs for name, runs in cells.items() if name in BY_NAME}
+    print(
+        tables.false_stop_table(results),
+        tables.cost_table(results),
+        tables.easy_table(results),
+        tables.broken_table({name: runs for name, runs in cells.items() if name in BROKEN}),
+        *tables.totals(results),
+        sep="\n\n",
+    )
+    if not all(target.easy for target in results):
+        draw(results, options.out / "trust.png")
+
+
+if __name__ == "__main__":
+    main()
