@@ -1,0 +1,58 @@
+"""Measure each row beside its peer, and print a Markdown table."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import platform
+import subprocess
+import sys
+from importlib import import_module
+from importlib.metadata import version
+
+from chainstop.stats.layout import available_cores
+
+#: The module that measures each group of rows.
+GROUPS = {
+    "autocorr": "arrays",
+    "summary": "arrays",
+    "watching": "arrays",
+    "pymc": "samplers",
+    "ensembles": "samplers",
+    "nutpie": "samplers",
+    "small_file": "files",
+    "large_files": "files",
+    "scaling": "arrays",
+}
+PEERS = ["numpy", "arviz", "emcee", "pymc", "nutpie"]
+
+
+def measure(group: str) -> None:
+    rows = getattr(import_module(f"speed.{GROUPS[group]}"), group)()
+    logging.disable(logging.WARNING)
+    for row in rows:
+        cells = row.work, row.ours, row.peer, row.result, row.target, "yes" if row.met else "**no**"
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="nox -s bench --", description=__doc__)
+    parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)} (default: all)")
+    groups = parser.parse_args().groups or list(GROUPS)
+    if unknown := set(groups) - set(GROUPS):
+        parser.error(f"there is no group {', '.join(sorted(unknown))}")
+    if len(groups) == 1:
+        measure(groups[0])
+        return
+    peers = ", ".join(f"{name} {version(name)}" for name in PEERS)
+    print(f"{available_cores()} cores, Python {platform.python_version()}, {peers}\n")
+    print(
+        "| Work | chainstop | Peer | Result | Target | Met |\n|---|--:|--:|---|--:|---|", flush=True
+    )
+    # A process for each, so that none gains from what another loaded.
+    for group in groups:
+        subprocess.run([sys.executable, "-m", "speed", group], check=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,112 @@
+"""Real samplers under chainstop, beside the same draws without it."""
+
+from __future__ import annotations
+
+import runpy
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import emcee
+import numpy as np
+
+import chainstop
+from speed.measuring import Row, side_by_side
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def eight_schools() -> Any:
+    return runpy.run_path(str(EXAMPLES / "eight_schools.py"))["eight_schools"]()
+
+
+def hierarchical() -> Any:
+    """Ten observations in each of 300 groups: 303 parameters."""
+    import pymc as pm
+
+    rng = np.random.default_rng(0)
+    group = np.arange(300).repeat(10)
+    y = rng.normal(rng.normal(1, 0.5, 300)[group], 1)
+    with pm.Model() as model:
+        effect = pm.Normal("effect", pm.Normal("mu", 0, 5), pm.HalfNormal("tau", 1), shape=300)
+        pm.Normal("y", effect[group], pm.HalfNormal("sigma", 2), observed=y)
+    return model
+
+
+def pymc() -> Iterator[Row]:
+    for title, model in (("eight schools", eight_schools()), ("300 groups", hierarchical())):
+        for chains, cores in ((4, 1), (4, 2), (2, 2)):
+            yield _pymc(f"`Stop`, {title}, {chains} chains on {cores}", model, chains, cores)
+
+
+def _pymc(work: str, model: Any, chains: int, cores: int) -> Row:
+    import pymc as pm
+
+    sample = partial(
+        pm.sample,
+        model=model,
+        chains=chains,
+        cores=cores,
+        random_seed=1,
+        nuts_sampler="pymc",
+        progressbar=False,
+        compute_convergence_checks=False,
+    )
+    stop = chainstop.Stop(progress=False)
+    ours = partial(sample, draws=20_000, callback=stop)
+    ours()
+    assert stop.report.converged
+    draws = stop.report.draws
+    return side_by_side(ours, partial(sample, draws=draws), 5).slower(
+        f"{work} ({draws:,} draws)", 3
+    )
+
+
+def nutpie() -> Iterator[Row]:
+    import nutpie
+
+    compiled = nutpie.compile_pymc_model(hierarchical())
+    options = {"chains": 4, "seed": 1, "save_warmup": False}
+    ours = partial(chainstop.run_nutpie, compiled, min_draws=5000, progress=False, **options)
+    draws = ours().report.draws
+    peer = partial(nutpie.sample, compiled, draws=draws, progress_bar=False, **options)
+    peer()
+    yield side_by_side(ours, peer, 7).slower(f"`run_nutpie`, 300 groups ({draws:,} draws)", 25)
+
+
+def ensembles() -> Iterator[Row]:
+    example = runpy.run_path(str(EXAMPLES / "k2_24.py"))
+    log_prob = example["log_posterior"](example["packaged_velocities"]())
+
+    def one_at_a_time() -> tuple[list[Any], list[Any]]:
+        samplers, starts = example["ensembles"](lambda walker: log_prob(walker[None])[0])
+        for sampler in samplers:
+            sampler.vectorize = False
+        return samplers, starts
+
+    def gaussian() -> tuple[list[Any], list[Any]]:
+        sampler = emcee.EnsembleSampler(32, 5, lambda x: -0.5 * (x**2).sum(1), vectorize=True)
+        sampler.random_state = np.random.RandomState(0).get_state()
+        return [sampler], [np.random.default_rng(0).standard_normal((32, 5))]
+
+    yield _emcee("K2-24, a walker at a time", one_at_a_time, 3, rounds=3)
+    yield _emcee("K2-24, vectorised", partial(example["ensembles"], log_prob), 3, rounds=7)
+    yield _emcee("a vectorised Gaussian", gaussian, 15, rounds=7)
+
+
+def _emcee(
+    title: str, make: Callable[[], tuple[list[Any], list[Any]]], most: float, rounds: int
+) -> Row:
+    def ours() -> chainstop.Report:
+        return chainstop.run_emcee(*make(), progress=False).report
+
+    report = ours()
+    assert report.converged
+    steps = report.burn + report.draws
+
+    def peer() -> None:
+        for sampler, start in zip(*make(), strict=True):
+            sampler.run_mcmc(start, steps)
+
+    return side_by_side(ours, peer, rounds).slower(f"`run_emcee`, {title} ({steps:,} steps)", most)
