@@ -1,0 +1,60 @@
+"""`nox` runs the tests and the linters, with the Python that runs it.
+
+Python 3.11 installs PyMC 5 and ArviZ 0.x, and later ones install PyMC 6 and ArviZ 1.x.
+"""
+
+import sys
+from pathlib import Path
+
+import nox
+
+nox.options.sessions = ["tests", "lint"]
+nox.options.default_venv_backend = "uv|venv"
+nox.options.envdir = f".nox/python{sys.version_info.major}.{sys.version_info.minor}"
+nox.options.reuse_venv = "yes"
+
+PROJECT = nox.project.load_toml("pyproject.toml")
+PLUGINS = sorted(path.parent for path in Path("plugins").glob("*/pyproject.toml"))
+# On small arrays, BLAS threads only get in the way of samplers and of each other.
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+
+
+def install(session: nox.Session, extras: str, *groups: str, plugins: bool = False) -> None:
+    projects = [f".[{extras}]", *(map(str, PLUGINS) if plugins else ())]
+    session.install(
+        *(["--compile-bytecode"] if session.venv_backend == "uv" else []),
+        *(f"--editable={project}" for project in projects),
+        *nox.project.dependency_groups(PROJECT, *groups),
+    )
+
+
+@nox.session
+def tests(session: nox.Session) -> None:
+    """Run the tests of the package and its plugins. Arguments after -- go to pytest."""
+    install(session, "all", "test", plugins=True)
+    session.run("python", "-m", "pytest", *session.posargs, env=ONE_THREAD)
+
+
+@nox.session
+def lint(session: nox.Session) -> None:
+    """Run Ruff, mypy and the import contract."""
+    session.install("--editable=.[plot]", *nox.project.dependency_groups(PROJECT, "lint"))
+    session.run("ruff", "check")
+    session.run("ruff", "format", "--check")
+    session.run("mypy")
+    session.run("lint-imports")
+
+
+@nox.session
+def bench(session: nox.Session) -> None:
+    """Measure speed and memory beside the peers. Run it on an idle machine."""
+    install(session, "all", "test")
+    session.run("python", "-m", "speed", *session.posargs, env={"PYTHONPATH": "benchmarks"})
+
+
+@nox.session
+def calibrate(session: nox.Session) -> None:
+    """Measure how often each stopping rule is wrong."""
+    install(session, "all")
+    env = {"PYTHONPATH": "benchmarks", **ONE_THREAD}
+    session.run("python", "-m", "calibration", *session.posargs, env=env)
