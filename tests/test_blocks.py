@@ -1,5 +1,7 @@
 """Large and dask-backed runs, judged a block of scalars at a time."""
 
+import weakref
+
 import dask
 import numpy as np
 import pytest
@@ -63,6 +65,20 @@ def test_no_read_is_larger_than_a_block(dataset, small_blocks, coords):
     small_blocks()
     assert_same(check(Draws({"w": OnDisk()}), coords=coords), expected)
     assert max(sizes) <= 2 * 8 * 1500 * 4 < dataset["w"].size
+
+
+def test_each_block_is_freed_before_the_next_is_read(dataset, small_blocks, monkeypatch):
+    alive, assemble = [], blocks.assemble
+
+    def counted(pieces, boxes, out):
+        assert not any(block() is not None for block in alive)
+        alive.append(weakref.ref(out))
+        return assemble(pieces, boxes, out)
+
+    small_blocks()
+    monkeypatch.setattr(blocks, "assemble", counted)
+    check(dataset, burn=200)
+    assert len(alive) >= 5
 
 
 @pytest.mark.order_last

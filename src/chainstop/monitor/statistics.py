@@ -16,7 +16,7 @@ from chainstop.stats.ess import mean_precision
 from chainstop.stats.layout import CHUNK, Floats, Ints, map_chunks
 from chainstop.stats.moments import Moments
 from chainstop.stats.rank import RANK_STATISTICS, Ranks
-from chainstop.stats.running_tau import RunningTau
+from chainstop.stats.running_tau import Read, RunningTau
 from chainstop.stats.trend import linear_trend
 
 #: With a window longer than this, τ costs too much to update at every check.
@@ -53,6 +53,8 @@ class Statistics:
         #: While set, `tau` may raise `Deferred`.
         self.thrifty = False
         self._cache: dict[tuple[str, int], Any] = {}
+        # Not a method: a cycle would keep a large block alive until the garbage collector ran.
+        self._read: Read = lambda start, stop, some: table.read(cut + start, cut + stop, some)
         self._running_tau = RunningTau(self._read, self.scalars.size, self.chains, workers)
         self._parts = RunningParts()
         self._score_tables: dict[int, Floats] = {}
@@ -103,9 +105,6 @@ class Statistics:
             with np.errstate(all="ignore"):
                 self._cache[name, n] = compute(n)
         return self._cache[name, n]
-
-    def _read(self, start: int, stop: int, columns: Ints | slice) -> Floats:
-        return self.table.read(self.cut + start, self.cut + stop, columns)
 
     def _each(self, kernel: Callable[[Floats], Floats], n: int, some: Ints | None = None) -> Floats:
         self._read(0, n, slice(0))  # fills the table before any thread reads it
