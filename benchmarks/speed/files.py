@@ -21,7 +21,7 @@ SUMMARY = "import sys, arviz as az; print(az.summary(az.from_netcdf(sys.argv[1])
 #: A child's peak counts that of the process that started it, so a small one stands between.
 PEAK = """
 import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True)
+assert subprocess.run(sys.argv[1:]).returncode in (0, 1)  # a verdict, either way
 peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
 print(peak * (1 if sys.platform == "darwin" else 1024))
 """

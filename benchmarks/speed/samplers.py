@@ -66,13 +66,17 @@ def _pymc(work: str, model: Any, chains: int, cores: int) -> Row:
 def nutpie() -> Iterator[Row]:
     import nutpie
 
-    compiled = nutpie.compile_pymc_model(hierarchical())
-    options = {"chains": 4, "seed": 1, "save_warmup": False}
-    ours = partial(chainstop.run_nutpie, compiled, min_draws=5000, progress=False, **options)
-    draws = ours().report.draws
-    peer = partial(nutpie.sample, compiled, draws=draws, progress_bar=False, **options)
-    peer()
-    yield side_by_side(ours, peer, 7).slower(f"`run_nutpie`, 300 groups ({draws:,} draws)", 25)
+    model, options = hierarchical(), {"chains": 4, "seed": 1, "save_warmup": False}
+    compiled = nutpie.compile_pymc_model(model)
+    ours = partial(chainstop.run_nutpie, min_draws=5000, progress=False, **options)
+    draws = ours(compiled).report.draws
+    peer = partial(nutpie.sample, draws=draws, progress_bar=False, **options)
+    peer(compiled)
+    work = f"`run_nutpie`, 300 groups ({draws:,} draws)"
+    times = side_by_side(partial(ours, compiled), partial(peer, compiled), 7)
+    yield times.slower(f"{work}, compiled already", 25)
+    times = side_by_side(partial(ours, model), lambda: peer(nutpie.compile_pymc_model(model)), 3)
+    yield times.slower(f"{work}, compiling included", 25)
 
 
 def ensembles() -> Iterator[Row]:
