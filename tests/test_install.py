@@ -1,4 +1,4 @@
-"""The wheels, installed outside the checkout with only the emcee extra."""
+"""The wheels, installed outside the checkout with a single extra."""
 
 import json
 import os
@@ -143,6 +143,15 @@ def test_the_command_judges_the_saved_run_with_each_plugin(environment, fit):
     assert (report["converged"], report["draws"]) == (True, fit["report"]["draws"])
     for name in ("minSpectralESS", "maxRminus1", "maxSpreadRatio"):
         assert report["criteria"][name]["value"] > 0
+
+
+def test_the_readmes_main_job_needs_only_its_extra(wheels, tmp_path):
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    extra, script = re.search(r'pip install "\.(\S+)" && python (\S+)', readme).groups()
+    environment = Environment(tmp_path)
+    run(*UV, "venv", "-p", sys.executable, "venv", cwd=tmp_path)
+    environment.install(f"{wheels['chainstop']}{extra}")
+    assert "Converged (4 chains" in environment.run("python", ROOT / script)
 
 
 def test_the_tutorial_from_an_empty_folder(environment, tmp_path):
