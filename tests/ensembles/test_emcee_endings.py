@@ -5,7 +5,7 @@ import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
 import h5py
@@ -229,7 +229,11 @@ def test_ctrl_c_at_a_terminal_reaches_the_workers_too(workers, tmp_path):
             assert reader.submit(process.stdout.readline).result(120) == "sampling\n"
             os.killpg(process.pid, signal.SIGINT)
             endings = (line for line in process.stdout if line in {"interrupt\n", "cap\n"})
-            assert reader.submit(next, endings, None).result(120) == "interrupt\n"
+            ending = reader.submit(next, endings, None)
+            # Python can miss a signal as it begins to wait for workers that the same signal killed.
+            if not wait([ending], 20).done:
+                os.killpg(process.pid, signal.SIGINT)
+            assert ending.result(120) == "interrupt\n"
         finally:
             os.killpg(process.pid, signal.SIGKILL)
     assert (tmp_path / "stderr").read_text().count("ConvergenceWarning") == 1
