@@ -5,6 +5,9 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+# JAX reads this once, in whichever test starts it, and NumPyro's parallel chains need two devices.
+os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=2"
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

@@ -24,8 +24,6 @@ LABELS = {"coords": {"group": ["a", "b", "c"]}}
 def jax():
     import jax
 
-    with contextlib.suppress(RuntimeError):  # too late if JAX has run, and "parallel" will say so
-        jax.config.update("jax_num_cpu_devices", 2)
     return jax
 
 
