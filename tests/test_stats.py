@@ -9,7 +9,9 @@ from numpy.testing import assert_allclose
 
 from chainstop import ChainstopError, stats
 from chainstop.stats import compiled
+from chainstop.stats.lagged import lagged_sums
 from chainstop.stats.moments import Moments
+from chainstop.stats.rank import RANK_STATISTICS, Ranks, Scratch
 from chainstop.stats.running_tau import RunningTau
 from chainstop.stats.sorting import sort_rows
 
@@ -29,7 +31,7 @@ def kernel(request):
     with pytest.MonkeyPatch.context() as patch:
         if request.param == "numpy":
             patch.setenv(compiled.DISABLE_VARIABLE, "1")
-        for name in ("band", "ranks"):
+        for name in ("running", "ranks"):
             assert bool(compiled.kernels(name, worth_loading=True)) == (request.param == "numba")
         yield
 
@@ -125,7 +127,7 @@ def test_text_is_refused():
 @given(st.integers(0, 99), st.lists(st.integers(-150, 400), min_size=3, max_size=12))
 def test_running_tau_equals_a_fresh_estimate_going_forwards_or_back(seed, steps):
     x = np.stack([ar1(3, 5000, phi=phi, seed=seed) for phi in (-0.5, 0.3, 0.85, 0.97, 0.999)])
-    running = RunningTau(lambda start, stop, columns: x[columns, :, start:stop], 5, 3)
+    running = RunningTau(lambda start, stop, some: x[some, :, start:stop], lambda *_: None, 5, 3, 1)
     n = 200
     for step in steps:
         n = max(20, n + step)
@@ -138,9 +140,27 @@ def test_running_tau_equals_a_fresh_estimate_going_forwards_or_back(seed, steps)
 def test_moments_joined_equal_moments_of_the_whole(seed, at):
     x = np.round(ar1(3, 40, (4,), phi=0.95, seed=seed)).transpose(2, 0, 1)
     whole, joined = Moments.of(x), Moments.of(x[..., :at]).extended(x[..., at:])
-    for name in ("mean", "squares", "first", "last", "moves", "still"):
+    for name in ("mean", "squares", "tilt", "first", "last", "moves", "still"):
         assert_allclose(getattr(joined, name), getattr(whole, name), atol=1e-10)
     assert np.array_equal(whole.moves, (np.diff(x) != 0).sum(axis=-1))
+    slopes = np.polyfit(np.arange(40), x.mean(axis=1).T, 1)[0]
+    assert_allclose(joined.trend, 40 * slopes, atol=1e-10)
+
+
+def test_moments_keep_their_digits_far_from_zero_and_on_strided_draws():
+    x = (2.4e6 + 1e-3 * ar1(3, 1000, (2,))).transpose(2, 0, 1)
+    y = x - x[:, :1, :1]
+    found = Moments.of(x)
+    assert_allclose(found.mean, y.mean(axis=-1), rtol=1e-10)
+    assert_allclose(found.squares, 1000 * y.var(axis=-1), rtol=1e-12)
+    assert_allclose(found.trend, 1000 * np.polyfit(range(1000), y.mean(axis=1).T, 1)[0], rtol=1e-9)
+
+
+@given(st.integers(1, 400), st.integers(0, 399), st.integers(0, 9))
+def test_lagged_sums_are_a_correlation(draws, lags, seed):
+    y, lags = np.random.default_rng(seed).standard_normal((2, 3, draws)), lags % draws
+    expected = [[np.correlate(s, s, "full")[draws - 1 :][: lags + 1] for s in row] for row in y]
+    assert_allclose(lagged_sums(y, lags), expected, atol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -179,3 +199,19 @@ def test_long_awkward_chains_give_arvizs_values(draws, phi):
     assert_allclose(found["rhat"], reference.by_arviz(az.rhat, x), rtol=1e-9)
     assert_allclose(found["ess_bulk"], reference.by_arviz(az.ess, x, method="bulk"), rtol=1e-9)
     assert_allclose(found["ess_tail"][[0, 2, 3, 5]], tail[[0, 2, 3, 5]], rtol=1e-9)
+
+
+@given(runs, st.lists(st.integers(1, 61), min_size=1, max_size=4), st.integers(1, 4))
+def test_ranks_at_several_lengths_equal_each_length_alone(x, gaps, repeats):
+    x = np.concatenate([np.repeat(x, repeats, axis=1), ar1(len(x), 500, (3,))], axis=1)
+    x[..., 1] = np.round(x[..., 1])
+    x[0, -1, 2] = np.nan if repeats == 1 else 1e9
+    lengths = (x.shape[1] - np.cumsum([0, *gaps])).tolist()
+    scratch = Scratch()
+    with np.errstate(all="ignore"):
+        Ranks(RANK_STATISTICS, scratch)(ar1(7, 900, (2,)).transpose(2, 0, 1))  # dirties its room
+        found = Ranks(RANK_STATISTICS, scratch).at(x.transpose(2, 0, 1), lengths)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv(compiled.DISABLE_VARIABLE, "1")
+        expected = [list(stats.summary(x[:, :n]).values()) for n in lengths]
+    assert_allclose(found, expected, rtol=1e-9)

@@ -27,7 +27,6 @@ class Source(Protocol):
     def tau(self, n: int) -> Floats: ...
     def between(self, n: int) -> Floats: ...
     def precision(self, n: int) -> Floats: ...
-    def trend(self, n: int) -> Floats: ...
     def rank(self, name: str, n: int, columns: Ints | None = None) -> Floats: ...
 
 
@@ -139,7 +138,7 @@ class Stats:
     @property
     def trend(self) -> Floats:
         """The rise over the whole run of a straight line fitted to all chains."""
-        return self._source.trend(self.draws)[self._columns]
+        return self._source.moments(self.draws).trend[self._columns]
 
     def _rank(self, name: str) -> Floats:
         if self._few:

@@ -210,20 +210,21 @@ class Scalars:
 
     def pieces(self, columns: Ints | None = None) -> list[Piece]:
         """What to read for `columns` (ascending; None for all), without reading much else."""
-        if columns is None:
+        if columns is None or len(columns) == self.size:
             return self._all_pieces
+        return self._pieces(columns)
+
+    def _pieces(self, columns: Ints) -> list[Piece]:
         pieces: list[Piece] = []
         for variable in self._variables.values():
-            first, last = np.searchsorted(
-                columns, [variable.offset, variable.offset + variable.size]
-            )
+            first, last = columns.searchsorted((variable.offset, variable.offset + variable.size))
             if first < last:
                 pieces.extend(_boxes(variable, columns[first:last] - variable.offset))
         return pieces
 
     @cached_property
     def _all_pieces(self) -> list[Piece]:
-        return self.pieces(np.arange(self.size))
+        return self._pieces(np.arange(self.size))
 
     def read(self, draws: Draws, start: int, stop: int, columns: Ints | None = None) -> Floats:
         """Draws `start` to `stop` of `columns`, as float64 of shape ``(scalar, chain, draw)``."""

@@ -55,7 +55,6 @@ class BlockedStatistics(Statistics):
         self._sweeps = [
             [
                 *((name, n) for n in lengths for name in ("moments", "tau", "between")),
-                *(("trend", n) for n in deciding),
                 ("ranks", last),
                 ("precision", last),
             ],
@@ -124,7 +123,8 @@ class _Block:
         values = assemble(self._pieces, boxes, np.empty(self._shape))
         table = MemoryTable.holding(values, self._ensemble)
         source = Statistics(table, 0, join=self._join, workers=workers)
-        return [getattr(source, name)(n) for name, n in self._requests]
+        with source.expecting(n for name, n in self._requests if name == "ranks"):
+            return [getattr(source, name)(n) for name, n in self._requests]
 
 
 class _Unread:

@@ -95,12 +95,16 @@ class Rule:
                     return False
         # Newest first: a failure there rules out a stop for the most checks to come.
         queue = [(self.criteria[order], -back) for _, back, order in sorted(unknown)]
-        if any(self._fails_early(c, n, likeliest_only=True) for c, n in queue):
+        newest = [(c, n) for c, n in queue if n == self.checks[-1]]
+        if any(self._fails_early(c, n, likeliest_only=True) for c, n in newest):
             return False
-        return all(
-            not self._fails_early(c, n, likeliest_only=False) and self.evaluate(c, n).passed
-            for c, n in queue
-        )
+        with self.source.expecting(n for _, n in queue):
+            if any(self._fails_early(c, n, likeliest_only=True) for c, n in queue):
+                return False
+            return all(
+                not self._fails_early(c, n, likeliest_only=False) and self.evaluate(c, n).passed
+                for c, n in queue
+            )
 
     def streak(self, criterion: Criterion, *, settle: bool) -> int:
         """Checks passed in a row. With `settle`, gaps are evaluated up to a full streak."""
@@ -181,7 +185,7 @@ class Rule:
             order = np.concatenate([np.array(suspects, dtype=int), rest])
         start = 0
         while start < len(order):
-            batch = order[start : max(1, 3 * start)]
+            batch = order[start : max(self.source.workers, 3 * start)]
             start += len(batch)
             try:
                 with np.errstate(all="ignore"):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,10 @@ from chainstop.monitor.table import Table
 from chainstop.stats.autocorr import tau_and_window
 from chainstop.stats.between import RunningParts, compare, compare_ensembles
 from chainstop.stats.ess import mean_precision
-from chainstop.stats.layout import CHUNK, Floats, Ints, map_chunks
+from chainstop.stats.layout import CHUNK, Bools, Floats, Ints, map_chunks
 from chainstop.stats.moments import Moments
-from chainstop.stats.rank import RANK_STATISTICS, Ranks
+from chainstop.stats.rank import RANK_STATISTICS, Ranks, Scratch
 from chainstop.stats.running_tau import Read, RunningTau
-from chainstop.stats.trend import linear_trend
 
 #: With a window longer than this, τ costs too much to update at every check.
 _LONG_WINDOW = 1024
@@ -55,14 +55,27 @@ class Statistics:
         self._cache: dict[tuple[str, int], Any] = {}
         # Not a method: a cycle would keep a large block alive until the garbage collector ran.
         self._read: Read = lambda start, stop, some: table.read(cut + start, cut + stop, some)
-        self._running_tau = RunningTau(self._read, self.scalars.size, self.chains, workers)
+        self._follow = lambda start, stop: table.follow(cut + start, cut + stop)
+        self._running_tau = RunningTau(
+            self._read, self._follow, self.scalars.size, self.chains, workers
+        )
         self._parts = RunningParts()
-        self._score_tables: dict[int, Floats] = {}
+        self._scratch = Scratch()
+        self._expected: set[int] = set()
         self._next_thrifty_tau = 0
 
     def forget_before(self, n: int) -> None:
         for key in [key for key in self._cache if key[1] < n]:
             del self._cache[key]
+
+    @contextmanager
+    def expecting(self, lengths: Iterable[int]) -> Iterator[None]:
+        """A block in which rank statistics will be wanted at all `lengths`, which share a sort."""
+        self._expected = set(lengths)
+        try:
+            yield
+        finally:
+            self._expected = set()
 
     def known(self, name: str, n: int) -> bool:
         return (name, n) in self._cache
@@ -85,9 +98,6 @@ class Statistics:
         """ESS of the mean, its MCSE and the lag-1 autocorrelation, as three rows."""
         return self._cached("precision", n, self._precision)
 
-    def trend(self, n: int) -> Floats:
-        return self._cached("trend", n, self._trend)
-
     def ranks(self, n: int) -> Floats:
         return self._cached("ranks", n, self._ranks)
 
@@ -107,7 +117,6 @@ class Statistics:
         return self._cache[name, n]
 
     def _each(self, kernel: Callable[[Floats], Floats], n: int, some: Ints | None = None) -> Floats:
-        self._read(0, n, slice(0))  # fills the table before any thread reads it
         return map_chunks(
             lambda span: kernel(self._read(0, n, span if some is None else some[span])),
             self.scalars.size if some is None else len(some),
@@ -118,6 +127,7 @@ class Statistics:
     def _moments(self, n: int) -> Moments:
         start = max((at for name, at in self._cache if name == "moments" and at < n), default=0)
         if start:
+            self._follow(start, n)
             return self._cache["moments", start].extended(self._read(start, n, slice(None)))
         step = max(1, CHUNK // (self.chains * n))
         spans = (slice(first, first + step) for first in range(0, self.scalars.size, step))
@@ -139,6 +149,7 @@ class Statistics:
 
     def _between(self, n: int) -> Floats:
         if self.chains == 1:
+            self._follow(0, n)
             return self._parts.at(self._read(0, n, slice(None))[:, 0])
         moments = self.moments(n)
         if len(self.members) > 1:
@@ -148,9 +159,6 @@ class Statistics:
     def _precision(self, n: int) -> Floats:
         return self._each(mean_precision, n)
 
-    def _trend(self, n: int) -> Floats:
-        return self._each(linear_trend, n)
-
     def _ranks(self, n: int) -> Floats:
         return self._some_ranks(n, np.arange(self.scalars.size), slice(None), RANK_STATISTICS)
 
@@ -158,14 +166,24 @@ class Statistics:
         self, n: int, columns: Ints, rows: list[int] | slice, wanted: Sequence[str]
     ) -> Floats:
         """The table of rank statistics at `n`. `columns` that lack `rows` get all of `wanted`."""
-        shape = len(RANK_STATISTICS), self.scalars.size
-        fresh = np.empty(shape), np.zeros(shape, dtype=bool)
-        table, done = self._cache.setdefault(("some ranks", n), fresh)
+        table, done = self._rank_table(n)
         missing = columns[~done[rows][:, columns].all(axis=0)]
-        if len(missing):
-            kernel = Ranks(wanted, self._score_tables, work=shape[1] * self.chains * n)
-            everything = np.array_equal(missing, np.arange(shape[1]))
-            cells = np.ix_([RANK_STATISTICS.index(name) for name in wanted], missing)
-            table[cells] = self._each(kernel, n, None if everything else missing)
-            done[cells] = True
+        if not len(missing):
+            return table
+        kernel = Ranks(wanted, self._scratch, work=self.scalars.size * self.chains * n)
+        cells = np.ix_([RANK_STATISTICS.index(name) for name in wanted], missing)
+        others = (at for at in self._expected if kernel.shares_work(self.chains, at))
+        unknown = (at for at in others if not self._rank_table(at)[1][cells].all())
+        lengths = sorted({n, *(unknown if n in self._expected else ())}, reverse=True)
+        found = self._each(lambda x: kernel.at(x, lengths), lengths[0], missing)
+        for at, values in zip(lengths, found, strict=True):
+            held, done = self._rank_table(at)
+            held[cells], done[cells] = values, True
         return table
+
+    def _rank_table(self, n: int) -> tuple[Floats, Bools]:
+        """The rank statistics at `n`, and which of them have been computed."""
+        if ("some ranks", n) not in self._cache:
+            shape = len(RANK_STATISTICS), self.scalars.size
+            self._cache["some ranks", n] = np.empty(shape), np.zeros(shape, dtype=bool)
+        return self._cache["some ranks", n]

@@ -11,6 +11,9 @@ from chainstop.draws import Draws, Scalars, Selection
 from chainstop.draws.scalars import assemble, slabs
 from chainstop.stats.layout import Floats, Ints
 
+#: A live run is held whole up to this many values.
+_SMALL = 1 << 19
+
 
 class Table:
     """Reads the scalars from wherever `draws` holds them."""
@@ -18,41 +21,64 @@ class Table:
     def __init__(self, draws: Draws, scalars: Scalars) -> None:
         self.draws, self.scalars = draws, scalars
 
+    def follow(self, start: int, stop: int) -> None:
+        """Take note that a check wants draws `start` to `stop` of every scalar."""
+
     def read(self, start: int, stop: int, columns: Ints | slice = slice(None)) -> Floats:
         """Draws `start` to `stop` of `columns`. The caller must not write to the result."""
         wanted = np.arange(self.scalars.size)[columns]
+        if (wanted[1:] > wanted[:-1]).all():
+            return self.scalars.read(self.draws, start, stop, wanted)
         order = np.argsort(wanted)
-        values = self.scalars.read(self.draws, start, stop, wanted[order])
-        return values if (np.diff(order) == 1).all() else values[np.argsort(order)]
+        return self.scalars.read(self.draws, start, stop, wanted[order])[np.argsort(order)]
+
+    def _fill(self, out: Floats, start: int) -> Floats:
+        pieces = self.scalars.pieces()
+        return assemble(pieces, slabs(self.draws, pieces, start, start + out.shape[2]), out)
 
 
 class MemoryTable(Table):
-    """Keeps its own copy, with each series contiguous, and can follow a growing run."""
+    """Keeps its own copy of a finished run, with each series contiguous."""
 
-    def __init__(self, draws: Draws, scalars: Scalars) -> None:
+    def __init__(self, draws: Draws, scalars: Scalars, values: Floats | None = None) -> None:
         super().__init__(draws, scalars)
-        self._values = np.empty((scalars.size, draws.chains, 0))
-        self._length = 0
+        shape = scalars.size, draws.chains, draws.length
+        self._values = self._fill(np.empty(shape), 0) if values is None else values
 
     @classmethod
     def holding(cls, values: Floats, ensemble: NDArray[Any] | None) -> MemoryTable:
         """A table of unlabelled ``(scalar, chain, draw)`` values, which are not copied."""
         draws = Draws({"x": values.transpose(1, 2, 0)}, ensemble=ensemble)
-        table = cls(draws, Scalars(draws, Selection()))
-        table._values, table._length = values, draws.length
-        return table
+        return cls(draws, Scalars(draws, Selection()), values)
 
     def read(self, start: int, stop: int, columns: Ints | slice = slice(None)) -> Floats:
-        if stop > self._length:
-            self._catch_up()
         return self._values[columns, :, start:stop]
 
-    def _catch_up(self) -> None:
-        held, length = self._length, self.draws.length
-        if length > self._values.shape[2]:
-            grown = np.empty((*self._values.shape[:2], max(length, 2 * held)))
-            grown[..., :held] = self._values[..., :held]
-            self._values = grown
-        pieces = self.scalars.pieces()
-        assemble(pieces, slabs(self.draws, pieces, held, length), self._values[..., held:length])
-        self._length = length
+
+class LiveTable(Table):
+    """Keeps a copy of only the latest draws of a growing run: all that most checks read."""
+
+    def __init__(self, draws: Draws, scalars: Scalars) -> None:
+        super().__init__(draws, scalars)
+        self._spare = _SMALL // (scalars.size * draws.chains)
+        #: Room for the draws from `first` on, `first`, and where those that it holds end.
+        self._window = np.empty((scalars.size, draws.chains, 0)), 0, 0
+        self._reach = 0
+
+    def follow(self, start: int, stop: int) -> None:
+        values, first, end = self._window
+        self._reach = max(self._reach, stop - start)
+        if start < first or stop > first + values.shape[2]:
+            # A new array, since what was read from the old one may still be in use.
+            first = end = max(0, stop - self._reach)
+            room = self._reach + max(2 * self._reach, self._spare)
+            values, self._reach = np.empty((*values.shape[:2], room)), 0
+        if stop > end:
+            self._fill(values[..., end - first : stop - first], end)
+        self._window = values, first, max(end, stop)
+
+    def read(self, start: int, stop: int, columns: Ints | slice = slice(None)) -> Floats:
+        values, first, end = self._window
+        if first <= start and stop <= end:
+            return values[columns, :, start - first : stop - first]
+        return super().read(start, stop, columns)

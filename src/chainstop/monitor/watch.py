@@ -14,7 +14,7 @@ from chainstop.draws.tape import Tape
 from chainstop.errors import ConvergenceWarning, InputError, SettingError, describe, warn
 from chainstop.monitor.course import Course
 from chainstop.monitor.reporting import build_report, unchecked_report
-from chainstop.monitor.table import MemoryTable
+from chainstop.monitor.table import LiveTable
 from chainstop.report import Progress, Report, StoppedBy
 from chainstop.settings import Settings
 from chainstop.views.live import LiveStatus
@@ -71,8 +71,8 @@ class Watch:
         self._max_draws = None if max_draws is None else max(max_draws, existing)
         self._started = time.monotonic() if started is None else started
         self._tape = Tape(template)
-        empty = self._tape.view()
-        table = MemoryTable(empty, Scalars(empty, settings.selection))
+        empty = self._tape.template
+        table = LiveTable(empty, Scalars(empty, settings.selection))
         self.course = Course(settings, table, workers=workers)
         self.course.floor = existing
         self._pace_from: tuple[float, int] | None = None
@@ -123,9 +123,12 @@ class Watch:
         self, posterior: Mapping[str, Any], sample_stats: Mapping[str, Any] | None = None
     ) -> None:
         """Add blocks without checking them yet."""
-        self._tape.append(posterior, sample_stats or {})
-        if self._max_draws is not None:
-            self._tape.length = min(self._tape.length, self._max_draws)
+        table = self.course.table
+        table.draws = self._tape.template  # the tape grows in place only if nothing views it
+        try:
+            self._tape.append(posterior, sample_stats or {}, most=self._max_draws)
+        finally:
+            table.draws = self._tape.view()
         self._report = None
 
     def finish(self, stopped_by: StoppedBy | None = None) -> Report:
@@ -152,7 +155,6 @@ class Watch:
         """The report on the draws so far."""
         if self._report is None:
             course = self.course
-            course.table.draws = self._tape.view()
             try:
                 if not self.failure:
                     self._report = build_report(
@@ -210,7 +212,7 @@ class Watch:
         since, base = self._pace_from = self._pace_from or (now, length)
         try:
             self.course.advance(
-                self._tape.view(),
+                self.course.table.draws,
                 self._update_status if self._status else None,
                 seconds_per_draw=(now - since) / (length - base) if length > base else None,
             )

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
+from chainstop.stats.compiled import kernels
 from chainstop.stats.layout import Bools, Floats
 
-#: Up to this many lags, dot products beat a Fourier transform.
-DIRECT_LAGS = 48
+#: Up to this many lags, NumPy's products beat a Fourier transform, and compiled ones do.
+DIRECT_LAGS, _COMPILED_LAGS = 48, 255
 #: OpenBLAS spreads a longer dot product over threads, which would take cores from a sampler.
 _LONGEST_DOT = 8192
 
@@ -38,6 +39,10 @@ def fft_length(least: int) -> int:
     return unit * next(f for f in (32, 36, 40, 45, 48, 50, 54, 60, 64) if unit * f >= least)
 
 
+def _most_direct_lags() -> int:
+    return _COMPILED_LAGS if kernels("running") else DIRECT_LAGS
+
+
 def _transform(y: Floats, size: int) -> Any:
     # NumPy transforms several series at once only if it does not have to pad them.
     padded = np.empty((*y.shape[:-1], size))
@@ -47,6 +52,8 @@ def _transform(y: Floats, size: int) -> Any:
 
 def lagged_sums(y: Floats, lags: int) -> Floats:
     """Σₜ yₜ·yₜ₊ₖ of each series, for k = 0 to `lags`."""
+    if lags <= _COMPILED_LAGS and y.size and (compiled := kernels("running")):
+        return compiled.lagged_sums(y, lags)
     if lags <= DIRECT_LAGS:
         draws = y.shape[-1]
         return np.stack([dot(y[..., : draws - k], y[..., k:]) for k in range(lags + 1)], axis=-1)
@@ -58,7 +65,7 @@ def lagged_sums(y: Floats, lags: int) -> Floats:
 
 def pooled_lagged_sums(y: Floats, weights: Floats, lags: int) -> Floats:
     """`lagged_sums` of ``(scalar, chain, draw)``, added over chains with `weights`."""
-    if lags <= DIRECT_LAGS:
+    if lags <= _most_direct_lags():
         return over_chains(weights, lagged_sums(y, lags))
     size = fft_length(y.shape[-1] + lags)
     parts = _transform(y, size).view(np.float64)
@@ -96,11 +103,14 @@ def with_enough_lags(
     results (scalars last) and whether each was settled within those lags.
     """
     scalars, _, draws = y.shape
-    head = y[:, :4, :512]
-    correlated = dot(head[..., 1:], head[..., :-1]).sum(1) > 0.55 * dot(head, head).sum(1)
+    head = y[:, :4, :2048]
+    rho = dot(head[..., 1:], head[..., :-1]).sum(1) / dot(head, head).sum(1)
+    # Most of the scalars would be settled within this many lags, if they were AR(1).
+    usual = float(np.sort(np.fmin(rho, 0.999))[scalars * 3 // 4]) if scalars else 0.0
+    likely = max(0, int(6.5 * (1 + usual) / (1 - max(usual, 0)))) | 15
     attempts = [max(256, draws // 8), draws - 1]
-    if correlated.mean() < 0.3:
-        attempts.insert(0, 15)
+    if likely <= _most_direct_lags():
+        attempts.insert(0, likely)
     pending = np.ones(scalars, dtype=bool)
     out = None
     for lags in attempts:

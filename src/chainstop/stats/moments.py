@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 
+from chainstop.stats.compiled import kernels
 from chainstop.stats.lagged import dot
-from chainstop.stats.layout import Floats, Ints
+from chainstop.stats.layout import Floats, Ints, with_contiguous_series
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class Moments:
             a Julian date keeps the digits that tell its chains apart.
         mean: Mean, less the origin. Not finite if any draw is not.
         squares: Sum of squared deviations from the chain's mean.
+        tilt: Sum of each draw times its distance from the middle of the run.
         first, last: The chain's first and last draws.
         moves: How many draws differ from the one before.
         still: How many draws at the end equal the last one.
@@ -29,16 +32,22 @@ class Moments:
     origin: Floats
     mean: Floats
     squares: Floats
-    first: Floats
-    last: Floats
+    tilt: Floats
     moves: Ints
     still: Ints
+    first: Floats
+    last: Floats
 
     @classmethod
     def of(cls, x: Floats, origin: Floats | None = None) -> Moments:
         """Summarise ``(scalar, chain, draw)``."""
         draws = x.shape[-1]
         origin = x[:, :1, 0].copy() if origin is None else origin
+        first, last = x[..., 0].copy(), x[..., -1].copy()
+        if compiled := kernels("running"):
+            sums, counts = np.empty((3, *first.shape)), np.empty((2, *first.shape), np.intp)
+            compiled.summarise(with_contiguous_series(x), origin, sums, counts)
+            return cls(draws, origin, sums[0], sums[1], sums[2], counts[0], counts[1], first, last)
         y = x - origin[..., None]
         mean = y.sum(axis=-1) / draws
         y -= mean[..., None]
@@ -47,7 +56,8 @@ class Moments:
         moves = backwards.sum(axis=-1) - 1
         squares = np.where(moves == 0, 0.0, dot(y, y))
         still = backwards.argmax(axis=-1) + 1
-        return cls(draws, origin, mean, squares, x[..., 0].copy(), x[..., -1].copy(), moves, still)
+        tilt = dot(y, np.arange(draws) - (draws - 1) / 2)
+        return cls(draws, origin, mean, squares, tilt, moves, still, first, last)
 
     def extended(self, x: Floats) -> Moments:
         """These draws followed by `x` (Chan, Golub and LeVeque 1979)."""
@@ -62,20 +72,26 @@ class Moments:
             self.origin,
             self.mean + shift * (new.draws / draws),
             np.where(moves == 0, 0.0, squares),
-            self.first,
-            new.last,
+            self.tilt + new.tilt + shift * (self.draws * new.draws / 2),
             moves,
             np.where((new.moves == 0) & ~stepped, self.still + new.draws, new.still),
+            self.first,
+            new.last,
         )
 
     @classmethod
     def stacked(cls, parts: Sequence[Moments]) -> Moments:
         """Summaries of the same draws of different scalars, as one."""
-        names = ("origin", "mean", "squares", "first", "last", "moves", "still")
+        names = [field.name for field in fields(cls) if field.name != "draws"]
         arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
         return cls(parts[0].draws, **arrays)
 
     @property
+    def trend(self) -> Floats:
+        """Each scalar's rise, over the whole run, of a line fitted to all chains."""
+        return self.tilt.mean(axis=1) * 12 / np.float64(self.draws**2 - 1)
+
+    @cached_property
     def pooled_variance(self) -> Floats:
         """Each scalar's variance over all chains (ddof=1)."""
         chains = self.mean.shape[1]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -45,48 +46,65 @@ def _of_chains(x: ArrayLike, wanted: Sequence[str]) -> Any:
     return per_scalar(Ranks(wanted, work=array.size), array, outputs=len(wanted))
 
 
+@dataclass
+class Scratch:
+    """What one use of `Ranks` leaves for the next: NumPy's scores, and numba's working memory."""
+
+    tables: dict[int, Floats] = field(default_factory=dict)
+    rooms: list[Any] = field(default_factory=list)
+
+
 class Ranks:
     """A kernel giving the `wanted` statistics of ``(scalar, chain, draw)``, one to a row.
 
-    The table of normal scores depends only on the number of draws. Kernels given the same
-    `tables` share theirs. `work` is the number of values that the kernel will be given in all.
+    `work` is the number of values that the kernel will be given in all.
     """
 
     def __init__(
-        self, wanted: Sequence[str], tables: dict[int, Floats] | None = None, work: int = 0
+        self, wanted: Sequence[str], scratch: Scratch | None = None, work: int = 0
     ) -> None:
         self._wanted = tuple(wanted)
         self._compiled = kernels("ranks", worth_loading=work >= _WORTH_COMPILING)
-        self._tables = {} if tables is None else tables
+        self._scratch = scratch or Scratch()
 
     def __call__(self, x: Floats) -> Floats:
-        if x.shape[-1] < LEAST_DRAWS:
-            return np.full((len(self._wanted), len(x)), np.nan)
-        if self._compiled is None or not _SHORT <= x[0].size < 1 << 31:
-            return self._plain(x)
-        scalars, chains, draws = x.shape
-        out = np.full((len(RANK_STATISTICS), scalars), np.nan)
-        ess = self._wanted != ("rhat",)
-        scores = np.empty((scalars * ess, 2 * chains, draws // 2))
-        table = self._table(2 * chains * (draws // 2))
-        self._compiled.ranks(x, table, scores, out, "rhat" in self._wanted, ess)
-        slow = np.isnan(out[1]) & ~np.isnan(out[0])
-        if "ess_bulk" in self._wanted and slow.any():
-            out[1, slow] = effective_size(scores if slow.all() else scores[slow])
-        out = out[[RANK_STATISTICS.index(name) for name in self._wanted]]
-        left = np.isnan(out).any(axis=0)
-        if left.any():
-            out[:, left] = self._plain(x[left])
+        return self.at(x, [x.shape[-1]])[0]
+
+    def shares_work(self, chains: int, draws: int) -> bool:
+        """Whether `at` gives lengths down to `draws` for less than their separate cost."""
+        return self._compiled is not None and draws >= LEAST_DRAWS and chains * draws >= _SHORT
+
+    def at(self, x: Floats, lengths: Sequence[int]) -> Floats:
+        """The ``(length, statistic, scalar)`` results for `lengths`, falling from that of `x`."""
+        _, chains, draws = x.shape
+        if not self.shares_work(chains, lengths[-1]) or chains * draws >= 1 << 31:
+            return np.array([self._plain(x[..., :n]) for n in lengths])
+        assert self._compiled
+        rhat, sizes = "rhat" in self._wanted, self._wanted != ("rhat",)
+        found, scores = self._compiled.ranks(x, lengths, self._scratch.rooms, rhat, sizes)
+        out = np.empty((len(lengths), len(self._wanted), len(x)))
+        for at, n in enumerate(lengths):
+            slow = np.isnan(found[at, 1]) & ~np.isnan(found[at, 0])
+            if "ess_bulk" in self._wanted and slow.any():
+                halves = scores[at, slow, : 2 * chains * (n // 2)]
+                found[at, 1, slow] = effective_size(halves.reshape(-1, 2 * chains, n // 2))
+            out[at] = found[at, [RANK_STATISTICS.index(name) for name in self._wanted]]
+            left = np.isnan(out[at]).any(axis=0)
+            if left.any():
+                out[at][:, left] = self._plain(x[left, :, :n])
         return out
 
     def _table(self, size: int) -> Floats:
-        table = self._tables.get(size)
+        tables = self._scratch.tables
+        table = tables.get(size)
         if table is None:
-            self._tables.clear()
-            table = self._tables[size] = _score_table(size)
+            tables.clear()
+            table = tables[size] = _score_table(size)
         return table
 
     def _plain(self, x: Floats) -> Floats:
+        if x.shape[-1] < LEAST_DRAWS:
+            return np.full((len(self._wanted), len(x)), np.nan)
         halves = np.ascontiguousarray(split(x))
         order, ordered = sort_rows(halves.reshape(len(x), -1))
         found = {}

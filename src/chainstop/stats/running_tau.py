@@ -10,13 +10,13 @@ import numpy as np
 from chainstop.stats.autocorr import chain_weights, sokal, tau_and_window
 from chainstop.stats.compiled import kernels
 from chainstop.stats.lagged import added_lagged_sums, centred, lagged_sums, over_chains
-from chainstop.stats.layout import Bools, Floats, Ints, map_chunks
+from chainstop.stats.layout import Bools, Floats, Ints, map_chunks, with_contiguous_series
 
 #: ``read(start, stop, columns)`` gives those draws as ``(scalar, chain, draw)``.
 Read = Callable[[int, int, Ints | slice], Floats]
 
 #: The compiled kernel is loaded once a run has been followed this long, and at this much cost.
-_MANY_MOVES, _MANY_PRODUCTS = 12, 30_000_000
+_MANY_MOVES, _MANY_PRODUCTS = 12, 20_000_000
 
 
 class _Band:
@@ -64,8 +64,9 @@ class _Band:
             columns = self._columns(span)
             state = self._origin[span], self._total[span], self._head[span], self._sums[span]
             correlation = np.empty((span.stop - span.start, lags + 1))
-            x = self._read(low - lags, high, columns)
-            compiled.move(x, flat[columns], *state, correlation, draws, forwards)
+            x = with_contiguous_series(self._read(low - lags, high, columns))
+            room = np.empty((2, x.shape[-1]))
+            compiled.move(x, flat[columns], *state, correlation, room, draws, forwards)
             return correlation.T
 
         def move(span: slice) -> Floats:
@@ -101,9 +102,20 @@ class _Band:
 
 
 class RunningTau:
-    """τ and Sokal's window of every scalar, at any length near the last one asked for."""
+    """τ and Sokal's window of every scalar, at any length near the last one asked for.
 
-    def __init__(self, read: Read, scalars: int, chains: int, workers: int = 1) -> None:
+    ``follow(start, stop)`` is told which draws are about to be read for a move.
+    """
+
+    def __init__(
+        self,
+        read: Read,
+        follow: Callable[[int, int], None],
+        scalars: int,
+        chains: int,
+        workers: int,
+    ) -> None:
+        self._follow = follow
         self._read, self._scalars, self._chains, self._workers = read, scalars, chains, workers
         self._bands: list[_Band] = []
         self._built_at = self._moves = self._products = 0
@@ -122,7 +134,10 @@ class RunningTau:
         self._moves += 1
         self._products += sum(band.products_per_draw * abs(draws - band.draws) for band in bands)
         worthwhile = self._moves > _MANY_MOVES and self._products >= _MANY_PRODUCTS
-        compiled = kernels("band", worth_loading=worthwhile)
+        compiled = kernels("running", worth_loading=worthwhile)
+        if bands:
+            start = min(min(band.draws, draws) - band.lags for band in bands)
+            self._follow(start, max(draws, *(band.draws for band in bands)))
         for band in bands:
             out[:, band.columns], found = sokal(band.seek(draws, flat, compiled))
             if not found.all():

@@ -1,8 +1,8 @@
-"""numba versions of the two hot kernels. They give the NumPy versions' results, sooner.
+"""numba versions of the hot kernels. They give the NumPy versions' results, sooner.
 
-Importing numba and loading its cache takes about half a second, and compiling takes a few seconds
-once for each installation. So a kernel is loaded only for work that repays it, and small runs and
-the command line's start never pay.
+Starting numba takes about half a second, and compiling takes some seconds once for each
+installation. So a kernel is loaded only for work that repays it, or when it is cached and the
+sampler has started numba already. Small runs and the command line's start never pay.
 """
 
 from __future__ import annotations
@@ -10,25 +10,31 @@ from __future__ import annotations
 import logging
 import os
 import sys
-from functools import cache
+from contextlib import nullcontext
 from importlib import import_module
 from types import ModuleType
 
 #: Set this environment variable to use NumPy alone.
 DISABLE_VARIABLE = "CHAINSTOP_DISABLE_NUMBA"
+#: Imported when numba first compiles or loads a function, which is most of its start.
+_SIGN_OF_USE = "numba.np.linalg"
+
+_loaded: dict[str, ModuleType] = {}
+_tried: set[tuple[str, bool]] = set()
 
 
-def kernels(name: str, *, worth_loading: bool) -> ModuleType | None:
-    """The compiled module `name`, if it is loaded or worth loading, and can be."""
+def kernels(name: str, *, worth_loading: bool = False) -> ModuleType | None:
+    """The compiled module `name`, if it is loaded, or is worth loading and can be."""
     if os.environ.get(DISABLE_VARIABLE) or os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
         return None
-    return _load(name) if worth_loading or f"{__name__}.{name}" in sys.modules else None
+    wanted = worth_loading or _SIGN_OF_USE in sys.modules
+    if wanted and name not in _loaded and (name, worth_loading) not in _tried:
+        _tried.add((name, worth_loading))
+        try:
+            from chainstop.stats.compiled.jit import cached_only
 
-
-@cache
-def _load(name: str) -> ModuleType | None:
-    try:
-        return import_module(f"{__name__}.{name}")
-    except Exception as error:  # such as a numba too old for this NumPy, or nowhere to cache
-        logging.getLogger("chainstop").info("Using NumPy, since numba failed: %s", error)
-        return None
+            with nullcontext() if worth_loading else cached_only():
+                _loaded[name] = import_module(f"{__name__}.{name}")
+        except Exception as error:  # such as a numba too old for this NumPy, or nowhere to cache
+            logging.getLogger("chainstop").info("Using NumPy for the %s kernel: %s", name, error)
+    return _loaded.get(name)
