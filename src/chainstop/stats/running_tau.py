@@ -9,7 +9,7 @@ import numpy as np
 
 from chainstop.stats.autocorr import chain_weights, sokal, tau_and_window
 from chainstop.stats.compiled import kernels
-from chainstop.stats.lagged import added_lagged_sums, centred, lagged_sums, over_chains
+from chainstop.stats.lagged import added_lagged_sums, lagged_sums, over_chains
 from chainstop.stats.layout import Bools, Floats, Ints, map_chunks, with_contiguous_series
 
 #: ``read(start, stop, columns)`` gives those draws as ``(scalar, chain, draw)``.
@@ -28,7 +28,8 @@ class _Band:
     """
 
     def __init__(self, read: Read, columns: Ints, lags: int, draws: int, chains: int) -> None:
-        self._read, self.columns, self.lags, self.draws = read, columns, lags, draws
+        self._read, self.columns, self.lags = read, columns, lags
+        self.draws = self.made_at = draws
         self._origin = np.empty((len(columns), chains, 1))
         self._total = np.empty((len(columns), chains))
         self._head = np.empty((len(columns), chains, lags))
@@ -36,7 +37,7 @@ class _Band:
 
         def build(span: slice) -> Floats:
             x = read(0, draws, self._columns(span))
-            self._origin[span] = x[..., :1] - centred(x)[..., :1]
+            self._origin[span] = x.mean(axis=-1, keepdims=True)
             y = x - self._origin[span]
             self._total[span], self._head[span] = y.sum(axis=-1), y[..., :lags]
             self._sums[span] = lagged_sums(y, lags)
@@ -118,19 +119,18 @@ class RunningTau:
         self._follow = follow
         self._read, self._scalars, self._chains, self._workers = read, scalars, chains, workers
         self._bands: list[_Band] = []
-        self._built_at = self._moves = self._products = 0
+        self._windows = np.zeros(scalars)
+        self._reviewed_at = self._moves = self._products = 0
 
     def at(self, draws: int, flat: Bools) -> Floats:
         """τ and M of the first `draws` draws, as two rows. `flat` marks series that never moved."""
         # Taken out while they change, so that an interrupt cannot leave half-updated sums behind.
         bands, self._bands = self._bands, []
-        # Starting afresh as the run grows keeps each origin near its mean, so no digits cancel,
-        # and lets windows that have shrunk move to a narrower band.
-        if not 0.8 * self._built_at <= draws <= 3 * self._built_at:
-            bands, self._built_at = [], draws
+        bands = [band for band in bands if band.lags <= draws]
+        if not 0.8 * self._reviewed_at <= draws <= 3 * self._reviewed_at:
+            bands, self._reviewed_at = self._reviewed(bands, draws), draws
         out = np.empty((2, self._scalars))
         pending = np.ones(self._scalars, dtype=bool)
-        bands = [band for band in bands if band.lags <= draws]
         self._moves += 1
         self._products += sum(band.products_per_draw * abs(draws - band.draws) for band in bands)
         worthwhile = self._moves > _MANY_MOVES and self._products >= _MANY_PRODUCTS
@@ -152,18 +152,37 @@ class RunningTau:
                 self._workers,
             )
             bands += self._new_bands(columns, out[1, columns], draws)
-        self._bands = [band for band in bands if len(band.columns)]
+        self._bands, self._windows = [band for band in bands if len(band.columns)], out[1]
         return out
 
+    def _reviewed(self, bands: list[_Band], draws: int) -> list[_Band]:
+        """`bands`, or new ones where those would be more exact or much cheaper."""
+        columns = np.concatenate([np.empty(0, np.intp), *(band.columns for band in bands)])
+        plan = _plan(columns, self._windows[columns], draws)
+        held = sum(band.lags * len(band.columns) for band in bands)
+        # Measuring from an early mean magnifies rounding by at most the run's growth since then.
+        if (
+            all(band.draws <= draws <= min(2 * band.draws, 100 * band.made_at) for band in bands)
+            and len(bands) <= len(plan) + 1
+            and held <= 1.5 * sum(lags * len(some) for some, lags in plan)
+        ):
+            return bands
+        return self._new_bands(columns, self._windows[columns], draws)
+
     def _new_bands(self, columns: Ints, windows: Floats, draws: int) -> list[_Band]:
-        """Bands with room for each window to grow. A window near the run's length gets none."""
-        bands = []
-        order = np.argsort(-windows, kind="stable")
-        columns, windows = columns[order], windows[order]
-        while len(columns):
-            lags = max(20, int(1.35 * windows[0]) + 8)
-            count = len(columns) if lags <= 32 else np.count_nonzero(windows >= windows[0] / 2.5)
-            if 2 * lags <= draws:
-                bands.append(_Band(self._read, np.sort(columns[:count]), lags, draws, self._chains))
-            columns, windows = columns[count:], windows[count:]
-        return bands
+        plan = _plan(columns, windows, draws)
+        return [_Band(self._read, some, lags, draws, self._chains) for some, lags in plan]
+
+
+def _plan(columns: Ints, windows: Floats, draws: int) -> list[tuple[Ints, int]]:
+    """Bands with room for each window to grow. A window near the run's length gets none."""
+    plan = []
+    order = np.argsort(-windows, kind="stable")
+    columns, windows = columns[order], windows[order]
+    while len(columns):
+        lags = int(1.35 * windows[0] + 4) | 15  # sums come sixteen at a time
+        count = len(columns) if lags < 16 else np.count_nonzero(windows >= windows[0] / 2.5)
+        if 2 * lags <= draws:
+            plan.append((np.sort(columns[:count]), lags))
+        columns, windows = columns[count:], windows[count:]
+    return plan
