@@ -66,19 +66,28 @@ def test_an_integer_start_does_not_truncate_the_moves():
 
 
 @unconverged
-def test_the_backend_is_copied_a_logarithmic_number_of_times(monkeypatch):
-    sizes = []
-    grow = emcee.backends.Backend.grow
+@pytest.mark.parametrize("options", [{}, {"log_prob": with_blob, "vectorize": False}])
+def test_the_backend_grows_a_logarithmic_number_of_times(options):
+    class Measuring(emcee.moves.StretchMove):
+        def propose(self, model, state):
+            sizes.add(len(backend.chain))
+            return super().propose(model, state)
 
-    def counted(backend, ngrow, blobs):
-        sizes.append(ngrow)
-        grow(backend, ngrow, blobs)
+    sizes, sampler = set(), seeded(moves=Measuring(), **options)
+    backend = sampler.backend
+    run_emcee(sampler, ball(), max_draws=600, every=2, consecutive=1, **NEVER)
+    assert 3 < len(sizes) < 30
+    assert len(backend.chain) == len(backend.log_prob) == 600
 
-    monkeypatch.setattr(emcee.backends.Backend, "grow", counted)
-    sampler = seeded()
-    run_emcee(sampler, ball(), max_draws=600, every=5, **NEVER)
-    assert len(sizes) <= 11
-    assert len(sampler.backend.chain) == 600
+
+@unconverged
+def test_a_chain_taken_from_the_backend_survives_its_growth():
+    sampler = plain_run(0, 40)
+    earlier = sampler.get_chain()
+    run_emcee(sampler, max_draws=600, **NEVER)
+    expected = plain_run(0, 600).get_chain()
+    np.testing.assert_array_equal(earlier, expected[:40])
+    np.testing.assert_array_equal(sampler.get_chain(), expected)
 
 
 def test_ensembles_of_different_sizes_each_give_their_own_draws():

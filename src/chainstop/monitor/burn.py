@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from chainstop.monitor.jumps import rest_before_jump
+from chainstop.monitor.jumps import rests_before_jumps
 from chainstop.monitor.statistics import Statistics
 from chainstop.monitor.table import Table
 from chainstop.stats.layout import Floats
@@ -27,11 +27,16 @@ _LEADING, _LINGERING = 4, 2.5
 
 
 class BurnIn(Protocol):
+    #: The cut cannot move before the run is this long.
+    next_review: float
+
     def cut_at(self, total: int) -> int:
         """The draws to drop, given the first `total`. Called at each check, in order."""
 
 
 class FixedBurnIn:
+    next_review = math.inf
+
     def __init__(self, burn: int) -> None:
         self._burn = burn
 
@@ -44,7 +49,7 @@ class RadvelBurnIn:
 
     def __init__(self, source: Statistics, burn_gr: float, burn_afactor: float) -> None:
         self._source, self._burn_gr, self._burn_afactor = source, burn_gr, burn_afactor
-        self._cut = 0
+        self._cut, self.next_review = 0, 0.0
 
     def cut_at(self, total: int) -> int:
         if not self._cut:
@@ -56,7 +61,7 @@ class RadvelBurnIn:
                 or total * source.joined
                 >= self._burn_afactor * np.maximum(source.tau(total)[0, moving], 1).max()
             ):
-                self._cut = total
+                self._cut, self.next_review = total, math.inf
         return self._cut
 
 
@@ -77,7 +82,7 @@ class AutoBurnIn:
     def __init__(self, table: Table, every: int) -> None:
         self._table, self._every = table, every
         self._cut = 0
-        self._next_review = 4 * every
+        self.next_review: float = 4 * every
         self._leading: Floats = np.zeros(1)
         self._blocks: dict[int, Floats] = {}
         draws = table.draws
@@ -90,8 +95,8 @@ class AutoBurnIn:
         self._usable = np.append(real if real.any() else ~real, np.ones(int(self._has_lp), bool))
 
     def cut_at(self, total: int) -> int:
-        if total >= self._next_review:
-            self._next_review = math.ceil(total * _GROWTH)
+        if total >= self.next_review:
+            self.next_review = math.ceil(total * _GROWTH)
             with np.errstate(all="ignore"):
                 self._cut = self._review(self._cut, total // self._every)
         return self._cut * self._every
@@ -180,9 +185,7 @@ class AutoBurnIn:
         stop += self._every
         for column in np.argsort(-abs(opening[:, :size]).max(axis=0))[:3]:
             paths = self._series(start, stop, column)[0] - centre[column]
-            rests = np.array(
-                [rest_before_jump(path, math.sqrt(variance[column, 0])) for path in paths]
-            )
+            rests = rests_before_jumps(paths, math.sqrt(variance[column, 0]))
             for chain in np.flatnonzero(rests) if self._has_lp else ():
                 lp = self._series(start, start + rests[chain], size)[0, chain]
                 if np.median(lp) < centre[size, 0] - 7 - 3 * math.sqrt(variance[size, 0]):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -102,6 +103,17 @@ class Course:
     def next_check(self) -> int:
         """Draws per chain, burn-in included, at which the next check falls."""
         return self.checked + self.settings.every
+
+    @property
+    def earliest_stop(self) -> int:
+        """Draws per chain, burn-in included, at the first check that could end the run."""
+        settings, every = self.settings, self.settings.every
+        # A new cut has streaks of its own, which may be complete at once.
+        total = min(self.checked + every * self.rule.checks_to_go(), self._burn_in.next_review)
+        if settings.give_up:
+            total = min(total, self._next_survey)
+        total = max(total, self.next_check, self.floor, self.cut + settings.min_draws)
+        return self.checked + every * math.ceil((total - self.checked) / every)
 
     def advance(
         self,

@@ -4,31 +4,37 @@ from __future__ import annotations
 
 import numpy as np
 
-from chainstop.stats.layout import Floats
+from chainstop.stats.layout import Floats, Ints
 
 _LONG_REST = 25
 
 
-def rest_before_jump(path: Floats, sd: float) -> int:
-    """How long `path` fluctuates away from zero before it leaves in one jump, or 0."""
+def rests_before_jumps(paths: Floats, sd: float) -> Ints:
+    """How long each of `paths` fluctuates away from zero before it leaves in one jump, or 0."""
     settle, least = 1, 5
-    x = path[settle:] - path[settle]
-    count = np.arange(1, len(x) + 1)
-    mean = np.cumsum(x) / count
-    spread = np.sqrt(np.maximum(np.cumsum(x**2) / count - mean**2, 0))
-    if len(x) < least + 3:
-        return 0
-    gap = np.minimum(abs(x[1:-1] - mean[:-2]), abs(x[2:] - mean[:-2]))
-    left = gap > 3.5 * np.maximum(spread[:-2], 0.7 * min(sd, spread[-1]) / count[:-2] ** 0.25)
-    for end in np.flatnonzero(left[least - 1 :])[:1] + least:
-        side = x[:end] > np.median(x[:end])
+    rests = np.zeros(len(paths), dtype=np.intp)
+    x = paths[:, settle:] - paths[:, settle, None]
+    if x.shape[1] < least + 3:
+        return rests
+    count = np.arange(1, x.shape[1] + 1)
+    mean = np.cumsum(x, axis=1) / count
+    spread = np.sqrt(np.maximum(np.cumsum(x**2, axis=1) / count - mean**2, 0))
+    gap = np.minimum(abs(x[:, 1:-1] - mean[:, :-2]), abs(x[:, 2:] - mean[:, :-2]))
+    usual = 0.7 * np.fmin(sd, spread[:, -1:]) / count[:-2] ** 0.25
+    left = (gap > 3.5 * np.maximum(spread[:, :-2], usual))[:, least - 1 :]
+    ends = left.argmax(axis=1) + least
+    last = np.arange(len(paths)), ends - 1
+    # The rest is well away from zero, and the jump covers a good part of that distance.
+    distance = abs(mean[last] + paths[:, settle])
+    away = (spread[last] > 0) & (3 * spread[last] < distance) & (distance < 5 * gap[last])
+    for chain in np.flatnonzero(left.any(axis=1) & away):
+        path, end = x[chain], ends[chain]
+        side = path[:end] > np.sort(path[:end])[(end - 1) // 2]
         mixes = np.count_nonzero(side[1:] != side[:-1]) >= min(10, max(2, end // 4))
-        # The rest is well away from zero, and the jump covers a good part of that distance.
-        away = 3 * spread[end - 1] < abs(mean[end - 1] + path[settle]) < 5 * gap[end - 1]
         # Noise on a slope often looks like a short rest.
-        if mixes and away and spread[end - 1] > 0 and (end >= _LONG_REST or _is_step(x, end)):
-            return int(end + settle)
-    return 0
+        if mixes and (end >= _LONG_REST or _is_step(path, end)):
+            rests[chain] = end + settle
+    return rests
 
 
 def _is_step(x: Floats, at: int) -> bool:

@@ -18,6 +18,7 @@ from chainstop.monitor.faults import Health, examine
 from chainstop.monitor.measuring import as_floats, badness, is_labelled, worst_labelled
 from chainstop.monitor.statistics import Deferred, Statistics
 from chainstop.stats.ess import LEAST_DRAWS
+from chainstop.stats.layout import Ints
 from chainstop.views.text import plain
 
 _log = logging.getLogger("chainstop")
@@ -56,6 +57,7 @@ class Rule:
         self._memory = (max(c.consecutive for c in criteria) + 1) * every
         self._health: dict[int, Health] = {}
         self._suspects: dict[str, list[int]] = {}
+        self._last_to_fail: Criterion | None = None
         self._idata: tuple[int, Any] | None = None
 
     def record(self, n: int, *, thrifty: bool = True) -> None:
@@ -95,16 +97,33 @@ class Rule:
                     return False
         # Newest first: a failure there rules out a stop for the most checks to come.
         queue = [(self.criteria[order], -back) for _, back, order in sorted(unknown)]
-        newest = [(c, n) for c, n in queue if n == self.checks[-1]]
-        if any(self._fails_early(c, n, likeliest_only=True) for c, n in newest):
+        latest = [(c, n) for c, n in queue if n == self.checks[-1]]
+        if any(self._fails_again(c, n) for c, n in latest):
             return False
-        with self.source.expecting(n for _, n in queue):
-            if any(self._fails_early(c, n, likeliest_only=True) for c, n in queue):
+        lengths = {n for _, n in queue}
+        with self.source.expecting(lengths, together=False):
+            if (
+                not all(self.evaluate(c, n).passed for c, n in queue if not c.costly)
+                or any(self._fails_again(c, n) for c, n in queue if n < self.checks[-1])
+                or self._fails_in_batches([(c, n) for c, n in queue if c is self._last_to_fail])
+            ):
                 return False
-            return all(
-                not self._fails_early(c, n, likeliest_only=False) and self.evaluate(c, n).passed
-                for c, n in queue
+        with self.source.expecting(lengths):
+            return not self._fails_in_batches(queue) and all(
+                self.evaluate(c, n).passed for c, n in queue
             )
+
+    def checks_to_go(self) -> int:
+        """The fewest more checks after which, for all that is known, `satisfied` could be true."""
+        fewest = 1
+        for criterion in self.criteria:
+            known, run = self.outcomes[criterion.name], 0
+            for n in reversed(self.checks[-criterion.consecutive :]):
+                if n in known and not known[n].passed:
+                    break
+                run += 1
+            fewest = max(fewest, criterion.consecutive - run)
+        return fewest
 
     def streak(self, criterion: Criterion, *, settle: bool) -> int:
         """Checks passed in a row. With `settle`, gaps are evaluated up to a full streak."""
@@ -173,33 +192,50 @@ class Rule:
             self._suspect(criterion, int(health.judged[at]))
         return float(values[at]), self._label(health.judged[at])
 
-    def _fails_early(self, criterion: Criterion, n: int, *, likeliest_only: bool) -> bool:
-        """Try a separable criterion on its scalars in growing batches, past failures first."""
-        health = self.health(n)
-        if not criterion.separable or n < LEAST_DRAWS or len(health.judged) < 2:
-            return False
-        suspects = [c for c in self._suspects.get(criterion.name, ()) if not health.constant[c]]
-        order = np.array(suspects[:1], dtype=int)
-        if not likeliest_only:
-            rest = np.setdiff1d(health.judged, suspects, assume_unique=True)
-            order = np.concatenate([np.array(suspects, dtype=int), rest])
-        start = 0
+    def _fails_again(self, criterion: Criterion, n: int) -> bool:
+        """Try what failed last time, which is the likeliest to fail and end the matter."""
+        if criterion.separable:
+            suspects = self._suspects.get(criterion.name, [])
+            return self._fails_on(criterion, n, np.array(suspects[:1], dtype=int))
+        earlier = self.outcomes[criterion.name].values()
+        failed = bool(earlier) and not next(reversed(earlier)).passed
+        return failed and not self.evaluate(criterion, n).passed
+
+    def _fails_in_batches(self, queue: Sequence[tuple[Criterion, int]]) -> bool:
+        """Try growing batches of scalars: past failures first, and then the slowest."""
+        source, last = self.source, self.checks[-1]
+        known = source.known("tau", last)
+        risk = source.tau(last)[0].copy() if known else np.zeros(source.scalars.size)
+        for suspects in self._suspects.values():
+            risk[suspects] = np.inf
+        order, start = np.argsort(-risk, kind="stable"), 0
         while start < len(order):
-            batch = order[start : max(self.source.workers, 3 * start)]
+            batch = np.sort(order[start : max(2, 4 * start)])
             start += len(batch)
-            try:
-                with np.errstate(all="ignore"):
-                    stats = Stats(self.source, n, self.every, batch, few=True)
-                    values = as_floats(criterion.measure(stats=stats)).reshape(len(batch))
-            except (Exception, SystemExit):
-                return False  # the whole evaluation meets the same error, and reports it
-            at = int(badness(criterion, values).argmax())
-            if not criterion.passes(values[at]):
-                self._suspect(criterion, int(batch[at]))
-                outcome = Outcome(float(values[at]), False, self._label(batch[at]), whole=False)
-                self.outcomes[criterion.name][n] = outcome
+            if any(self._fails_on(criterion, n, batch) for criterion, n in queue):
                 return True
         return False
+
+    def _fails_on(self, criterion: Criterion, n: int, columns: Ints) -> bool:
+        """Try a separable criterion on some of its scalars."""
+        health = self.health(n)
+        batch = columns[~health.constant[columns]]
+        if not criterion.separable or n < LEAST_DRAWS or len(health.judged) < 2 or not len(batch):
+            return False
+        try:
+            with np.errstate(all="ignore"):
+                stats = Stats(self.source, n, self.every, batch, few=True)
+                values = as_floats(criterion.measure(stats=stats)).reshape(len(batch))
+        except (Exception, SystemExit):
+            return False  # the whole evaluation meets the same error, and reports it
+        at = int(badness(criterion, values).argmax())
+        if criterion.passes(values[at]):
+            return False
+        self._suspect(criterion, int(batch[at]))
+        self._last_to_fail = criterion
+        outcome = Outcome(float(values[at]), False, self._label(batch[at]), whole=False)
+        self.outcomes[criterion.name][n] = outcome
+        return True
 
     def _suspect(self, criterion: Criterion, column: int) -> None:
         earlier = self._suspects.get(criterion.name, ())

@@ -62,6 +62,7 @@ class Statistics:
         self._parts = RunningParts()
         self._scratch = Scratch()
         self._expected: set[int] = set()
+        self._together = False
         self._next_thrifty_tau = 0
 
     def forget_before(self, n: int) -> None:
@@ -69,13 +70,16 @@ class Statistics:
             del self._cache[key]
 
     @contextmanager
-    def expecting(self, lengths: Iterable[int]) -> Iterator[None]:
-        """A block in which rank statistics will be wanted at all `lengths`, which share a sort."""
-        self._expected = set(lengths)
+    def expecting(self, lengths: Iterable[int], *, together: bool = True) -> Iterator[None]:
+        """A block in which rank statistics will be wanted at all `lengths`, which share a sort.
+
+        With `together` all three will be. Otherwise R-hat, much the cheapest, is found alone.
+        """
+        self._expected, self._together = set(lengths), together
         try:
             yield
         finally:
-            self._expected = set()
+            self._expected, self._together = set(), False
 
     def known(self, name: str, n: int) -> bool:
         return (name, n) in self._cache
@@ -106,8 +110,7 @@ class Statistics:
         row = RANK_STATISTICS.index(name)
         if columns is None or self.known("ranks", n):
             return self.ranks(n)[row, slice(None) if columns is None else columns]
-        # The first scalar tried at a check is the likeliest to fail and end the matter.
-        wanted = RANK_STATISTICS if self.known("some ranks", n) else (name,)
+        wanted = RANK_STATISTICS if self._together or name != "rhat" else (name,)
         return self._some_ranks(n, columns, [row], wanted)[row, columns]
 
     def _cached(self, name: str, n: int, compute: Callable[[int], Any]) -> Any:
@@ -170,6 +173,7 @@ class Statistics:
         missing = columns[~done[rows][:, columns].all(axis=0)]
         if not len(missing):
             return table
+        wanted = [name for name in wanted if not done[RANK_STATISTICS.index(name), missing].all()]
         kernel = Ranks(wanted, self._scratch, work=self.scalars.size * self.chains * n)
         cells = np.ix_([RANK_STATISTICS.index(name) for name in wanted], missing)
         others = (at for at in self._expected if kernel.shares_work(self.chains, at))

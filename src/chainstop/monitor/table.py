@@ -74,6 +74,7 @@ class LiveTable(Table):
             room = self._reach + max(2 * self._reach, self._spare)
             values, self._reach = np.empty((*values.shape[:2], room)), 0
         if stop > end:
+            stop = min(self.draws.length, first + values.shape[2])
             self._fill(values[..., end - first : stop - first], end)
         self._window = values, first, max(end, stop)
 

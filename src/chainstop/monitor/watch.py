@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -21,6 +22,9 @@ from chainstop.views.live import LiveStatus
 from chainstop.views.text import plain, run_summary
 
 _log = logging.getLogger("chainstop")
+
+#: A check is put off by at most about this many seconds of sampling.
+_BATCH_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,7 @@ class Watch:
         self.course = Course(settings, table, workers=workers)
         self.course.floor = existing
         self._pace_from: tuple[float, int] | None = None
+        self._seconds_per_draw: float | None = None
         self.failure: str | None = None
         self._report: Report | None = None
         self._finished = False
@@ -94,6 +99,19 @@ class Watch:
         if self.failure:
             length = self._tape.length + self.settings.every
         return length if self._max_draws is None else min(length, self._max_draws)
+
+    @property
+    def next_feed(self) -> int:
+        """The `length` up to which a sampler may go on before it feeds us.
+
+        Checks cost less in a batch, so those that cannot end the run wait, but only for a moment.
+        """
+        if self.failure or self.course.observers.on_check or not self._seconds_per_draw:
+            return self.next_check
+        every = self.settings.every
+        more = every * int(_BATCH_SECONDS / (every * self._seconds_per_draw))
+        length = min(self.next_check + more, self.course.earliest_stop, self._max_draws or math.inf)
+        return max(self.next_check, int(length))
 
     @property
     def out_of_time(self) -> bool:
@@ -210,11 +228,12 @@ class Watch:
             return
         now, length = time.monotonic(), self._tape.length
         since, base = self._pace_from = self._pace_from or (now, length)
+        self._seconds_per_draw = (now - since) / (length - base) if length > base else None
         try:
             self.course.advance(
                 self.course.table.draws,
                 self._update_status if self._status else None,
-                seconds_per_draw=(now - since) / (length - base) if length > base else None,
+                seconds_per_draw=self._seconds_per_draw,
             )
         except Exception as error:
             self._fail(error)

@@ -128,7 +128,7 @@ def _resume(ensembles: Sequence[Ensemble], walkers: Walkers, step: Stepper, exis
                 taken = step([ensemble], existing - ensemble.length)
                 if taken.steps[0]:
                     with interrupts_held():
-                        ensemble.store(taken.steps[0])
+                        ensemble.store(taken.steps[0], ensemble.as_stored(taken.steps[0]))
                 if taken.error is not None:
                     raise taken.error
     finally:
@@ -138,20 +138,24 @@ def _resume(ensembles: Sequence[Ensemble], walkers: Walkers, step: Stepper, exis
 
 
 def _sample(ensembles: Sequence[Ensemble], walkers: Walkers, step: Stepper) -> None:
-    """Take rounds of steps, none past the next check, so that no backend outruns the stop."""
+    """Take rounds of steps, none past a possible stop, so that no backend outruns it."""
     watch = walkers.watch
     while not watch.stopped_by and not watch.out_of_time:
-        taken = step(ensembles, watch.next_check - walkers.fed)
+        taken = step(ensembles, watch.next_feed - walkers.fed)
         if count := min(map(len, taken.steps)):
-            pairs = [(e, steps[:count]) for e, steps in zip(ensembles, taken.steps, strict=True)]
             with interrupts_held(insistent=True, deliver=taken.error is None):
+                blocks = [
+                    e.as_stored(s[:count]) for e, s in zip(ensembles, taken.steps, strict=True)
+                ]
                 try:
                     with interrupts_held():
-                        for ensemble, steps in pairs:
-                            ensemble.store(steps)
+                        for ensemble, steps, block in zip(
+                            ensembles, taken.steps, blocks, strict=True
+                        ):
+                            ensemble.store(steps[:count], block)
                 finally:
                     # Even if a backend failed, the result has these steps.
-                    walkers.feed([ensemble.as_stored(steps) for ensemble, steps in pairs])
+                    walkers.feed(blocks)
         if taken.error is not None:
             raise taken.error
 

@@ -90,11 +90,11 @@ class Ensemble:
         sampler.random_state = self.state.random_state
         self._store.trim()
 
-    def store(self, steps: Sequence[Step]) -> None:
-        """Write `steps` to the backend, and go on from the last."""
+    def store(self, steps: Sequence[Step], block: Steps) -> None:
+        """Write `steps`, whose `as_stored` is `block`, to the backend, and go on from the last."""
         written = len(steps)
         try:
-            self._store.append(steps)
+            self._store.append(steps, block)
         except BaseException:
             written = 0
             with suppress(Exception):

@@ -14,7 +14,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Step:
     """A stored step. It has the attributes of ``emcee.State``, and serves as one."""
 

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from chainstop.draws.tape import make_room
 from chainstop.errors import require
 from chainstop.samplers.emcee_steps import Step
+from chainstop.samplers.ensemble import Steps
 
 #: Seconds to wait for another process to let go of an HDF5 file.
 _LOCK_PATIENCE = 30.0
@@ -23,14 +25,18 @@ class Store:
         self.backend = backend
         self._in_memory = type(backend).grow is backends.Backend.grow
         # A subclass that saves in its own way must see every step.
-        self._plain_hdf = (
-            getattr(backend.save_step, "__func__", None) is backends.HDFBackend.save_step
-        )
+        saving = getattr(backend.save_step, "__func__", None)
+        self._plain_hdf = saving is backends.HDFBackend.save_step
+        self._plain = type(backend) is backends.Backend and saving is backends.Backend.save_step
 
-    def append(self, steps: Sequence[Step]) -> None:
+    def append(self, steps: Sequence[Step], block: Steps) -> None:
+        """Add `steps`, whose positions and log densities are `block`."""
         backend = self.backend
         if self._plain_hdf:
             self._append_when_unlocked(steps)
+            return
+        if self._plain and not backend.has_blobs() and all(step.blobs is None for step in steps):
+            self._append_arrays(steps, block)
             return
         if not self._in_memory:
             backend.grow(len(steps), steps[0].blobs)
@@ -45,8 +51,21 @@ class Store:
         backend = self.backend
         if self._in_memory and len(backend.chain) > backend.iteration:
             for name in ("chain", "log_prob", "blobs"):
-                if (rows := getattr(backend, name)) is not None:
-                    setattr(backend, name, rows[: backend.iteration].copy())
+                if getattr(backend, name) is not None:
+                    try:
+                        shape = backend.iteration, *getattr(backend, name).shape[1:]
+                        getattr(backend, name).resize(shape)
+                    except ValueError:  # something else refers to it
+                        setattr(backend, name, getattr(backend, name)[: backend.iteration].copy())
+
+    def _append_arrays(self, steps: Sequence[Step], block: Steps) -> None:
+        backend = self.backend
+        rows = slice(backend.iteration, backend.iteration + len(steps))
+        make_room(vars(backend), "chain", rows.stop)
+        make_room(vars(backend), "log_prob", rows.stop)
+        backend.chain[rows], backend.log_prob[rows] = block
+        backend.accepted += np.sum([step.accepted for step in steps], axis=0)
+        backend.random_state, backend.iteration = steps[-1].random_state, rows.stop
 
     def _append_when_unlocked(self, steps: Sequence[Step]) -> None:
         """Someone who looks at the file during a run locks it, which must not end the run."""

@@ -105,7 +105,7 @@ class Stop:
             sampling = find_sampling(trace)
             traces = dict(enumerate(sampling.traces))
             run = WatchedRun(sampling, self._settings, on_end=self._forget)
-            steering = Workers(run) if sampling.parallel else Turns(run, draw.chain)
+            steering = Workers(run) if sampling.parallel else Turns(run, draw.chain, self)
         except ChainstopError:
             raise
         except Exception as error:

@@ -26,7 +26,7 @@ class WatchedRun:
     Making one changes nothing in PyMC.
 
     Attributes:
-        due: The length, tuning included, that every trace must reach for the next check.
+        due: The length, tuning included, that every trace must reach for the next checks.
     """
 
     def __init__(
@@ -73,7 +73,7 @@ class WatchedRun:
             with interrupts_held(insistent=True):
                 self._mid_check = True
                 watch.feed(*self._reader.block(watch.length, shortest - tune))
-                self.due, self._mid_check = tune + watch.next_check, False
+                self.due, self._mid_check = tune + watch.next_feed, False
         return watch.stopped_by is not None
 
     def unwinding(self) -> BaseException | None:
@@ -105,6 +105,7 @@ class WatchedRun:
         length = self.shortest
         sampling.cut(length)
         try:
+            self.due = sampling.tune + watch.next_check
             if judge and length >= self.due and not self._mid_check:
                 self.check()
         finally:

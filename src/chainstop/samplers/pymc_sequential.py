@@ -25,7 +25,7 @@ _TURN_SECONDS = 0.25
 class _Follower:
     """A later chain, set up as PyMC would set it up when its time came."""
 
-    def __init__(self, run: WatchedRun, chain: int) -> None:
+    def __init__(self, run: WatchedRun, chain: int, callback: Any) -> None:
         from pymc.sampling import mcmc
 
         self._sampling = sampling = run.sampling
@@ -43,7 +43,7 @@ class _Follower:
             tune=sampling.tune,
             rng=loop["rngs"][chain],
             model=self.trace.model,
-            callback=loop["callback"],
+            callback=callback,
         )
 
     def catch_up(self, length: int) -> None:
@@ -59,7 +59,7 @@ class _Follower:
 class Turns:
     """Steers a run on one core. Making one changes nothing; `take_over` does."""
 
-    def __init__(self, run: WatchedRun, leader: int) -> None:
+    def __init__(self, run: WatchedRun, leader: int, stop: object) -> None:
         self._run, sampling = run, run.sampling
         require_names(sampling.loop, "initial_step_state start rngs callback")
         require_names(sampling.bars, "update __exit__")
@@ -69,7 +69,10 @@ class Turns:
         )
         self._leader = sampling.traces[leader]
         self._record, self._close = self._leader.record, self._leader.close
-        self._followers = [_Follower(run, c) for c in range(leader + 1, len(sampling.traces))]
+        # A Stop has nothing to do at a follower's draw, but a callback around it may have.
+        callback = None if sampling.loop["callback"] is stop else sampling.loop["callback"]
+        later = range(leader + 1, len(sampling.traces))
+        self._followers = [_Follower(run, chain, callback) for chain in later]
         # PyMC moves on from a chain that is interrupted, even before our first call.
         self._interrupted = any(len(t) < sampling.total for t in sampling.traces[:leader])
         self._following = False
