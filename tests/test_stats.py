@@ -31,8 +31,10 @@ def kernel(request):
     with pytest.MonkeyPatch.context() as patch:
         if request.param == "numpy":
             patch.setenv(compiled.DISABLE_VARIABLE, "1")
+        else:
+            compiled.compile_all()
         for name in ("running", "ranks"):
-            assert bool(compiled.kernels(name, worth_loading=True)) == (request.param == "numba")
+            assert bool(compiled.kernels(name)) == (request.param == "numba")
         yield
 
 

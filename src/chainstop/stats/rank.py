@@ -18,7 +18,7 @@ from chainstop.stats.sorting import merge_rows, sort_rows
 RANK_STATISTICS = ("rhat", "ess_bulk", "ess_tail")
 _TAILS = (0.05, 0.95)
 #: The compiled kernel is loaded for this many values, and used on scalars with at least this many.
-_WORTH_COMPILING, _SHORT = 500_000, 500
+_WORTH_LOADING, _SHORT = 500_000, 500
 
 
 def rhat(x: ArrayLike) -> Any:
@@ -64,7 +64,7 @@ class Ranks:
         self, wanted: Sequence[str], scratch: Scratch | None = None, work: int = 0
     ) -> None:
         self._wanted = tuple(wanted)
-        self._compiled = kernels("ranks", worth_loading=work >= _WORTH_COMPILING)
+        self._compiled = kernels("ranks", worth_loading=work >= _WORTH_LOADING)
         self._scratch = scratch or Scratch()
 
     def __call__(self, x: Floats) -> Floats:

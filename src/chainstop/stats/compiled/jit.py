@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import hashlib
 import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -19,6 +21,15 @@ at: Any = np.uint64
 #: A constant given as this does not have a function compiled for its value alone.
 whole: Any = np.intp
 
+#: numba notices a change to a kernel's own file, but not to the parts that it takes from others.
+_SOURCES = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()[:12]
+
+
+class NotCompiledError(Exception):
+    """A kernel is not in numba's cache."""
+
 
 class _Refusal(event.Listener):  # type: ignore[misc]
     def __init__(self) -> None:
@@ -27,7 +38,7 @@ class _Refusal(event.Listener):  # type: ignore[misc]
     def on_start(self, _: Any) -> None:
         # Listeners hear every thread, and the user's model may be compiling on another.
         if threading.get_ident() == self._thread:
-            raise LookupError("it has not been compiled yet")
+            raise NotCompiledError
 
     def on_end(self, _: Any) -> None:
         pass
@@ -49,7 +60,7 @@ def jit(*arguments: Any, vector: bool = False) -> Callable[[_F], _F]:
     With `vector`, sums may be reordered. NaN and infinity always keep their meaning. A kernel
     cannot allocate: without reference counts, it compiles much sooner.
     """
-    return numba.njit(
+    njit = numba.njit(
         *([arguments] if arguments else []),
         cache=bool(arguments),
         nogil=True,
@@ -59,6 +70,13 @@ def jit(*arguments: Any, vector: bool = False) -> Callable[[_F], _F]:
         no_cpython_wrapper=not arguments,
         fastmath={"reassoc", "contract"} if vector else False,
     )
+
+    def decorate(function: _F) -> _F:
+        if arguments:
+            function.__qualname__ += f"_{_SOURCES}"  # the name of its file in the cache
+        return njit(function)
+
+    return decorate
 
 
 @intrinsic  # type: ignore[untyped-decorator]
