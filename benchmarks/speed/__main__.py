@@ -17,6 +17,8 @@ GROUPS = {
     "autocorr": "arrays",
     "summary": "arrays",
     "watching": "arrays",
+    "first_run": "arrays",
+    "noise": "samplers",
     "pymc": "samplers",
     "ensembles": "samplers",
     "nutpie": "samplers",
@@ -25,13 +27,15 @@ GROUPS = {
     "scaling": "arrays",
 }
 PEERS = ["numpy", "arviz", "emcee", "pymc", "nutpie"]
+MET = {True: "yes", False: "**no**", None: ""}
+COMPILE = "from chainstop.stats.compiled import compile_all; compile_all()"
 
 
 def measure(group: str) -> None:
     rows = getattr(import_module(f"speed.{GROUPS[group]}"), group)()
     logging.disable(logging.WARNING)
     for row in rows:
-        cells = row.work, row.ours, row.peer, row.result, row.target, "yes" if row.met else "**no**"
+        cells = row.work, row.ours, row.peer, row.result, row.target, MET[row.met]
         print(f"| {' | '.join(cells)} |", flush=True)
 
 
@@ -42,6 +46,8 @@ def main() -> None:
     if unknown := set(groups) - set(GROUPS):
         parser.error(f"there is no group {', '.join(sorted(unknown))}")
     if len(groups) == 1:
+        # Elsewhere, so that each group loads a kernel only when a user's run would.
+        subprocess.run([sys.executable, "-c", COMPILE], check=True)
         measure(groups[0])
         return
     peers = ", ".join(f"{name} {version(name)}" for name in PEERS)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import os
 import tracemalloc
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import arviz as az
@@ -13,6 +16,7 @@ import numpy as np
 import xarray as xr
 
 import chainstop
+from chainstop.stats import compiled
 from speed.measuring import Row, Times, ar1, seconds, side_by_side
 
 SHAPES = [(4, 2000, 1000, 2), (4, 20_000, 50, 30), (64, 10_000, 20, 60)]
@@ -44,6 +48,19 @@ def summary() -> Iterator[Row]:
         peer = partial(_arviz_summary, xr.Dataset({"x": (("chain", "draw", "scalar"), x)}))
         np.testing.assert_allclose(list(ours().values()), peer(), rtol=1e-6)
         yield side_by_side(ours, peer, 3).faster(f"`summary`, {_title(*shape)}", 10)
+
+
+def first_run() -> Iterator[Row]:
+    """One call with nothing compiled, numba's start included."""
+    x = ar1(*SHAPES[1])
+    peer = partial(_arviz_summary, xr.Dataset({"x": (("chain", "draw", "scalar"), x)}))
+    with TemporaryDirectory() as cache:
+        os.environ["NUMBA_CACHE_DIR"] = cache
+        ours = seconds(partial(chainstop.stats.summary, x))
+        compiled.compile_all()  # about as long as the compiler takes, which would slow the peer
+    peer()
+    work = f"`summary`, {_title(*SHAPES[1])}, an installation's first call"
+    yield replace(Times([ours], [seconds(peer)]).faster(work, 1), target="", met=None)
 
 
 def _watch(x: np.ndarray, **settings: Any) -> chainstop.Report:

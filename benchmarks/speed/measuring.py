@@ -18,7 +18,7 @@ class Row:
     peer: str
     result: str
     target: str
-    met: bool
+    met: bool | None
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import runpy
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import emcee
 import numpy as np
 
 import chainstop
+from speed.interleaving import interleaved
 from speed.measuring import Row, side_by_side
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -40,10 +42,19 @@ def pymc() -> Iterator[Row]:
             yield _pymc(f"`Stop`, {title}, {chains} chains on {cores}", model, chains, cores)
 
 
-def _pymc(work: str, model: Any, chains: int, cores: int) -> Row:
+def noise() -> Iterator[Row]:
+    """The same work on both sides, which shows how small a difference can be seen."""
+    for cores in (1, 2):
+        sample = partial(_sample(eight_schools(), 4, cores), draws=1500)
+        sample()
+        row = interleaved(sample, sample, 7).slower(f"Control: PyMC alone, 4 chains on {cores}", 0)
+        yield replace(row, target="", met=None)
+
+
+def _sample(model: Any, chains: int, cores: int) -> Callable[..., Any]:
     import pymc as pm
 
-    sample = partial(
+    return partial(
         pm.sample,
         model=model,
         chains=chains,
@@ -53,14 +64,22 @@ def _pymc(work: str, model: Any, chains: int, cores: int) -> Row:
         progressbar=False,
         compute_convergence_checks=False,
     )
-    stop = chainstop.Stop(progress=False)
-    ours = partial(sample, draws=20_000, callback=stop)
-    ours()
+
+
+def _pymc(work: str, model: Any, chains: int, cores: int) -> Row:
+    sample, stop = _sample(model, chains, cores), chainstop.Stop(progress=False)
+    # A model that PyTensor has just compiled rounds differently from one out of its cache.
+    sample(draws=10, tune=10)
+    sample(draws=20_000, callback=stop)
     assert stop.report.converged
     draws = stop.report.draws
-    return side_by_side(ours, partial(sample, draws=draws), 5).slower(
-        f"{work} ({draws:,} draws)", 3
-    )
+
+    def ours() -> None:
+        sample(draws=20_000, callback=stop)
+        assert stop.report.draws == draws
+
+    times = interleaved(ours, partial(sample, draws=draws), 7)
+    return times.slower(f"{work} ({draws:,} draws)", 3)
 
 
 def nutpie() -> Iterator[Row]:
@@ -113,4 +132,4 @@ def _emcee(
         for sampler, start in zip(*make(), strict=True):
             sampler.run_mcmc(start, steps)
 
-    return side_by_side(ours, peer, rounds).slower(f"`run_emcee`, {title} ({steps:,} steps)", most)
+    return interleaved(ours, peer, rounds).slower(f"`run_emcee`, {title} ({steps:,} steps)", most)
