@@ -106,8 +106,12 @@ class Draws:
         )
 
 
+def is_dask(array: Any) -> bool:
+    return getattr(array, "dask", None) is not None
+
+
 def _taken(array: Any, chains: Any, draws: Any) -> Any:
-    if isinstance(array, np.ndarray) or getattr(array, "dask", None) is not None:
+    if isinstance(array, np.ndarray) or is_dask(array):
         return array[chains][:, draws]
     return _Taken(array, np.arange(array.shape[0])[chains], np.arange(array.shape[1])[draws])
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chainstop.draws import Draws, Scalars
+from chainstop.draws.container import is_dask
 from chainstop.draws.scalars import Piece, assemble
 from chainstop.monitor.statistics import Statistics
 from chainstop.monitor.table import MemoryTable, Table
@@ -138,16 +139,12 @@ class _Unread:
 
 
 def _deferred(array: Any, box: tuple[slice, ...]) -> Any:
-    lazy_already = isinstance(array, np.ndarray) or _is_dask(array)
+    lazy_already = isinstance(array, np.ndarray) or is_dask(array)
     return array[box] if lazy_already else _Unread(array, box)
 
 
-def _is_dask(array: Any) -> bool:
-    return getattr(array, "dask", None) is not None
-
-
 def _dask_backed(draws: Draws) -> bool:
-    return any(_is_dask(array) for array in draws.posterior.values())
+    return any(is_dask(array) for array in draws.posterior.values())
 
 
 def _scheduler_is_set() -> bool:

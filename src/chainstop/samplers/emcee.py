@@ -16,8 +16,8 @@ from chainstop.samplers.emcee_executor import Dispatcher
 from chainstop.samplers.emcee_independence import require_separate, separate_moves, separate_streams
 from chainstop.samplers.emcee_steps import Round, take_steps
 from chainstop.samplers.ensemble import Walkers
-from chainstop.samplers.ensemble_interrupts import interrupts_held
 from chainstop.samplers.ensemble_names import Columns, name_columns
+from chainstop.samplers.interrupts import interrupts_held
 from chainstop.settings import parse_settings
 
 #: Steps are stored about this often, which bounds what a killed process loses from its file.

@@ -14,8 +14,8 @@ from chainstop.draws.idata import set_group, to_dataset
 from chainstop.errors import InputError, describe
 from chainstop.monitor.watch import Run, Watch
 from chainstop.samplers.ensemble_blobs import blob_variables
-from chainstop.samplers.ensemble_interrupts import interrupts_held
 from chainstop.samplers.ensemble_names import Columns
+from chainstop.samplers.interrupts import interrupts_held
 from chainstop.settings import Settings
 from chainstop.stats.layout import available_cores
 from chainstop.views.live import open_status

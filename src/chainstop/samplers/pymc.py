@@ -12,7 +12,7 @@ from chainstop.errors import ChainstopError, ConvergenceWarning, InputError, des
 from chainstop.monitor.reporting import unchecked_report
 from chainstop.monitor.watch import Watch
 from chainstop.report import Report
-from chainstop.samplers.ensemble_interrupts import interrupts_held
+from chainstop.samplers.interrupts import interrupts_held
 from chainstop.samplers.pymc_internals import CannotSteerError, find_sampling, passed_over_nutpie
 from chainstop.samplers.pymc_parallel import Workers
 from chainstop.samplers.pymc_run import WatchedRun

@@ -9,7 +9,7 @@ from typing import Any
 
 from chainstop.errors import describe
 from chainstop.monitor.watch import Watch
-from chainstop.samplers.ensemble_interrupts import interrupts_held
+from chainstop.samplers.interrupts import interrupts_held
 from chainstop.samplers.pymc_internals import Sampling, return_tuning_draws
 from chainstop.samplers.pymc_traces import TraceReader
 from chainstop.settings import Settings

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from chainstop.samplers.ensemble_interrupts import interrupts_held
+from chainstop.samplers.interrupts import interrupts_held
 
 _FIRST_ROWS = 64
 
