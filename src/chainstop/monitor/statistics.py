@@ -175,7 +175,7 @@ class Statistics:
             return table
         wanted = [name for name in wanted if not done[RANK_STATISTICS.index(name), missing].all()]
         kernel = Ranks(wanted, self._scratch, work=self.scalars.size * self.chains * n)
-        cells = np.ix_([RANK_STATISTICS.index(name) for name in wanted], missing)
+        cells = np.ix_(np.array([RANK_STATISTICS.index(name) for name in wanted]), missing)
         others = (at for at in self._expected if kernel.shares_work(self.chains, at))
         unknown = (at for at in others if not self._rank_table(at)[1][cells].all())
         lengths = sorted({n, *(unknown if n in self._expected else ())}, reverse=True)
