@@ -20,12 +20,15 @@ def autocorr_time(x: ArrayLike) -> Any:
     Each chain's autocorrelation is normalised by its own variance and these are averaged.
     Anticorrelated draws give τ below 1; the criteria, not this function, floor it.
     """
-    return per_scalar(lambda block: tau_and_window(block, skip_flat=False)[0], x)
+    return per_scalar(lambda block: _of_centred(centred(block, overwrite=True), False)[0], x)
 
 
-def tau_and_window(x: Floats, *, skip_flat: bool = True) -> Floats:
+def tau_and_window(x: Floats) -> Floats:
     """τ and Sokal's window M of ``(scalar, chain, draw)``, as two rows."""
-    y = centred(x)
+    return _of_centred(centred(x), skip_flat=True)
+
+
+def _of_centred(y: Floats, skip_flat: bool) -> Floats:
     weights = chain_weights(dot(y, y), skip_flat=skip_flat)
     return with_enough_lags(y, weights, lambda correlation, _: sokal(correlation))
 

@@ -26,9 +26,9 @@ def dot(a: Floats, b: Floats) -> Floats:
     return total
 
 
-def centred(x: Floats) -> Floats:
+def centred(x: Floats, *, overwrite: bool = False) -> Floats:
     """Each series less its mean. The first draw goes first, so a large offset costs no digits."""
-    y = x - x[..., :1]
+    y = np.subtract(x, x[..., :1].copy(), out=x if overwrite else None)
     y -= y.mean(axis=-1, keepdims=True)
     return y
 
@@ -55,8 +55,9 @@ def lagged_sums(y: Floats, lags: int) -> Floats:
     if lags <= _COMPILED_LAGS and y.size and (compiled := kernels("running")):
         return compiled.lagged_sums(y, lags)
     if lags <= DIRECT_LAGS:
-        draws = y.shape[-1]
-        return np.stack([dot(y[..., : draws - k], y[..., k:]) for k in range(lags + 1)], axis=-1)
+        # All lags in one call: NumPy holds the GIL through a call that has few results.
+        opening = np.concatenate([np.zeros((*y.shape[:-1], lags)), y[..., :lags]], axis=-1)
+        return added_lagged_sums(opening, lags) + added_lagged_sums(y, lags)
     size = fft_length(y.shape[-1] + lags)
     spectrum = _transform(y, size)
     spectrum *= spectrum.conj()

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -92,7 +93,7 @@ def map_chunks(
 def per_scalar(kernel: Callable[[Floats], Floats], x: ArrayLike, outputs: int = 0) -> Any:
     """Apply a kernel to ``(chain, draw, ...)``, on every core, giving the trailing shape.
 
-    A kernel with several `outputs` returns them along its first axis.
+    A kernel with several `outputs` returns them along its first axis. It may overwrite its block.
     """
     array = as_chains(x)
     chains, draws, *trailing = array.shape
@@ -100,10 +101,14 @@ def per_scalar(kernel: Callable[[Floats], Floats], x: ArrayLike, outputs: int = 
     if array.size == 0:
         return np.full(shape, np.nan)[()]
     flat = array.reshape(chains, draws, math.prod(trailing))
+    # Each thread keeps its room: new pages for every chunk cost more than the cheap kernels do.
+    own = threading.local()
 
     def work(span: slice) -> Floats:
-        block = flat[..., span]
-        block = copy_by_scalar(block, np.empty((block.shape[2], chains, draws)))
+        scalars = span.stop - span.start
+        if len(getattr(own, "room", ())) < scalars:
+            own.room = np.empty((scalars, chains, draws))
+        block = copy_by_scalar(flat[..., span], own.room[:scalars])
         return map_chunks(lambda part: kernel(block[part]), len(block), chains * draws, 1)
 
     workers = available_cores()
