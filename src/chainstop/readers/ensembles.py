@@ -133,5 +133,5 @@ def _is_radvel(path: Path, head: bytes) -> bool:
     return hdf5.is_hdf5(head) and bool(hdf5.reading(path, _radvel_numbers))
 
 
-EMCEE = Reader("emcee HDF5", _is_emcee, each_array_file(_read_emcee))
-RADVEL = Reader("RadVel HDF5", _is_radvel, each_array_file(_read_radvel))
+EMCEE = Reader("emcee HDF5", _is_emcee, each_array_file(_read_emcee), strict=True)
+RADVEL = Reader("RadVel HDF5", _is_radvel, each_array_file(_read_radvel), strict=True)

@@ -162,4 +162,4 @@ def _open_classic(path: Path, group: str | None) -> AbstractContextManager[Any]:
     return decoded.dataset(path, engine="scipy", group=group, mmap=True)
 
 
-NETCDF = Reader("netCDF", _recognises, each_array_file(_read))
+NETCDF = Reader("netCDF", _recognises, each_array_file(_read), strict=True)

@@ -156,4 +156,4 @@ def _read(paths: Sequence[Path]) -> Draws:
     return each_file(lambda path: _read_file(path, len(paths)))(paths)
 
 
-NUMPY = Reader("NumPy", _recognises, _read)
+NUMPY = Reader("NumPy", _recognises, _read, strict=True)

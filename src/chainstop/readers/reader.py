@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +21,18 @@ class Reader:
         recognises: Given a path and the file's first bytes (none for a folder), says whether the
             file is in this format. It should go by content, not by suffix.
         read: Given all the paths of one run, returns anything that `check` takes in memory.
+        runs: Given files of one folder that it recognises, splits them into runs, for ``--each``.
+            Without it every file is a run.
+        strict: Whether an exception in `recognises` or `read` is the file's fault, and refuses it.
+            Otherwise the reader is taken to be broken, and the next one is asked.
     """
 
     name: str
     recognises: Callable[[Path, bytes], bool]
     read: Callable[[Sequence[Path]], Any]
+    _: KW_ONLY
+    runs: Callable[[Sequence[Path]], Iterable[Sequence[Path]]] | None = None
+    strict: bool = False
 
 
 class NoDrawsYet(InputError):

@@ -79,4 +79,4 @@ def _read(path: Path, budget: int) -> Draws:
     return draws_of(posterior, _group(path, "sample_stats", budget), budget)
 
 
-ZARR = Reader("Zarr", _recognises, each_array_file(_read))
+ZARR = Reader("Zarr", _recognises, each_array_file(_read), strict=True)
