@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import optimize, signal, special, stats
 
+from chainstop.stats.layout import vecdot
+
 Block = tuple[np.ndarray, np.ndarray | None]
 Sampler = Callable[[np.random.Generator], Iterator[Block]]
 BLOCK = 500
@@ -157,7 +159,7 @@ def ensemble(
 
 
 def _gaussian(x: np.ndarray) -> np.ndarray:
-    return -0.5 * np.vecdot(x, x)
+    return -0.5 * vecdot(x, x)
 
 
 _BEND = 0.5

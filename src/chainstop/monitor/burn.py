@@ -14,7 +14,7 @@ import numpy as np
 from chainstop.monitor.jumps import rests_before_jumps
 from chainstop.monitor.statistics import Statistics
 from chainstop.monitor.table import Table
-from chainstop.stats.layout import Floats
+from chainstop.stats.layout import Floats, vecdot
 
 #: The chance, at one review, of cutting a stationary run.
 _FALSE_CUT = 1e-3
@@ -170,7 +170,7 @@ class AutoBurnIn:
             x = self._series(block * self._every, (block + 1) * self._every)
             mean = x.mean(axis=-1)
             x -= mean[..., None]
-            self._blocks[block] = np.array([mean, np.vecdot(x, x) / self._every])
+            self._blocks[block] = np.array([mean, vecdot(x, x) / self._every])
         return self._blocks[block]
 
     def _rested_elsewhere(

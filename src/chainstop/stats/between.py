@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from chainstop.stats.layout import Floats, Ints, per_scalar
+from chainstop.stats.layout import Floats, Ints, per_scalar, vecdot
 from chainstop.stats.moments import Moments
 
 #: A single chain is compared with itself, cut in this many parts.
@@ -40,7 +40,7 @@ def compare(means: Floats, squares: Floats, sizes: Any) -> Floats:
     n = np.mean(sizes)
     within = (squares / (np.asarray(sizes) - 1.0)).sum(axis=1) / groups
     apart = means - means.sum(axis=1, keepdims=True) / groups
-    between = n * np.vecdot(apart, apart) / (groups - 1)
+    between = n * vecdot(apart, apart) / (groups - 1)
     pooled = (n - 1) / n * within + between / n
     return np.array([np.sqrt(pooled / within), groups * n * np.minimum(pooled / between, 1)])
 
@@ -77,7 +77,7 @@ class RunningParts:
     def _upto(self, x: Floats, stop: int) -> Floats:
         def between(start: int, end: int) -> Floats:
             y = x[:, start:end] - x[:, :1]
-            return np.array([y.sum(axis=1), np.vecdot(y, y)])
+            return np.array([y.sum(axis=1), vecdot(y, y)])
 
         whole = stop // self._STRIDE
         while len(self._sums) <= whole:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from chainstop.stats.compiled import kernels
-from chainstop.stats.layout import Bools, Floats
+from chainstop.stats.layout import Bools, Floats, vecdot
 
 #: Up to this many lags, NumPy's products beat a Fourier transform, and compiled ones do.
 DIRECT_LAGS, _COMPILED_LAGS = 48, 255
@@ -19,10 +19,10 @@ _LONGEST_DOT = 8192
 
 def dot(a: Floats, b: Floats) -> Floats:
     """Dot products along the last axis, on one thread."""
-    total = np.vecdot(a[..., :_LONGEST_DOT], b[..., :_LONGEST_DOT])
+    total = vecdot(a[..., :_LONGEST_DOT], b[..., :_LONGEST_DOT])
     for start in range(_LONGEST_DOT, a.shape[-1], _LONGEST_DOT):
         span = slice(start, start + _LONGEST_DOT)
-        total += np.vecdot(a[..., span], b[..., span])
+        total += vecdot(a[..., span], b[..., span])
     return total
 
 

@@ -11,6 +11,7 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,9 @@ Bools = NDArray[np.bool_]
 #: Values in a chunk: large enough to hide NumPy's call overhead, small enough for the cache.
 CHUNK = 1 << 17
 _TILE, _FEW = 1 << 15, 1 << 10
+
+#: Dot products along the last axis. NumPy has its own from version 2.
+vecdot: Callable[..., Any] = getattr(np, "vecdot", partial(np.einsum, "...i,...i->..."))
 
 
 def available_cores() -> int:

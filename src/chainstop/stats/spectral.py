@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from chainstop.stats.lagged import centred, dot, lagged_sums
-from chainstop.stats.layout import Floats, as_chains, per_scalar
+from chainstop.stats.layout import Floats, as_chains, per_scalar, vecdot
 
 #: A chain counts as a straight line when its steps vary by less than this share of its spread.
 _STRAIGHT = 1e-9
@@ -57,7 +57,7 @@ def _density(y: Floats) -> Floats:
     density = innovation * draws / (draws - 1)
     for order in range(1, most + 1):
         earlier = coefficients[..., : order - 1]
-        predicted = np.vecdot(earlier, covariance[..., order - 1 : 0 : -1])
+        predicted = vecdot(earlier, covariance[..., order - 1 : 0 : -1])
         partial = (covariance[..., order] - predicted) / innovation
         earlier -= partial[..., None] * earlier[..., ::-1]
         coefficients[..., order - 1] = partial
