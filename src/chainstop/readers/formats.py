@@ -2,26 +2,21 @@
 
 from __future__ import annotations
 
-import re
 import stat
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from chainstop.errors import InputError, describe
-from chainstop.readers import hdf5
+from chainstop.readers.binary import BINARY
 from chainstop.readers.cmdstan import CMDSTAN
 from chainstop.readers.cobaya import COBAYA
 from chainstop.readers.coda import CODA
-from chainstop.readers.ensembles import EMCEE, RADVEL
-from chainstop.readers.netcdf import NETCDF
-from chainstop.readers.npy import NUMPY
 from chainstop.readers.reader import NoDrawsYet, Reader, naming
 from chainstop.readers.table import TABLE
-from chainstop.readers.text import HEAD_BYTES, first_lines
-from chainstop.readers.zarr_store import ZARR
+from chainstop.readers.text import HEAD_BYTES
 
 #: In the order in which they are asked: the less a format demands of a file, the later.
-BUILT_IN = (EMCEE, RADVEL, NETCDF, ZARR, NUMPY, CMDSTAN, COBAYA, CODA, TABLE)
+BUILT_IN = (*BINARY, CMDSTAN, COBAYA, CODA, TABLE)
 
 
 def head_of(path: Path) -> bytes:
@@ -59,25 +54,3 @@ def claimants(path: Path, readers: Sequence[Reader], problems: list[str]) -> Ite
 
 def failure(reader: Reader, error: BaseException) -> str:
     return f"The reader {reader.name!r} failed ({describe(error)}) and was passed over."
-
-
-def why_foreign(path: Path, readers: Sequence[Reader]) -> str:
-    """What to say of a file that no reader recognises."""
-    head = head_of(path)
-    if re.match(rb"\x80[\x02-\x05]", head):
-        return (
-            "This is a pickle, which is never loaded because it can run code. Save the draws as "
-            "netCDF, .npz or CSV."
-        )
-    if head.startswith(b"version https://git-lfs"):
-        return "This is a Git LFS pointer, not the file itself. Run git lfs pull."
-    if hdf5.is_hdf5(head):
-        return "This HDF5 file has no posterior: it is not netCDF, nor emcee's or RadVel's."
-    if head.startswith(b"\x28\xb5\x2f\xfd"):
-        return "This is compressed with Zstandard. Unpack it first."
-    if path.is_file() and len(lines := first_lines(path, head)) <= 1:
-        if lines and re.search(r"\w[,;\t]\"?\w", lines[0]) and not lines[0].startswith(("{", "[")):
-            return "There are no draws: it has a header but no rows of numbers."
-        if not head.strip():
-            return "The file is empty but for blank lines."
-    return f"This is not in a format that chainstop reads ({', '.join(r.name for r in readers)})."

@@ -9,7 +9,8 @@ from pathlib import Path
 from chainstop.draws import Draws, as_draws
 from chainstop.errors import ChainstopError, InputError
 from chainstop.readers.folders import files_in
-from chainstop.readers.formats import BUILT_IN, claimants, failure, why_foreign
+from chainstop.readers.foreign import why_foreign
+from chainstop.readers.formats import BUILT_IN, claimants, failure
 from chainstop.readers.lengths import noted
 from chainstop.readers.reader import NoDrawsYet, Reader, naming
 
