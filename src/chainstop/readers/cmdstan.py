@@ -11,9 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from chainstop.draws import Draws
+from chainstop.draws.names import arviz_name
 from chainstop.errors import InputError
 from chainstop.readers.cells import Row, columns_of, is_content, split
-from chainstop.readers.columns import STAN_STATS, check_distinct, from_columns
+from chainstop.readers.columns import check_distinct, from_columns
 from chainstop.readers.joining import each_file
 from chainstop.readers.reader import NoDrawsYet, Reader, naming
 from chainstop.readers.text import first_lines, lines_at, read_text
@@ -59,9 +60,7 @@ def _read_chain(path: Path) -> Draws:
     rows = _after_warmup(rows[header + 1 :], lines, settings)
     values = columns_of(rows, names, delimiter, labels=True)
     columns = {name: column[None] for name, column in zip(names, values, strict=True)}
-    stats = {
-        STAN_STATS[n.lower()]: column for n, column in columns.items() if n.lower() in STAN_STATS
-    }
+    stats = {arviz_name(n): column for n, column in columns.items() if n.endswith("__")}
     deepest = settings.get("max_depth") or settings.get("max_treedepth")
     if deepest and "tree_depth" in stats:
         stats["reached_max_treedepth"] = stats["tree_depth"] >= int(deepest)

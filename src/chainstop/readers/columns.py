@@ -15,18 +15,6 @@ from numpy.typing import NDArray
 from chainstop.draws import Draws
 from chainstop.errors import InputError
 
-#: ArviZ's names for the columns that Stan adds.
-STAN_STATS = {
-    "lp__": "lp",
-    "accept_stat__": "acceptance_rate",
-    "stepsize__": "step_size",
-    "treedepth__": "tree_depth",
-    "n_leapfrog__": "n_steps",
-    "divergent__": "diverging",
-    "n_divergent__": "diverging",
-    "energy__": "energy",
-}
-
 _Index = tuple[str, ...]
 
 

@@ -11,11 +11,11 @@ from typing import IO, Any
 import numpy as np
 
 from chainstop.draws import Draws
+from chainstop.draws.names import statistic_name
 from chainstop.draws.scalars import listing
 from chainstop.errors import InputError
 from chainstop.readers import limits
 from chainstop.readers.axes import draws_come_first
-from chainstop.readers.bookkeeping import statistic_name
 from chainstop.readers.joining import each_file
 from chainstop.readers.lengths import noted, without_padding
 from chainstop.readers.on_disk import Contiguous, OnDisk, arranged

@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chainstop.draws import Draws
+from chainstop.draws import names as known
+from chainstop.draws.names import folded, split_statistics
 from chainstop.draws.scalars import listing
 from chainstop.errors import InputError
-from chainstop.readers import bookkeeping, interleaving
-from chainstop.readers.bookkeeping import folded, statistic_name
+from chainstop.readers import interleaving
 from chainstop.readers.columns import from_columns
 from chainstop.readers.lengths import noted, shortened, trimming_note, without_padding
 from chainstop.readers.reader import NoDrawsYet
@@ -40,8 +41,7 @@ def from_rows(table: Mapping[str, Column], *, alone: bool) -> Draws:
     notes: list[str] = []
     keys, walkers = _take_chain_columns(columns)
     order, by = _take_order(columns, keys)
-    stats = {statistic_name(n): columns.pop(n) for n in list(columns) if statistic_name(n)}
-    stats = {name: column for name, column in stats.items() if column.dtype.kind == "f"}
+    columns, stats = split_statistics(columns)
     if counters := [name for name, column in columns.items() if _is_counter(column)]:
         notes.append(f"Not judged, as they only count rows: {listing(counters)}.")
     if texts := [name for name, column in columns.items() if column.dtype.kind == "O"]:
@@ -99,7 +99,7 @@ def _is_counter(column: Column) -> bool:
 
 
 def _without_warmup(columns: dict[str, Column]) -> dict[str, Column]:
-    for name in _find(columns, bookkeeping.WARMUP):
+    for name in _find(columns, known.WARMUP):
         if columns[name].dtype.kind == "f" and np.isin(columns[name], (0, 1)).all():
             kept = columns.pop(name) == 0
             if not kept.any():
@@ -110,8 +110,8 @@ def _without_warmup(columns: dict[str, Column]) -> dict[str, Column]:
 
 def _take_chain_columns(columns: dict[str, Column]) -> tuple[list[Column], bool]:
     """Remove the columns that tell chains apart, outermost first. Also, are they walkers?"""
-    walkers = [name for name in _find(columns, bookkeeping.WALKER) if _is_whole(columns[name])]
-    outer = [name for name in _find(columns, bookkeeping.CHAIN) if _is_whole(columns[name])]
+    walkers = [name for name in _find(columns, known.WALKER) if _is_whole(columns[name])]
+    outer = [name for name in _find(columns, known.CHAIN) if _is_whole(columns[name])]
     if walkers or outer:
         outer[:0] = [name for name in _find(columns, ("ensemble",)) if _is_whole(columns[name])]
         walkers += outer[1:2] if outer and folded(outer[0]) == "ensemble" and not walkers else []
@@ -128,8 +128,8 @@ def _take_order(columns: dict[str, Column], keys: Sequence[Column]) -> tuple[Col
     size = len(next(iter((*columns.values(), *keys)), ()))
     chain = _numbered(keys)[1] if keys else np.zeros(size, dtype=int)
     found = []
-    for name in _find(columns, (*bookkeeping.DRAW, *bookkeeping.MAYBE_DRAW)):
-        column, certain = columns[name], folded(name) in bookkeeping.DRAW
+    for name in _find(columns, (*known.DRAW, *known.MAYBE_DRAW)):
+        column, certain = columns[name], folded(name) in known.DRAW
         if column.dtype.kind == "O":
             del columns[name]
         elif _is_whole(column) and (certain or _could_count(column, chain)):

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from chainstop.draws import Draws
+from chainstop.draws.names import CHAIN, DRAW, folded
 from chainstop.errors import InputError
-from chainstop.readers import bookkeeping
 from chainstop.readers.cells import columns_of, is_content, number, split
 from chainstop.readers.columns import check_distinct
 from chainstop.readers.joining import each_file
@@ -42,11 +42,11 @@ def _recognises(path: Path, head: bytes) -> bool:
 
 
 def _is_summary(layout: Layout, lines: Sequence[str]) -> bool:
-    names = [bookkeeping.folded(name) for name in layout.names]
+    names = [folded(name) for name in layout.names]
     diagnostics = sum(bool(_DIAGNOSTIC.fullmatch(name)) for name in names)
     moments = sum(bool(_MOMENT.fullmatch(name)) for name in names)
     firsts = [split(line, layout.delimiter)[0] for line in lines[layout.start :][:5]]
-    named_rows = names[0] not in bookkeeping.CHAIN and number(firsts[0]) is None
+    named_rows = names[0] not in CHAIN and number(firsts[0]) is None
     if named_rows and firsts[:3] == ["count", "mean", "std"]:
         return True  # pandas' describe
     # A model may well have parameters called mean and sd, or Neff.
@@ -99,7 +99,7 @@ def _named(names: Sequence[str], values: Sequence[Column]) -> dict[str, Column]:
 
 def _unwritten(table: dict[str, Column]) -> int:
     """How many trailing rows are blank even in the column that counts draws."""
-    counted = any(bookkeeping.folded(name) in bookkeeping.DRAW for name in table)
+    counted = any(folded(name) in DRAW for name in table)
     if not counted or any(column.dtype.kind == "O" for column in table.values()):
         return 0
     zero = np.logical_and.reduce([column == 0 for column in table.values()])
