@@ -87,6 +87,16 @@ class Moments:
         return cls(parts[0].draws, **arrays)
 
     @property
+    def pooled_mean(self) -> Floats:
+        """Each scalar's mean over all chains."""
+        return self.origin[:, 0] + self.mean.mean(axis=1)
+
+    @property
+    def sd(self) -> Floats:
+        """Each scalar's standard deviation over all chains."""
+        return np.sqrt(self.pooled_variance)
+
+    @property
     def trend(self) -> Floats:
         """Each scalar's rise, over the whole run, of a line fitted to all chains."""
         return self.tilt.mean(axis=1) * 12 / np.float64(self.draws**2 - 1)
