@@ -12,7 +12,8 @@ from chainstop import readers
 from chainstop.draws import Draws, Scalars, as_draws
 from chainstop.errors import InputError
 from chainstop.monitor.blocks import BlockedStatistics, Meter, needs_blocks
-from chainstop.monitor.course import Course, Observers, burn_in_for
+from chainstop.monitor.course import Course, burn_in_for
+from chainstop.monitor.observers import Observers
 from chainstop.monitor.reporting import build_report, latest_results
 from chainstop.monitor.rule import Rule
 from chainstop.monitor.statistics import Statistics
@@ -104,9 +105,9 @@ def check_draws(
     converged = converged and n >= settings.min_draws
     report = build_report(rule, n, settings, converged=converged, stopped_by=None)
     observers = Observers(settings, errors)
-    if rule.checks and observers.on_check:
+    if rule.checks and observers.want_checks:
         last = Progress(draws.chains, n, cut, latest_results(rule), report.draws_needed, None, None)
-        observers.call(observers.on_check, progress=last)
+        observers.checked(last)
     return _observed(report, observers, errors)
 
 
@@ -171,6 +172,6 @@ def _record_earlier(rule: Rule, checks: Sequence[int], *, costly: bool) -> None:
 
 
 def _observed(report: Report, observers: Observers, errors: dict[str, str]) -> Report:
-    observers.call(observers.on_finish, report=report)
+    observers.finished(report)
     late = [message for message in errors.values() if message not in report.warnings]
     return replace(report, warnings=[*report.warnings, *late]) if late else report

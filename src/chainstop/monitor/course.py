@@ -2,27 +2,21 @@
 
 from __future__ import annotations
 
-import logging
 import math
 from collections.abc import Callable
-from typing import Any
 
 from chainstop.draws import Draws
-from chainstop.errors import describe
 from chainstop.monitor.burn import AutoBurnIn, BurnIn, FixedBurnIn, RadvelBurnIn
 from chainstop.monitor.diagnosis import diagnose
 from chainstop.monitor.faults import Fault
 from chainstop.monitor.forecast import forecast, starts
+from chainstop.monitor.observers import Observers
 from chainstop.monitor.reporting import latest_results
 from chainstop.monitor.rule import Rule
 from chainstop.monitor.statistics import Statistics
 from chainstop.monitor.table import Table
-from chainstop.plugins import Hook
 from chainstop.report import Progress, StoppedBy
 from chainstop.settings import Settings
-from chainstop.views.text import plain
-
-_log = logging.getLogger("chainstop")
 
 #: A watched run has everything evaluated, and is diagnosed, each time it grows by this factor.
 _SURVEY_GROWTH = 1.5
@@ -43,27 +37,6 @@ def burn_in_for(settings: Settings, table: Table, every: int, source: Statistics
     if settings.radvel:
         return RadvelBurnIn(source, settings.burn_gr, settings.burn_afactor)
     return AutoBurnIn(table, every)
-
-
-class Observers:
-    """Calls observer hooks. One that raises is named once and not called again."""
-
-    def __init__(self, settings: Settings, errors: dict[str, str]) -> None:
-        self.on_check, self.on_finish = settings.registry.on_check, settings.registry.on_finish
-        self._errors = errors
-
-    def call(self, hooks: list[Hook], **arguments: Any) -> None:
-        for hook in hooks:
-            key = f"{hook.plugin} {hook.name}"
-            if key not in self._errors:
-                try:
-                    hook(**arguments)
-                except (Exception, SystemExit) as error:
-                    self._errors[key] = (
-                        f"Plugin {hook.plugin} raised {describe(error).rstrip('.')} in "
-                        f"{hook.name}, and was not called again."
-                    )
-                    _log.warning("chainstop: %s", plain(self._errors[key]))
 
 
 class Course:
@@ -125,12 +98,12 @@ class Course:
     ) -> None:
         """Make every check that `draws`, the whole run so far, allows, up to the stop."""
         self.table.draws = draws
-        watched = listener is not None or bool(self.observers.on_check)
+        watched = listener is not None or self.observers.want_checks
         while self.stopped_by is None and self.next_check <= draws.length:
             self._check(self.next_check, survey or watched)
             if watched and self.rule.checks:
                 progress = self.progress(seconds_per_draw)
-                self.observers.call(self.observers.on_check, progress=progress)
+                self.observers.checked(progress)
                 if listener:
                     listener(progress)
 

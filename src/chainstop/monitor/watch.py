@@ -106,7 +106,7 @@ class Watch:
 
         Checks cost less in a batch, so those that cannot end the run wait, but only for a moment.
         """
-        if self.failure or self.course.observers.on_check or not self._seconds_per_draw:
+        if self.failure or self.course.observers.want_checks or not self._seconds_per_draw:
             return self.next_check
         every = self.settings.every
         more = every * int(_BATCH_SECONDS / (every * self._seconds_per_draw))
@@ -160,9 +160,8 @@ class Watch:
             self._report = None
             report = self.report
             self._show(lambda status: status.close(report))
-            observers = self.course.observers
             known = len(self.course.errors)
-            observers.call(observers.on_finish, report=report)
+            self.course.observers.finished(report)
             late = list(self.course.errors.values())[known:]
             self._report = replace(report, warnings=[*report.warnings, *late])
             warn_unless_converged(report)
