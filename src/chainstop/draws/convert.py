@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from chainstop.draws.container import Draws
+from chainstop.draws.names import arviz_name
 from chainstop.errors import InputError
 
 #: Posterior attribute holding what a live run knew and its draws do not show (JSON).
@@ -17,13 +19,6 @@ RUN_ATTR = "chainstop_run"
 #: Libraries whose saved draws still begin with the transient.
 _NO_WARMUP = {"emcee", "zeus", "cobaya"}
 _ENSEMBLE_SAMPLERS = {"emcee", "zeus"}
-
-_STAT_NAMES = {
-    "logp": "lp",
-    "model_logp": "lp",
-    "depth": "tree_depth",
-    "maxdepth_reached": "reached_max_treedepth",
-}
 
 
 def as_draws(data: Any) -> Draws:
@@ -42,7 +37,7 @@ def as_draws(data: Any) -> Draws:
     if hasattr(data, "to_dataset") and hasattr(data, "dims"):
         return _from_datasets(data.to_dataset(name=data.name or "x"), None)
     if isinstance(data, Mapping) and isinstance(data.get("posterior"), Mapping):
-        return Draws(as_arrays(data["posterior"]), as_arrays(data.get("sample_stats", {})))
+        return _from_dicts(data)
     if hasattr(data, "columns"):
         raise InputError(
             "A DataFrame does not say which rows are which chain. Pass "
@@ -79,6 +74,10 @@ def as_arrays(data: Any) -> dict[str, Any]:
                 f"Expected draws as a (chain, draw, ...) array, but {name!r} is of type "
                 f"{type(values).__name__}."
             )
+        if isinstance(values, list) and array.dtype.kind in "OU":
+            # JSON has no NaN or infinity, so its writers put null or a word in their place.
+            with suppress(ValueError, TypeError):
+                array = np.where(array == "NA", "nan", array).astype(float)
         arrays[str(name)] = array[None] if array.ndim == 1 else array
     return arrays
 
@@ -122,8 +121,25 @@ def from_groups(
 
 def standard_stats(stats: Mapping[str, Any]) -> dict[str, Any]:
     """Sampler statistics, with ArviZ's name added for those that go by another."""
-    aliases = {new: stats[old] for old, new in _STAT_NAMES.items() if old in stats}
-    return {**aliases, **stats}
+    return {**{arviz_name(name): array for name, array in stats.items()}, **stats}
+
+
+def _from_dicts(groups: Mapping[str, Any]) -> Draws:
+    """What ArviZ's ``to_dict`` and ``to_json`` write."""
+    posterior = as_arrays(groups["posterior"])
+    coords = {name: np.asarray(labels) for name, labels in groups.get("coords", {}).items()}
+    coords = {name: labels for name, labels in coords.items() if labels.ndim == 1}
+    dims = {}
+    for name, array in posterior.items():
+        # They list all of a variable's coordinates, in any order, but for those of default name.
+        left = [dim for dim in groups.get("dims", {}).get(name, ()) if dim in coords]
+        found: list[str] = []
+        for size in array.shape[2:]:
+            fitting = (dim for dim in left if len(coords[dim]) == size and dim not in found)
+            found.append(next(fitting, ""))
+        dims[name] = tuple(found)
+    stats = as_arrays(groups.get("sample_stats", {}))
+    return from_groups(posterior, stats, dims, coords, groups.get("posterior_attrs", {}))
 
 
 def _from_datasets(posterior: Any, sample_stats: Any) -> Draws:
