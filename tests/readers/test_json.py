@@ -63,6 +63,8 @@ def test_labels_may_fill_the_start_of_the_file(saved, load):
 @pytest.mark.skipif(not az.__version__.startswith("0."), reason="ArviZ 1 writes no JSON")
 def test_what_arviz_writes_is_judged_as_the_original(tmp_path, data_dir):
     idata = az.from_netcdf(data_dir / "netcdf/pymc4_2022_centered_eight.nc")
+    for group in (idata.posterior, idata.sample_stats):
+        del group.attrs["tuning_steps"]  # ArviZ cannot write a NumPy integer
     idata.to_json(tmp_path / "a.json", groups=["posterior", "sample_stats"])
     assert chainstop.check(tmp_path / "a.json") == chainstop.check(idata)
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from chainstop.draws.roles import Roles
 from chainstop.errors import InputError
 
 
@@ -32,6 +33,7 @@ class Draws:
             kept length before which that run could not have stopped.
         doubt: Why these draws cannot show convergence, whatever the criteria say.
         notes: What the report should say about how the draws were obtained.
+        roles: What else is known of the variables, to tell a stuck one from a constant.
     """
 
     posterior: Mapping[str, Any]
@@ -44,6 +46,7 @@ class Draws:
     earliest_stop: int | None = None
     doubt: str | None = None
     notes: tuple[str, ...] = ()
+    roles: Roles = field(default_factory=Roles)
 
     def __post_init__(self) -> None:
         if not self.posterior:

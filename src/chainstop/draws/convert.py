@@ -11,6 +11,7 @@ import numpy as np
 
 from chainstop.draws.container import Draws
 from chainstop.draws.names import arviz_name
+from chainstop.draws.roles import Roles
 from chainstop.errors import InputError
 
 #: Posterior attribute holding what a live run knew and its draws do not show (JSON).
@@ -94,6 +95,7 @@ def from_groups(
     try:
         run = json.loads(attrs.get(RUN_ATTR, "{}"))
         free = frozenset(run.get("free", ()))
+        roles = Roles.read(run, library, posterior)
         earliest = None if run.get("earliest_stop") is None else int(run["earliest_stop"])
     except (ValueError, TypeError, AttributeError) as error:
         raise InputError(f"The posterior's {RUN_ATTR} attribute is damaged: {error}") from error
@@ -116,6 +118,7 @@ def from_groups(
         free=free,
         auto_burn=library in _NO_WARMUP,
         earliest_stop=earliest,
+        roles=roles,
     )
 
 

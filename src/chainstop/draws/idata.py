@@ -12,6 +12,7 @@ import numpy as np
 
 from chainstop.draws.container import Draws
 from chainstop.draws.convert import RUN_ATTR, group_of, is_grouped
+from chainstop.draws.roles import Roles
 from chainstop.errors import InputError
 
 #: Posterior attribute holding the report (JSON). Attributes of a group survive netCDF and Zarr
@@ -107,7 +108,13 @@ def posterior_of(idata: Any) -> Any:
     )
 
 
-def record_run(idata: Any, free: frozenset[str], earliest_stop: int | None) -> None:
+def record_run(
+    idata: Any, free: frozenset[str], earliest_stop: int | None, roles: Roles | None = None
+) -> None:
     """Store what `check` and `replay` need in order to agree with the live run."""
-    facts = {"free": sorted(free), "earliest_stop": earliest_stop}
+    facts = {
+        "free": sorted(free),
+        "earliest_stop": earliest_stop,
+        **(roles.stored() if roles else {}),
+    }
     posterior_of(idata).attrs[RUN_ATTR] = json.dumps(facts)
