@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import chainstop
+from chainstop.draws import lazy
 from chainstop.errors import InputError, SettingError
 from chainstop.monitor import blocks
 from chainstop.readers import limits, on_disk
@@ -23,14 +24,15 @@ X = np.arange(3 * 7 * 4 * 2.0).reshape(3, 7, 4, 2)
 @given(st.tuples(st.slices(6), st.slices(5), st.slices(4)), st.integers(0, 3))
 def test_views_index_as_numpy_does(key, rank):
     def views(x):
-        moved = on_disk.element(on_disk.arranged(x, (2, 1, 0, 3)), 1)
-        cut = on_disk.with_last_draws(on_disk.first_draws(moved, 5), -np.ones((4, 3)))
-        return on_disk.concatenated([cut, np.ones((2, 5, 3))])
+        moved = lazy.element(lazy.arranged(x, (2, 1, 0, 3)), 1)
+        cut = lazy.selected(moved, slice(None), [0, 1, 4, 6])
+        longer = lazy.concatenated([cut, -np.ones((4, 1, 3))], axis=1)
+        return lazy.concatenated([lazy.first_draws(longer, 5), np.ones((2, 5, 3))])
 
-    lazy = views(on_disk.OnDisk(lambda box: X[box].copy(), X.shape, X.dtype))
-    np.testing.assert_array_equal(lazy[key[:rank]], views(X)[key[:rank]], strict=True)
-    np.testing.assert_array_equal(lazy[:, :, [2, 0]], views(X)[:, :, [2, 0]])
-    np.testing.assert_array_equal(lazy[1, 2], views(X)[1, 2])
+    unread = views(lazy.LazyArray(lambda box: X[box].copy(), X.shape, X.dtype))
+    np.testing.assert_array_equal(unread[key[:rank]], views(X)[key[:rank]], strict=True)
+    np.testing.assert_array_equal(unread[:, :, [2, 0]], views(X)[:, :, [2, 0]])
+    np.testing.assert_array_equal(unread[1, 2], views(X)[1, 2])
 
 
 @pytest.mark.parametrize("slab", [8, 20, 100, 500, 10_000])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from chainstop.draws.lazy import selected
 from chainstop.draws.roles import Roles
 from chainstop.errors import InputError
 
@@ -96,7 +97,7 @@ class Draws:
         """Some chains and draws, by slices or rising positions. Nothing is read from disk."""
 
         def cut(group: Mapping[str, Any]) -> dict[str, Any]:
-            return {name: _taken(array, chains, draws) for name, array in group.items()}
+            return {name: selected(array, chains, draws) for name, array in group.items()}
 
         coords = {**self.coords, "chain": self.labels_of("chain", self.chains)[chains]}
         coords.pop("draw", None)
@@ -107,37 +108,3 @@ class Draws:
             coords=coords,
             ensemble=None if self.ensemble is None else self.ensemble[chains],
         )
-
-
-def is_dask(array: Any) -> bool:
-    return getattr(array, "dask", None) is not None
-
-
-def _taken(array: Any, chains: Any, draws: Any) -> Any:
-    if isinstance(array, np.ndarray) or is_dask(array):
-        return array[chains][:, draws]
-    return _Taken(array, np.arange(array.shape[0])[chains], np.arange(array.shape[1])[draws])
-
-
-class _Taken:
-    """Some chains and draws of an array on disk, read when it is indexed."""
-
-    def __init__(self, array: Any, chains: NDArray[Any], draws: NDArray[Any]) -> None:
-        self._array, self._chains, self._draws = array, chains, draws
-        self.shape, self.dtype = (len(chains), len(draws), *array.shape[2:]), array.dtype
-
-    def __getitem__(self, key: tuple[Any, ...]) -> NDArray[Any]:
-        chains, draws = self._chains[key[0]], self._draws[key[1]]
-        rows, columns = _span(chains), _span(draws)
-        if rows.stop - rows.start == len(chains) and columns.stop - columns.start == len(draws):
-            return np.asarray(self._array[(rows, columns, *key[2:])])
-        # A chain at a time, so that what is skipped takes little memory.
-        parts = (np.asarray(self._array[(slice(c, c + 1), columns, *key[2:])]) for c in chains)
-        return np.concatenate([part[:, draws - columns.start] for part in parts])
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
-        return np.asarray(self[:, :], dtype)
-
-
-def _span(positions: NDArray[Any]) -> slice:
-    return slice(int(positions[0]), int(positions[-1]) + 1) if len(positions) else slice(0, 0)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chainstop.draws import Draws, Scalars
-from chainstop.draws.container import is_dask
+from chainstop.draws.lazy import is_dask, selected
 from chainstop.draws.scalars import Piece, assemble
 from chainstop.monitor.statistics import Statistics
 from chainstop.monitor.table import MemoryTable, Table
@@ -23,7 +23,7 @@ BLOCK_BYTES = 160 << 20
 #: Told ``(done, total)`` as long work goes on.
 Meter = Callable[[int, int], None]
 #: A method of `Statistics`, and the kept length to call it with.
-Request = tuple[str, int]
+StatisticAt = tuple[str, int]
 
 
 def needs_blocks(draws: Draws, scalars: Scalars) -> bool:
@@ -77,20 +77,20 @@ class BlockedStatistics(Statistics):
             self._sweep(next(planned, [(name, n)]))
         return self._cache[name, n]
 
-    def _sweep(self, requests: list[Request]) -> None:
+    def _sweep(self, wanted: list[StatisticAt]) -> None:
         draws = self.table.draws
-        span = slice(self.cut, self.cut + max(n for _, n in requests))
+        span = slice(self.cut, self.cut + max(n for _, n in wanted))
         width = max(1, BLOCK_BYTES // (8 * self.chains * draws.length))
         tasks = []
         for first in range(0, self.scalars.size, width):
             columns = np.arange(first, min(first + width, self.scalars.size))
             pieces = self.scalars.pieces(columns)
             boxes = [
-                _deferred(draws.posterior[piece.name], (slice(None), span, *piece.box))
+                selected(draws.posterior[piece.name], slice(None), span, *piece.box)
                 for piece in pieces
             ]
             shape = (len(columns), self.chains, span.stop - span.start)
-            tasks.append((_Block(pieces, shape, self.ensemble, self._join, requests), boxes))
+            tasks.append((_Block(pieces, shape, self.ensemble, self._join, wanted), boxes))
         if _dask_backed(draws) or _scheduler_is_set():
             import dask
 
@@ -101,9 +101,11 @@ class BlockedStatistics(Statistics):
                 results.append(block(boxes, available_cores()))
                 if self._meter:
                     self._meter(len(results), len(tasks))
-        for request, parts in zip(requests, zip(*results, strict=True), strict=True):
-            moments = request[0] == "moments"
-            self._cache[request] = Moments.stacked(parts) if moments else np.concatenate(parts, -1)
+        for statistic, parts in zip(wanted, zip(*results, strict=True), strict=True):
+            moments = statistic[0] == "moments"
+            self._cache[statistic] = (
+                Moments.stacked(parts) if moments else np.concatenate(parts, -1)
+            )
 
 
 class _Block:
@@ -115,32 +117,17 @@ class _Block:
         shape: tuple[int, int, int],
         ensemble: NDArray[Any] | None,
         join: bool,
-        requests: list[Request],
+        wanted: list[StatisticAt],
     ) -> None:
         self._pieces, self._shape, self._ensemble = pieces, shape, ensemble
-        self._join, self._requests = join, requests
+        self._join, self._wanted = join, wanted
 
     def __call__(self, boxes: list[Any], workers: int) -> list[Any]:
         values = assemble(self._pieces, boxes, np.empty(self._shape))
         table = MemoryTable.holding(values, self._ensemble)
         source = Statistics(table, 0, join=self._join, workers=workers)
-        with source.expecting(n for name, n in self._requests if name == "ranks"):
-            return [getattr(source, name)(n) for name, n in self._requests]
-
-
-class _Unread:
-    """A box of an array on disk, read when it is converted."""
-
-    def __init__(self, array: Any, box: tuple[slice, ...]) -> None:
-        self._array, self._box = array, box
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
-        return np.asarray(self._array[self._box], dtype)
-
-
-def _deferred(array: Any, box: tuple[slice, ...]) -> Any:
-    lazy_already = isinstance(array, np.ndarray) or is_dask(array)
-    return array[box] if lazy_already else _Unread(array, box)
+        with source.expecting(n for name, n in self._wanted if name == "ranks"):
+            return [getattr(source, name)(n) for name, n in self._wanted]
 
 
 def _dask_backed(draws: Draws) -> bool:

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from chainstop.draws.lazy import Box, LazyArray, size_of
 from chainstop.errors import InputError
 from chainstop.readers import limits
 from chainstop.readers.groups import Group
-from chainstop.readers.on_disk import Box, OnDisk, in_slabs, size_of
+from chainstop.readers.on_disk import in_slabs
 from chainstop.readers.reader import naming
 
 #: Opens one group of a file as a Dataset. It must be possible to pickle it.
@@ -53,14 +54,14 @@ def group_of(path: Path, name: str | None, opener: Opener, budget: int) -> Group
         return Group(variables, coords, dict(held.attrs))
 
 
-def _on_disk(path: Path, group: str | None, name: str, opener: Opener, variable: Any) -> OnDisk:
+def _on_disk(path: Path, group: str | None, name: str, opener: Opener, variable: Any) -> LazyArray:
     chunks = variable.encoding.get("chunks") or variable.encoding.get("chunksizes")
     read: Callable[[Box], NDArray[Any]] = (
         _InFolder(path, variable)
         if path.is_dir()
         else _InFile(path, group, name, opener, variable.shape, variable.dtype, bool(chunks))
     )
-    return OnDisk(read, variable.shape, variable.dtype, chunks)
+    return LazyArray(read, variable.shape, variable.dtype)
 
 
 @dataclass(frozen=True)

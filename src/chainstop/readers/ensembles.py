@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from chainstop.draws import Draws
+from chainstop.draws.lazy import arranged, element
 from chainstop.draws.scalars import listing
 from chainstop.readers import hdf5, limits
 from chainstop.readers.joining import each_array_file, joined
 from chainstop.readers.lengths import noted, without_padding
-from chainstop.readers.on_disk import arranged, element
 from chainstop.readers.reader import NoDrawsYet, Reader
 
 _DEFAULT_GROUP = "mcmc"

@@ -10,11 +10,11 @@ import numpy as np
 
 from chainstop.draws import Draws
 from chainstop.draws.convert import from_groups
+from chainstop.draws.lazy import LazyArray, arranged, first_draws, size_of
 from chainstop.draws.scalars import listing
 from chainstop.errors import InputError
 from chainstop.readers import limits
 from chainstop.readers.lengths import even_variables, noted, without_padding
-from chainstop.readers.on_disk import OnDisk, arranged, first_draws, size_of
 
 #: A variable's dimensions, and its array.
 Variable = tuple[tuple[str, ...], Any]
@@ -62,7 +62,7 @@ def draws_of(posterior: Group, sample_stats: Group, budget: int) -> Draws:
 
 
 def _loaded(arrays: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: np.asarray(a) if isinstance(a, OnDisk) else a for name, a in arrays.items()}
+    return {name: np.asarray(a) if isinstance(a, LazyArray) else a for name, a in arrays.items()}
 
 
 def _by_chain_and_draw(group: Group) -> tuple[dict[str, Any], dict[str, tuple[str, ...]]]:

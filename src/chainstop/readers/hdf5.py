@@ -12,8 +12,9 @@ from typing import Any, TypeVar
 
 from numpy.typing import NDArray
 
+from chainstop.draws.lazy import Box, LazyArray
 from chainstop.errors import ChainstopError, InputError, describe
-from chainstop.readers.on_disk import Box, Contiguous, OnDisk
+from chainstop.readers.on_disk import Contiguous
 from chainstop.readers.reader import NoDrawsYet, naming
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -108,7 +109,7 @@ def array_of(path: Path, dataset: Any, *, load: bool, rows: int | None = None) -
         else Contiguous(path, offset, shape, dataset.dtype)
     )
     kept = shape if rows is None else (rows, *shape[1:])
-    return OnDisk(read, kept, dataset.dtype, dataset.chunks)
+    return LazyArray(read, kept, dataset.dtype)
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from chainstop.draws import Draws
+from chainstop.draws.lazy import concatenated
 from chainstop.draws.scalars import listing
 from chainstop.errors import InputError
 from chainstop.readers import limits
 from chainstop.readers.lengths import shortened, trimming_note
-from chainstop.readers.on_disk import concatenated
 from chainstop.readers.reader import NoDrawsYet, naming
 
 #: Draws compared to find a chain that was saved twice.

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chainstop.draws import Draws
+from chainstop.draws.lazy import concatenated, first_draws
 from chainstop.draws.scalars import listing
 from chainstop.readers import limits
-from chainstop.readers.on_disk import first_draws, with_last_draws
 from chainstop.readers.reader import NoDrawsYet
 
 #: What netCDF leaves in floats that were never written.
@@ -80,12 +80,12 @@ def shortened(draws: Draws, ends: NDArray[Any], length: int) -> Draws:
             continue
         bad = np.zeros((draws.chains, *array.shape[2:]), bool)
         for start, stop in _spans_back(array, length, int(ends.max())):
-            block = ~np.isfinite(array[:, start:stop])
+            block = ~np.isfinite(np.asarray(array[:, start:stop]))
             block[np.arange(start, stop) >= ends[:, None]] = False
             bad |= block.any(axis=1)
         if bad.any():
-            last = np.where(bad, np.nan, array[:, length - 1 : length][:, 0])
-            posterior[name] = with_last_draws(posterior[name], last)
+            last = np.where(bad[:, None], np.nan, np.asarray(array[:, length - 1 : length]))
+            posterior[name] = concatenated([first_draws(array, length - 1), last], axis=1)
             faulty.append(name)
     coords = dict(draws.coords)
     if "draw" in coords:
@@ -110,7 +110,7 @@ def _ends(arrays: Sequence[Any], *, zeros: bool) -> NDArray[Any]:
         for start, stop in _spans_back(array, 0, length):
             if stop <= ends.min():
                 break
-            written = ~_blank_rows(array[:, start:stop], zeros=zeros)
+            written = ~_blank_rows(np.asarray(array[:, start:stop]), zeros=zeros)
             last = stop - written[:, ::-1].argmax(axis=1)
             ends = np.maximum(ends, np.where(written.any(axis=1), last, 0))
     if zeros and ends.any() and ends.min() < length and _zero_is_a_value(arrays, ends):
@@ -149,7 +149,7 @@ def _zero_is_a_value(arrays: Sequence[Any], ends: NDArray[Any]) -> bool:
     blank, whole = np.ones((started.sum(), stop - start), bool), True
     for array in arrays:
         for low, high in _spans_back(array, start, stop):
-            block = array[:, low:high][started]
+            block = np.asarray(array[:, low:high])[started]
             blank[:, low - start : high - start] &= _blank_rows(block, zeros=True)
             whole = whole and (block.dtype.kind != "f" or bool((block == block.round()).all()))
     # Zeros at the very start are an initial point, which says nothing of later draws.

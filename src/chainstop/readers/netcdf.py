@@ -8,7 +8,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +18,11 @@ from numpy.typing import NDArray
 
 from chainstop.draws import Draws
 from chainstop.draws.convert import RUN_ATTR
+from chainstop.draws.lazy import Box, LazyArray, size_of
 from chainstop.errors import InputError
 from chainstop.readers import decoded, hdf5, limits
 from chainstop.readers.groups import Group, draws_of, no_posterior
 from chainstop.readers.joining import each_array_file
-from chainstop.readers.on_disk import Box, OnDisk, size_of
 from chainstop.readers.reader import NoDrawsYet, Reader
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
@@ -138,15 +139,13 @@ def _array(path: Path, dataset: Any, *, load: bool) -> Any:
     array = hdf5.array_of(path, dataset, load=load)
     if _text(dataset.attrs, "dtype") != "bool":
         return array
-    return array.astype(bool) if load else replace(array, read=_Flags(array), dtype=np.dtype(bool))
+    if load:
+        return array.astype(bool)
+    return LazyArray(partial(_flags, array), array.shape, np.dtype(bool))
 
 
-@dataclass(frozen=True)
-class _Flags:
-    array: OnDisk
-
-    def __call__(self, box: Box) -> NDArray[Any]:
-        return self.array.read(box).astype(bool)
+def _flags(array: LazyArray, box: Box) -> NDArray[Any]:
+    return array.read(box).astype(bool)
 
 
 @contextmanager

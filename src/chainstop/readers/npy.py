@@ -11,6 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from chainstop.draws import Draws
+from chainstop.draws.lazy import LazyArray, arranged
 from chainstop.draws.names import statistic_name
 from chainstop.draws.scalars import listing
 from chainstop.errors import InputError
@@ -18,7 +19,7 @@ from chainstop.readers import limits
 from chainstop.readers.axes import draws_come_first
 from chainstop.readers.joining import each_file
 from chainstop.readers.lengths import noted, without_padding
-from chainstop.readers.on_disk import Contiguous, OnDisk, arranged
+from chainstop.readers.on_disk import Contiguous
 from chainstop.readers.reader import NoDrawsYet, Reader
 from chainstop.readers.text import is_zip
 
@@ -62,7 +63,7 @@ def _npy(path: Path, budget: int) -> dict[str, Any]:
             return {name: array[name] for name in dtype.names} if dtype.names else {"x": array}
     order = range(len(shape))[:: -1 if column_major else 1]
     stored = tuple(shape[axis] for axis in order)
-    on_disk = OnDisk(Contiguous(path.absolute(), offset, stored, dtype), stored, dtype)
+    on_disk = LazyArray(Contiguous(path.absolute(), offset, stored, dtype), stored, dtype)
     return {"x": arranged(on_disk, order)}
 
 
