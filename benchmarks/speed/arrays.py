@@ -57,7 +57,7 @@ def first_run() -> Iterator[Row]:
     with TemporaryDirectory() as cache:
         os.environ["NUMBA_CACHE_DIR"] = cache
         ours = seconds(partial(chainstop.stats.summary, x))
-        compiled.compile_all()  # about as long as the compiler takes, which would slow the peer
+        compiled._compiler.stop()  # it would slow the peer
     peer()
     work = f"`summary`, {_title(*SHAPES[1])}, an installation's first call"
     yield replace(Times([ours], [seconds(peer)]).faster(work, 1), target="", met=None)

@@ -13,7 +13,7 @@ import sys
 from importlib import import_module
 from types import ModuleType
 
-from chainstop.stats.compiled.background import Compiler
+from chainstop.stats.compiled import background
 
 #: Set this environment variable to use NumPy alone.
 DISABLE_VARIABLE = "CHAINSTOP_DISABLE_NUMBA"
@@ -21,29 +21,44 @@ DISABLE_VARIABLE = "CHAINSTOP_DISABLE_NUMBA"
 _SIGN_OF_USE = "numba.np.linalg"
 
 _log = logging.getLogger("chainstop")
-_compiler = Compiler()
+_compiler = background.Compiler()
 _loaded: dict[str, ModuleType] = {}
 _uncompiled: set[str] = set()
-_tried: set[tuple[str, bool]] = set()
+#: Each kernel that was looked for, and whether to look again once a compilation has finished.
+_tried: dict[str, bool] = {}
+
+
+def disabled_by() -> str | None:
+    """The environment variable that keeps to NumPy, if one is set."""
+    if os.environ.get(DISABLE_VARIABLE):
+        return DISABLE_VARIABLE
+    return "NUMBA_DISABLE_JIT" if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0" else None
 
 
 def kernels(name: str, *, worth_loading: bool = False) -> ModuleType | None:
     """The compiled module `name`, if it is loaded, or is worth loading and can be."""
-    if os.environ.get(DISABLE_VARIABLE) or os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
+    if disabled_by():
         return None
-    if name not in _loaded and (worth_loading or _SIGN_OF_USE in sys.modules):
-        if (attempt := (name, _compiler.ended)) not in _tried:
-            _tried.add(attempt)
+    started = _SIGN_OF_USE in sys.modules
+    if name not in _loaded and (worth_loading or (started and _tried.get(name, True))):
+        unfinished = _compiler.unfinished()
+        # numba is not started only to find that its cache is still empty.
+        if (started or not unfinished) and _tried.get(name) != bool(unfinished):
+            _tried[name] = bool(unfinished)
             _load(name)
-        if worth_loading and name in _uncompiled:
-            _compiler.start()
+        if worth_loading and name not in _loaded and (unfinished or name in _uncompiled):
+            _compiler.start(unfinished)
+            if _compiler.unfinished():
+                _tried.update(dict.fromkeys(_tried, True))
     return _loaded.get(name)
 
 
 def compile_all() -> None:
     """Load every kernel, and wait for any that has to be compiled."""
-    for name in ("ranks", "running"):
+    _compiler.stop()
+    for name in ("running", "ranks"):
         _loaded[name] = import_module(f"{__name__}.{name}")
+    _compiler.forget_attempts()
 
 
 def _load(name: str) -> None:
