@@ -4,7 +4,7 @@ import importlib
 import re
 import sys
 import textwrap
-from dataclasses import fields
+from dataclasses import dataclass, fields, replace
 from importlib.metadata import version
 from pathlib import Path
 
@@ -40,6 +40,10 @@ def named(name):
     return f"chainstop.Criterion({name!r}, lambda: 0.0, below=1)"
 
 
+def wrapper(body, style="wrapper", hook="chainstop_criteria"):
+    return f"import chainstop\n@chainstop.hookimpl({style}=True)\ndef {hook}():\n    {body}\n"
+
+
 MINE = f"[{named('maxMine')}]"
 #: Source by fault, and what the message must say besides the plugin's name.
 BROKEN = {
@@ -67,7 +71,20 @@ BROKEN = {
     "built-in name": (offering(f"[{named('max_rhat')}]"), "belongs to chainstop"),
     "setting's name": (offering(f"[{named('every')}]"), "belongs to a setting"),
     "own name twice": (offering(f"2 * {MINE}"), "reuses the name 'maxMine'"),
-    "wrapper": (offering("(yield)", mark="@chainstop.hookimpl(wrapper=True)"), "be wrapped"),
+    "wrapper with no yield": (wrapper("return []"), "no yield in it"),
+    "yield with no wrapper": (offering("(yield)", "chainstop_on_check()"), "needs wrapper=True"),
+    "both styles": (wrapper("yield", "wrapper=True, hookwrapper"), "both wrapper and hookwrapper"),
+    "wrapper returns nothing": (wrapper("yield"), "returned NoneType"),
+    "wrapper empties, then raises": (wrapper("(yield).clear(); 1 / 0"), "ZeroDivisionError"),
+    "wrapper repeats": (wrapper("return 2 * (yield)"), "belongs to chainstop"),
+    "wrapper of a broken plugin": (
+        wrapper("yield; return []") + offering("1 / 0", "chainstop_readers()"),
+        "ZeroDivisionError",
+    ),
+    "built-in name, first": (
+        offering(f"[{named('max_rhat')}]", mark="@chainstop.hookimpl(tryfirst=True)"),
+        "belongs to chainstop",
+    ),
     "async": (offering(MINE).replace("def ", "async def "), "never awaited"),
 }
 UNIMPORTABLE = {
@@ -401,6 +418,142 @@ class TestObservers:
         name = install("tracker", source)
         chainstop.check(X)
         assert sys.modules[name].calls == ["check", "report"]
+
+
+def plugin(hook, function, **options):
+    return type("Mine", (), {hook: staticmethod(chainstop.hookimpl(function, **options))})()
+
+
+class TestOrder:
+    def test_criteria_and_observers_go_in_order_of_loading_unless_they_ask(self, install):
+        install("mine", offering(MINE))
+        told = []
+        asked = {"last": {"trylast": True}, "a": {}, "b": {}, "first": {"tryfirst": True}}
+        plugins = []
+        for name, options in asked.items():
+            criteria = [Criterion(name, lambda: 0, below=1)]
+            plugins += [
+                plugin("chainstop_criteria", lambda mine=criteria: mine, **options),
+                plugin("chainstop_on_finish", lambda name=name: told.append(name), **options),
+            ]
+        names = list(chainstop.check(X, plugins=plugins).criteria)
+        assert told == ["first", "a", "b", "last"]
+        assert names == ["first", *chainstop.check(X).criteria, "a", "b", "last"]
+
+    def test_the_latest_plugins_readers_are_asked_first_unless_they_ask(self, tmp_path):
+        asked = []
+
+        def reading(*names, **options):
+            mine = [
+                chainstop.Reader(name, lambda *_, name=name: asked.append(name), np.load)
+                for name in names
+            ]
+            return plugin("chainstop_readers", lambda: mine, **options)
+
+        np.save(tmp_path / "x.npy", X)
+        plugins = [reading("first", tryfirst=True), reading("a", "b"), reading("c")]
+        chainstop.check(tmp_path / "x.npy", plugins=[*plugins, reading("never", trylast=True)])
+        assert list(dict.fromkeys(asked)) == ["first", "c", "a", "b"]
+
+    def test_equal_plugins_are_both_called(self):
+        told = []
+
+        @dataclass
+        class Same:
+            @chainstop.hookimpl
+            def chainstop_on_finish(self):
+                told.append(self)
+
+        chainstop.check(X, plugins=[Same(), Same()])
+        assert len(told) == 2
+
+
+def _stricter(lists):
+    return [[replace(c, below=1e-9) if c.name == "maxRhat" else c for c in its] for its in lists]
+
+
+class TestWrappers:
+    @pytest.mark.parametrize("style", ["wrapper", "hookwrapper"])
+    def test_one_may_change_and_add_to_what_is_offered(self, style):
+        mine = [Criterion("maxMine", lambda: 0, below=1)]
+
+        def new():
+            return [*_stricter((yield)), mine]
+
+        def old():
+            outcome = yield
+            outcome.force_result([*_stricter(outcome.get_result()), mine])
+
+        wrapping = plugin("chainstop_criteria", new if style == "wrapper" else old, **{style: True})
+        report = chainstop.check(X, plugins=[wrapping], criteria=["maxRhat", "maxMine"])
+        assert [result.passed for result in report.criteria.values()] == [False, True]
+
+    def test_removing_every_criterion_is_an_error_and_not_a_pass(self):
+        def nothing():
+            yield
+            return []
+
+        with pytest.raises(chainstop.ChainstopError, match="No criterion is on"):
+            chainstop.check(X, plugins=[plugin("chainstop_criteria", nothing, wrapper=True)])
+
+    def test_they_surround_the_observers_and_hear_nothing_of_their_faults(self):
+        told = []
+
+        def new(*, report):
+            told.append("new")
+            told.append((yield))
+
+        def old(**arguments):
+            told.append(list(arguments))
+            told.append((yield).get_result())
+
+        hook = "chainstop_on_finish"
+        plugins = [plugin(hook, lambda: 1 / 0), plugin(hook, lambda: told.append("inner") or 7)]
+        plugins += [plugin(hook, new, wrapper=True), plugin(hook, old, hookwrapper=True)]
+        report = chainstop.check(X, plugins=plugins)
+        assert told == ["new", ["report"], "inner", [7], [7]]
+        assert sum("was not called again" in warning for warning in report.warnings) == 1
+
+    @pytest.mark.parametrize(
+        ("style", "body", "cause"),
+        [
+            ("wrapper", "1 / 0; yield", "ZeroDivisionError"),
+            ("wrapper", "yield; raise SystemExit(1)", "SystemExit"),
+            ("wrapper", "return; yield", "did not yield"),
+            ("wrapper", "yield; yield", "yielded twice"),
+            ("hookwrapper", "1 / 0; yield", "ZeroDivisionError"),
+            ("hookwrapper", "yield; 1 / 0", "ZeroDivisionError"),
+            ("hookwrapper", "(yield).force_exception(OSError())", "OSError"),
+            ("hookwrapper", "yield; yield", "yielded twice"),
+        ],
+    )
+    def test_a_broken_one_is_named_once_and_changes_nothing_else(self, install, style, body, cause):
+        source = wrapper(f"calls.append(1); {body}", style, "chainstop_on_check") + "calls = []"
+        name, sound = install("a-broken", source), Recorder()
+        report = monitored(X, plugins=[sound])
+        assert report.converged
+        assert [p.draws for p in sound.checks] == list(range(50, report.draws + 1, 50))
+        assert sum("a-broken" in w and cause in w for w in report.warnings) == 1
+        assert sys.modules[name].calls == [1]
+
+    def test_ctrl_c_in_an_observer_passes_through_and_they_clean_up(self):
+        told = []
+
+        def around():
+            try:
+                yield
+            finally:
+                told.append("closed")
+
+        def interrupted():
+            raise KeyboardInterrupt
+
+        hook = "chainstop_on_check"
+        with pytest.raises(KeyboardInterrupt):
+            chainstop.check(
+                X, plugins=[plugin(hook, around, wrapper=True), plugin(hook, interrupted)]
+            )
+        assert told == ["closed"]
 
 
 @pytest.mark.parametrize("package", ["coda", "multivariate", "example"])

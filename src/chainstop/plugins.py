@@ -1,47 +1,29 @@
-"""Finding plugins and calling them, so that one plugin's fault touches no other."""
+"""Finding the plugins of a run, and gathering what they offer."""
 
 from __future__ import annotations
 
-import inspect
 import os
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from difflib import get_close_matches
 from importlib import metadata
-from typing import Any, TypeVar
+from itertools import chain
+from typing import Any
 
 import pluggy
 
-from chainstop import hookspecs, readers
+from chainstop import readers
 from chainstop.criteria import Criterion, defaults, optional
 from chainstop.criteria.criterion import canonical
 from chainstop.errors import ChainstopError, SettingError, describe, suggest
+from chainstop.hooks import HOOKS, Implementation, Manager, PluginError, implementations_of
 
 #: Set this environment variable to leave installed plugins unloaded.
 DISABLE_VARIABLE = "CHAINSTOP_DISABLE_PLUGINS"
 
 _NO = {"", "0", "false", "no", "off"}
-#: The arguments that each hook passes.
-_HOOKS = {
-    name: tuple(inspect.signature(spec).parameters)
-    for name, spec in vars(hookspecs).items()
-    if name.startswith("chainstop_")
-}
-_T = TypeVar("_T")
-
-
-@dataclass(frozen=True)
-class Hook:
-    """One plugin's implementation of one hook."""
-
-    plugin: str
-    name: str
-    function: Callable[..., Any]
-    wanted: tuple[str, ...]
-
-    def __call__(self, **arguments: Any) -> Any:
-        return self.function(**{name: arguments[name] for name in self.wanted})
+_OFFERS = {"chainstop_criteria": Criterion, "chainstop_readers": readers.Reader}
 
 
 @dataclass
@@ -53,6 +35,7 @@ class Registry:
         providers: The plugin behind each criterion, by canonical name.
         versions: Each loaded plugin's version, or None where it has none.
         readers: Third parties' first, so that they can claim a file that looks like a plain table.
+        observers: The implementations of the hooks that are called during a run.
         problems: A message for each installed plugin that was left out.
         disabled: Whether the environment turned installed plugins off.
     """
@@ -61,8 +44,7 @@ class Registry:
     providers: dict[str, str] = field(default_factory=dict)
     versions: dict[str, str | None] = field(default_factory=dict)
     readers: list[readers.Reader] = field(default_factory=list)
-    on_check: list[Hook] = field(default_factory=list)
-    on_finish: list[Hook] = field(default_factory=list)
+    observers: list[Implementation] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
     disabled: bool = False
 
@@ -81,19 +63,22 @@ def load_registry(plugins: Sequence[Any] = (), reserved: Collection[str] = ()) -
     """
     disabled = os.environ.get(DISABLE_VARIABLE, "").strip().lower() not in _NO
     registry = Registry(disabled=disabled)
-    loaded: list[Any] = []
+    loaded: dict[str, Any] = {}
+    hooks = [implementations_of(module, "chainstop") for module in (defaults, optional, readers)]
+    registry.versions["chainstop"] = metadata.version("chainstop")
 
     def add(plugin: Any, name: str, version: Any) -> None:
-        if not any(plugin is other for other in loaded):
+        if not any(plugin is other for other in loaded.values()):
             # Two plugins of one name must be told apart, in messages and in the report.
             names = (name, *(f"{name} ({n})" for n in range(2, len(registry.versions) + 2)))
             name = next(free for free in names if free not in registry.versions)
-            _add(registry, plugin, name, None if version is None else str(version), reserved)
-            loaded.append(plugin)
+            with _blamed_on(name, "could not be read"):
+                hooks.append(implementations_of(plugin, name))
+            loaded[name], registry.versions[name] = (
+                plugin,
+                None if version is None else str(version),
+            )
 
-    own_version = metadata.version("chainstop")
-    for module in (defaults, optional, readers):
-        _add(registry, module, "chainstop", own_version, reserved)
     for name, package in () if disabled else _packages_with_plugins():
         entries: Iterable[metadata.EntryPoint] = ()
         with _left_out(registry), _blamed_on(name, "has entry points that cannot be read"):
@@ -112,7 +97,17 @@ def load_registry(plugins: Sequence[Any] = (), reserved: Collection[str] = ()) -
             )
         name = str(getattr(plugin, "__name__", type(plugin).__name__))
         add(plugin, name, getattr(plugin, "__version__", None))
-    return registry
+    while True:
+        try:
+            return _gathered(registry, hooks, reserved)
+        except PluginError as error:
+            name = error.plugin
+            if name not in loaded or any(loaded[name] is plugin for plugin in plugins):
+                raise
+            # Its wrappers may have changed what the others offer, so they are asked again.
+            hooks = [its for its in hooks if its[0].plugin != name]
+            del registry.versions[name]
+            registry.problems.append(f"{error} It was left out.")
 
 
 def _packages_with_plugins() -> list[tuple[str, metadata.Distribution]]:
@@ -140,97 +135,73 @@ def _blamed_on(plugin: str, what: str) -> Iterator[None]:
     try:
         yield
     except (Exception, SystemExit) as error:
+        if isinstance(error, PluginError) and error.plugin == plugin:
+            raise
         cause = str(error) if isinstance(error, ChainstopError) else describe(error)
-        raise SettingError(f"Plugin {plugin} {what}: {cause.rstrip('.')}.") from error
+        raise PluginError(plugin, f"{what}: {cause.rstrip('.')}.") from error
 
 
-def _add(
-    registry: Registry, plugin: Any, name: str, version: str | None, reserved: Collection[str]
-) -> None:
-    """Add all that `plugin` offers, or nothing."""
-    hooks = _hooks_of(plugin, name)
-    criteria: dict[str, Criterion] = {}
-    for criterion in _offered(hooks["chainstop_criteria"], Criterion):
-        key = canonical(criterion.name)
-        if key in reserved or key in criteria or key in registry.criteria:
-            owner = "a setting" if key in reserved else registry.providers.get(key, name)
-            raise SettingError(
-                f"Plugin {name} reuses the name {criterion.name!r}, which belongs to {owner}."
-            )
-        criteria[key] = criterion
-    registry.readers[:0] = _offered(hooks["chainstop_readers"], readers.Reader)
-    registry.criteria.update(criteria)
-    registry.providers.update(dict.fromkeys(criteria, name))
-    registry.on_check += hooks["chainstop_on_check"]
-    registry.on_finish += hooks["chainstop_on_finish"]
-    registry.versions[name] = version
+class _Offers(Manager):
+    """Checks what each implementation returns, and notes whose each criterion is."""
+
+    def __init__(self, implementations: Sequence[Implementation]) -> None:
+        super().__init__(implementations)
+        self.names: dict[Implementation, list[str]] = {}
+
+    def accept(self, each: Implementation, result: Any, given: Any) -> Any:
+        lists = [_listed(each, part) for part in (_items(result) if each.wraps else [result])]
+        if each.hook == "chainstop_criteria":
+            new, old = (Counter(c.name for c in chain(*side)) for side in (lists, given))
+            self.names[each] = list((new - old).elements())
+        return lists if each.wraps else lists[0]
 
 
-def _hooks_of(plugin: Any, name: str) -> dict[str, list[Hook]]:
-    # pluggy finds the marked functions. They are checked and called here, one at a time, so that
-    # a message can name the plugin and one plugin's exception cannot skip the next.
-    manager = pluggy.PluginManager("chainstop")
-    with _blamed_on(name, "could not be read"):
-        manager.register(plugin, name)
-        members = {m: getattr(plugin, m) for m in dir(plugin) if m.startswith("chainstop_")}
-    hooks: dict[str, list[Hook]] = {hook: [] for hook in _HOOKS}
-    for caller in manager.get_hookcallers(plugin) or ():
-        for implementation in caller.get_hookimpls():
-            if implementation.wrapper or implementation.hookwrapper:
-                raise SettingError(f"Plugin {name} wraps {caller.name}, which cannot be wrapped.")
-            if caller.name in hooks:
-                hooks[caller.name].append(_hook(name, caller.name, implementation.function))
-            elif not implementation.optionalhook:
-                raise SettingError(
-                    f"Plugin {name} implements an unknown hook, {caller.name!r}."
-                    f"{suggest(caller.name, _HOOKS)}"
+def _gathered(
+    registry: Registry, hooks: Sequence[Sequence[Implementation]], reserved: Collection[str]
+) -> Registry:
+    """`registry` with what the plugins offer. `hooks` has each plugin's, in order of loading."""
+    reading = [each for its in reversed(hooks) for each in its if each.hook == "chainstop_readers"]
+    others = [each for its in hooks for each in its if each not in reading]
+    manager = _Offers([*reading, *others])
+    try:
+        manager.check_pending()
+    except pluggy.PluginValidationError as error:
+        unknown = error.plugin.implementation  # type: ignore[attr-defined]
+        hint = suggest(unknown.hook, HOOKS)
+        raise PluginError(
+            unknown.plugin, f"implements an unknown hook, {unknown.hook!r}.{hint}"
+        ) from None
+    criteria, found = manager.hook.chainstop_criteria(), manager.hook.chainstop_readers()
+    for each, fault in manager.faults.items():
+        with _blamed_on(each.plugin, f"failed in {each.hook}"):
+            raise fault
+    providers: dict[str, str] = {}
+    for each in others:
+        for name in manager.names.get(each, ()):
+            if (key := canonical(name)) in reserved or key in providers:
+                owner = providers.get(key, "a setting")
+                raise PluginError(
+                    each.plugin, f"reuses the name {name!r}, which belongs to {owner}."
                 )
-    for member, value in members.items():
-        meant = member in _HOOKS or (callable(value) and get_close_matches(member, _HOOKS, 1, 0.85))
-        if meant and manager.parse_hookimpl_opts(plugin, member) is None:
-            raise SettingError(
-                f"Plugin {name} has {member}, which is not a function marked @chainstop.hookimpl."
-                f"{'' if member in _HOOKS else suggest(member, _HOOKS)}"
+            providers[key] = each.plugin
+    registry.criteria = {canonical(criterion.name): criterion for criterion in chain(*criteria)}
+    registry.providers, registry.readers = providers, list(chain(*found))
+    registry.observers = [each for each in others if each.hook in HOOKS.keys() - _OFFERS]
+    return registry
+
+
+def _items(result: Any) -> list[Any]:
+    several = isinstance(result, Iterable) and not isinstance(result, str | Mapping)
+    return list(result) if several else [result]
+
+
+def _listed(each: Implementation, result: Any) -> list[Any]:
+    kind, items = _OFFERS[each.hook], _items(result)
+    for item in items:
+        if not isinstance(item, kind):
+            raise PluginError(
+                each.plugin,
+                f"returned {type(item).__name__} from {each.hook}, which must return a list of "
+                f"chainstop.{kind.__name__}.",
             )
-    if not any(hooks.values()):
-        raise SettingError(
-            f"Plugin {name} implements no hook. A plugin is a module or object with a function "
-            "marked @chainstop.hookimpl, such as chainstop_criteria."
-        )
-    return hooks
-
-
-def _hook(plugin: str, name: str, function: Callable[..., Any]) -> Hook:
-    if inspect.iscoroutinefunction(function):
-        raise SettingError(f"Plugin {plugin} has an async {name}, but hooks are never awaited.")
-    passed, wanted = _HOOKS[name], []
-    for argument in inspect.signature(function).parameters.values():
-        if argument.kind == argument.VAR_KEYWORD:
-            wanted = list(passed)
-        elif argument.name in passed and argument.kind != argument.POSITIONAL_ONLY:
-            wanted.append(argument.name)
-        elif argument.name == "self":
-            raise SettingError(f"Plugin {plugin} is a class. Give an instance of it instead.")
-        elif argument.default is argument.empty and argument.kind != argument.VAR_POSITIONAL:
-            offer = f"only {' and '.join(map(repr, passed))}, by keyword" if passed else "nothing"
-            raise SettingError(
-                f"Plugin {plugin} asks for {argument.name!r} in {name}, which passes {offer}."
-            )
-    return Hook(plugin, name, function, tuple(wanted))
-
-
-def _offered(hooks: Sequence[Hook], kind: type[_T]) -> list[_T]:
-    offered: list[_T] = []
-    for hook in hooks:
-        with _blamed_on(hook.plugin, f"failed in {hook.name}"):
-            result = hook()
-            several = isinstance(result, Iterable) and not isinstance(result, str | Mapping)
-            items = list(result) if several else [result]
-        for item in items:
-            if not isinstance(item, kind):
-                raise SettingError(
-                    f"Plugin {hook.plugin} returned {type(item).__name__} from {hook.name}, "
-                    f"which must return a list of chainstop.{kind.__name__}."
-                )
-        offered += items
-    return offered
+    return items

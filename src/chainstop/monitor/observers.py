@@ -6,7 +6,7 @@ import logging
 from typing import Any
 
 from chainstop.errors import describe
-from chainstop.plugins import Hook
+from chainstop.hooks import Manager
 from chainstop.report import Progress, Report
 from chainstop.settings import Settings
 from chainstop.views.text import plain
@@ -15,27 +15,24 @@ _log = logging.getLogger("chainstop")
 
 
 class Observers:
-    """One that raises is named once, in `errors`, and not called again."""
+    """One that raises is named once, in `errors`, and not called again in this run."""
 
     def __init__(self, settings: Settings, errors: dict[str, str]) -> None:
-        self._registry, self._errors = settings.registry, errors
-        self.want_checks = bool(self._registry.on_check)
+        self._manager, self._errors = Manager(settings.registry.observers), errors
+        self.want_checks = bool(self._manager.hook.chainstop_on_check.get_hookimpls())
 
     def checked(self, progress: Progress) -> None:
-        self._call(self._registry.on_check, progress=progress)
+        self._call("chainstop_on_check", progress=progress)
 
     def finished(self, report: Report) -> None:
-        self._call(self._registry.on_finish, report=report)
+        self._call("chainstop_on_finish", report=report)
 
-    def _call(self, hooks: list[Hook], **arguments: Any) -> None:
-        for hook in hooks:
-            key = f"{hook.plugin} {hook.name}"
-            if key not in self._errors:
-                try:
-                    hook(**arguments)
-                except (Exception, SystemExit) as error:
-                    self._errors[key] = (
-                        f"Plugin {hook.plugin} raised {describe(error).rstrip('.')} in "
-                        f"{hook.name}, and was not called again."
-                    )
-                    _log.warning("chainstop: %s", plain(self._errors[key]))
+    def _call(self, hook: str, **arguments: Any) -> None:
+        getattr(self._manager.hook, hook)(**arguments)
+        for each, error in self._manager.faults.items():
+            if (key := f"{each.plugin} {each.hook}") not in self._errors:
+                self._errors[key] = (
+                    f"Plugin {each.plugin} raised {describe(error).rstrip('.')} in {each.hook}, "
+                    "and was not called again."
+                )
+                _log.warning("chainstop: %s", plain(self._errors[key]))

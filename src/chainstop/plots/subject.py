@@ -124,7 +124,7 @@ def subject_of(
     draws = offline.load(data, settings)
     if report is None:
         # Drawing a run is not an event in it, so observers are not told.
-        unobserved = replace(settings.registry, on_check=[], on_finish=[])
+        unobserved = replace(settings.registry, observers=[])
         quiet = replace(settings, registry=unobserved)
         report = offline.check_draws(draws, quiet, full_history=full_history)
     elif not isinstance(report, Report):

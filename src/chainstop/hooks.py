@@ -1,0 +1,186 @@
+"""Calling hooks through pluggy, so that one plugin's fault touches no other.
+
+pluggy ends a call at the first exception, and passes nothing to ``**kwargs`` or to a keyword-only
+argument. So it is given a stand-in for each implementation, which sees to both.
+"""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import contextmanager
+from copy import copy
+from dataclasses import dataclass
+from difflib import get_close_matches
+from functools import wraps
+from types import SimpleNamespace
+from typing import Any
+
+import pluggy
+
+from chainstop import hookspecs
+from chainstop.errors import SettingError, suggest
+
+#: The arguments that each hook passes.
+HOOKS = {
+    name: tuple(inspect.signature(spec).parameters)
+    for name, spec in vars(hookspecs).items()
+    if name.startswith("chainstop_")
+}
+
+
+class PluginError(SettingError):
+    """What is wrong with `plugin`."""
+
+    def __init__(self, plugin: str, fault: str) -> None:
+        super().__init__(plugin, fault)
+        self.plugin = plugin
+
+    def __str__(self) -> str:
+        return "Plugin {} {}".format(*self.args)
+
+
+@dataclass(frozen=True, eq=False)
+class Implementation:
+    """One plugin's function for one hook, the arguments that it wants, and its marker's options."""
+
+    plugin: str
+    hook: str
+    function: Callable[..., Any]
+    wanted: tuple[str, ...]
+    options: pluggy.HookimplOpts
+
+    def __call__(self, *passed: Any) -> Any:
+        arguments = dict(zip(HOOKS[self.hook], passed, strict=True))
+        return self.function(**{name: arguments[name] for name in self.wanted})
+
+    @property
+    def wraps(self) -> bool:
+        return self.options["wrapper"] or self.options["hookwrapper"]
+
+
+class Manager(pluggy.PluginManager):
+    """Calls `implementations` in the order given, unless they ask for another.
+
+    Attributes:
+        faults: What each broken implementation raised. It is not called again.
+    """
+
+    def __init__(self, implementations: Sequence[Implementation]) -> None:
+        super().__init__("chainstop")
+        self.add_hookspecs(hookspecs)
+        self.faults: dict[Implementation, BaseException] = {}
+        for each in reversed(implementations):  # pluggy calls the latest first
+            self.register(self._stand_in(each), f"{each.plugin} {id(each)}")
+
+    def accept(self, each: Implementation, result: Any, given: Any) -> Any:  # noqa: ARG002
+        """What to make of a result, which a wrapper made from the results that it was `given`.
+
+        An error raised here is the implementation's fault.
+        """
+        return result
+
+    def _stand_in(self, each: Implementation) -> SimpleNamespace:
+        def call(*passed: Any) -> Any:
+            with self._guard(each):
+                return None if each in self.faults else self.accept(each, each(*passed), [])
+
+        def wrap(*passed: Any) -> Generator[None, Any, Any]:
+            steps = None
+            with self._guard(each):
+                if each not in self.faults and next(steps := each(*passed), steps) is steps:
+                    raise RuntimeError("the wrapper did not yield")
+            try:
+                results = yield
+                if steps and each not in self.faults:
+                    with self._guard(each):
+                        return self.accept(each, _resumed(each, steps, results), results)
+                return results
+            finally:
+                with self._guard(each):
+                    if steps:
+                        steps.close()
+
+        function = wraps(getattr(hookspecs, each.hook, lambda: None))(wrap if each.wraps else call)
+        options: Any = {**each.options, "wrapper": each.wraps, "hookwrapper": False}
+        marked = hookspecs.hookimpl(function, **{**options, "specname": each.hook})
+        return SimpleNamespace(implementation=each, function=marked)
+
+    @contextmanager
+    def _guard(self, implementation: Implementation) -> Iterator[None]:
+        try:
+            yield
+        except (Exception, SystemExit) as error:
+            self.faults.setdefault(implementation, error)
+
+
+def _resumed(wrapper: Implementation, steps: Generator[Any, Any, Any], results: Any) -> Any:
+    """What a wrapper of either style makes of the `results` of those inside it."""
+    if isinstance(results, list):  # it may change them in place, and then fail
+        results = [copy(result) for result in results]
+    outcome = pluggy.Result.from_call(lambda: results)
+    try:
+        steps.send(results if wrapper.options["wrapper"] else outcome)
+    except StopIteration as end:
+        return end.value if wrapper.options["wrapper"] else outcome.get_result()
+    raise RuntimeError("the wrapper yielded twice")
+
+
+def implementations_of(plugin: Any, name: str) -> list[Implementation]:
+    """The functions that `plugin` marks. Raises `PluginError` if one cannot be used."""
+    found, finder = [], pluggy.PluginManager("chainstop")
+    for member in dir(plugin):
+        if options := finder.parse_hookimpl_opts(plugin, member):
+            hook, function = options.get("specname") or member, getattr(plugin, member)
+            found.append(
+                Implementation(name, hook, function, _wanted(name, hook, function), options)
+            )
+            if hook in HOOKS:
+                _check_kind(found[-1])
+        elif member.startswith("chainstop_") and (
+            member in HOOKS
+            or (callable(getattr(plugin, member)) and get_close_matches(member, HOOKS, 1, 0.85))
+        ):
+            raise PluginError(
+                name,
+                f"has {member}, which is not a function marked @chainstop.hookimpl."
+                f"{'' if member in HOOKS else suggest(member, HOOKS)}",
+            )
+    if all(each.hook not in HOOKS and each.options["optionalhook"] for each in found):
+        raise PluginError(
+            name,
+            "implements no hook. A plugin is a module or object with a function "
+            "marked @chainstop.hookimpl, such as chainstop_criteria.",
+        )
+    return found
+
+
+def _check_kind(each: Implementation) -> None:
+    yields = inspect.isgeneratorfunction(inspect.unwrap(each.function))
+    if inspect.iscoroutinefunction(each.function) or inspect.isasyncgenfunction(each.function):
+        raise PluginError(each.plugin, f"has an async {each.hook}, but hooks are never awaited.")
+    if each.options["wrapper"] and each.options["hookwrapper"]:
+        raise PluginError(each.plugin, f"has both wrapper and hookwrapper set on {each.hook}.")
+    if each.wraps and not yields:
+        raise PluginError(each.plugin, f"has a wrapper of {each.hook} with no yield in it.")
+    if yields and not each.wraps and each.hook.startswith("chainstop_on_"):
+        raise PluginError(each.plugin, f"has a yield in {each.hook}, which needs wrapper=True.")
+
+
+def _wanted(plugin: str, hook: str, function: Callable[..., Any]) -> tuple[str, ...]:
+    if hook not in HOOKS:
+        return ()
+    passed, wanted = HOOKS[hook], []
+    for argument in inspect.signature(function).parameters.values():
+        if argument.kind == argument.VAR_KEYWORD:
+            wanted = list(passed)
+        elif argument.name in passed and argument.kind != argument.POSITIONAL_ONLY:
+            wanted.append(argument.name)
+        elif argument.name == "self":
+            raise PluginError(plugin, "is a class. Give an instance of it instead.")
+        elif argument.default is argument.empty and argument.kind != argument.VAR_POSITIONAL:
+            offer = f"only {' and '.join(map(repr, passed))}, by keyword" if passed else "nothing"
+            raise PluginError(
+                plugin, f"asks for {argument.name!r} in {hook}, which passes {offer}."
+            )
+    return tuple(wanted)
