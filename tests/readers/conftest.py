@@ -15,6 +15,15 @@ def load():
 
 
 @pytest.fixture
+def saved(tmp_path):
+    def save(name, text):
+        (tmp_path / name).write_text(text)
+        return tmp_path / name
+
+    return save
+
+
+@pytest.fixture
 def scalars():
     """Each scalar's (chain, draw) values by the label that a report would give it."""
 

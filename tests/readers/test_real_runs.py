@@ -159,3 +159,29 @@ def test_grouping_everything_into_runs(data_dir):
     found = readers.runs(paths, readers.chainstop_readers())
     assert [len(run) for run in found] == [4, 1, 2, 1, 4, 2, 1, 1, 1, 3, 2, 1, 1, 1, 1, 1]
     assert [path for run in found for path in run] == paths
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "names", "said"),
+    [
+        ("fixed_param.csv", (1, 5000), ["y_sim"], "not a Markov chain"),
+        ("nan_column", (4, 2000), ["var_0", "var_1", "var_2"], "var_1"),
+        ("getdist_weights", (4, 4970), ["a", "b"], "trimmed"),
+        ("cobaya_tempered", (1, 22421), [f"x{i}" for i in range(6)], "temperature of 16"),
+        ("montepython", (2, 144), [f"p{i}" for i in range(24)], ""),
+        ("mrbayes_gen", (2, 3000), ["LnL", "TL"], ""),
+        ("turing.csv", (4, 2000), ["mu", "sigma"], "40 divergences"),
+        ("ptmcmc", (1, 8000), ["a", "b"], "cov.npy"),
+        ("draws.parquet", (4, 300), ["mu", "tau"], ""),
+        ("draws.feather", (4, 300), ["mu", "tau"], ""),
+        ("tidybayes_long.csv", (4, 300), ["mu", "tau"], ""),
+    ],
+)
+def test_other_samplers_files(data_dir, load, name, shape, names, said):
+    path = data_dir.parent / "cases/files" / name
+    draws, report = load(path), chainstop.check(path)
+    assert ((draws.chains, draws.length), list(draws.posterior)) == (shape, names)
+    assert said in " ".join([report.message, *report.warnings])
+    failing = {"nan_column": "undetermined", "cobaya_tempered": "undetermined"}
+    assert report.status == (failing | {"getdist_weights": "not_mixing"}).get(name, report.status)
+    assert report.converged or name not in {"mrbayes_gen", "turing.csv"}

@@ -12,7 +12,7 @@ import pytest
 from chains import ar1
 
 import chainstop
-from chainstop.readers import interleaving, limits
+from chainstop.readers import grid, interleaving, limits
 
 X = ar1(2, 30, (3,))
 NAMES = ["mu", "é[1]", "é[2]"]
@@ -24,6 +24,7 @@ FRAME = pd.DataFrame(
 CLEAN = FRAME.to_csv(index=False)
 HEADER, BODY = CLEAN.split("\n", 1)
 GERMAN = FRAME.to_csv(index=False, sep=";", decimal=",")
+LONG = FRAME.melt(["chain", "draw"])
 
 FORMS = {
     "clean": CLEAN,
@@ -65,6 +66,16 @@ FORMS = {
     "warm-up": pd.concat([FRAME.assign(mu=9, tune=True), FRAME.assign(tune=False)]).to_csv(),
     "unfinished line": CLEAN + "2,30,0.5",
     "preallocated": CLEAN + "0,0,0,0,0\n" * 5,
+    "melted": LONG.to_csv(),
+    "melted, with decimal commas": LONG.to_csv(sep=";", decimal=","),
+    "melted, without draws": LONG.drop(columns="draw").to_csv(index=False),
+    "melted, without chains": LONG.drop(columns="chain").to_csv(index=False),
+    "melted, by draw": LONG.sort_values(["draw", "chain"], kind="stable").to_csv(index=False),
+    "melted, unfinished": LONG.to_csv(index=False) + "2,30,mu,0.5\n",
+    "ggmcmc": LONG.set_axis(["Chain", "Iteration", "Parameter", "value"], axis=1).to_csv(quoting=2),
+    "mostly text": LONG.assign(model="m", data="d", user="u").to_csv(index=False),
+    "counter in each chain": FRAME.assign(n=[1, *range(100, 3000, 100)] * 2).to_csv(),
+    "clock": FRAME.assign(time=np.tile(np.sqrt(np.arange(30)), 2)).to_csv(),
     "gzip": gzip.compress(CLEAN.encode()),
     "bzip2": bz2.compress(GERMAN.encode("utf-16")),
     "xz": lzma.compress(CLEAN.encode()),
@@ -80,6 +91,13 @@ def saved(tmp_path):
     return save
 
 
+@pytest.fixture(params=["whole", "in blocks"])
+def _either_size(request, monkeypatch):
+    if request.param == "in blocks":
+        monkeypatch.setattr(grid, "_BLOCK", 200)
+
+
+@pytest.mark.usefixtures("_either_size")
 @pytest.mark.parametrize("form", FORMS)
 def test_forms_of_one_table(saved, load, scalars, form):
     draws = load(saved(FORMS[form]))
@@ -153,6 +171,14 @@ def test_a_missing_value_is_not_passed_over(saved, cell):
     assert (report.status, report.draws) == ("undetermined", 30)
 
 
+@pytest.mark.parametrize(("gap", "at"), [("nan", 0), ("nan", 1), ("nan", 2), ("", 1)])
+def test_a_headerless_column_of_nan_keeps_its_place(saved, load, gap, at):
+    x = X[0].copy()
+    x[:, at] = np.nan
+    draws = load(saved(pd.DataFrame(x).to_csv(header=False, index=False, na_rep=gap)))
+    np.testing.assert_equal(dict(draws.posterior), {f"var_{i}": x[None, :, i] for i in range(3)})
+
+
 def test_unequal_chains(saved, load):
     draws = load(saved(FRAME[:50].to_csv(index=False)))
     np.testing.assert_array_equal(draws.posterior["mu"], X[:, :20, 0])
@@ -182,13 +208,15 @@ def test_walkers_and_ensembles(saved, load):
         (FRAME.assign(mu="12%").to_csv(), "'12%' in column 'mu'"),
         (HEADER + "\n", "header but no rows"),
         (FRAME[["chain", "draw"]].to_csv(), "no parameter columns"),
-        (FRAME.melt(["chain", "draw"]).to_csv(index=False), "one column for each parameter"),
+        (LONG.drop(70).to_csv(), r"no row for variable é\[1\] at chain 1, draw 10"),
+        (pd.concat([LONG, LONG]).to_csv(), "'draw' has 0 more than once"),
         (FRAME.describe().to_csv(), "is a summary"),
         (",mean,sd,ess_bulk,r_hat\nmu,0.1,1.2,900,1.0\n", "is a summary"),
         (gzip.compress(CLEAN.encode())[:-40], "truncated"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 45 else "",
 )
+@pytest.mark.usefixtures("_either_size")
 def test_what_cannot_be_read_names_its_cause(saved, refused, content, cause):
     refused(cause, saved(content))
 

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from chains import ar1
 
+import chainstop
 from chainstop import readers
-from chainstop.readers import NoDrawsYet
+from chainstop.readers import NoDrawsYet, grid
 
 X = ar1(3, 30)
 
@@ -23,15 +24,6 @@ def stan(chain=0, *, warmup=0, thin=1, data="a.json", method="sample"):
     rows = [f"-1.5,{i % 6},{int(i == 4)},{x},{2 * x},{3 * x}\n" for i, x in enumerate(X[chain])]
     adaptation = "# Adaptation terminated\n# Step size = 0.8\n"
     return head + "-9,1,1,99,99,99\n" * warmup + adaptation + "".join(rows)
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(name, text):
-        (tmp_path / name).write_text(text)
-        return tmp_path / name
-
-    return save
 
 
 def test_stan_statistics_and_labels(saved, load, scalars):
@@ -78,12 +70,64 @@ def test_stan_compressed_or_through_a_spreadsheet(tmp_path, load):
 
 def test_stan_faults(saved, refused):
     first = saved("a", stan())
-    refused("variational method", saved("b", stan(method="variational")))
+    refused("generate_quantities method", saved("b", stan(method="generate_quantities")))
     refused("belongs to a second chain", saved("b", stan() + stan(1)))
     refused("thin = 2", first, saved("b", stan(1, thin=2)))
     refused("it has nu; it lacks mu", first, saved("b", stan(1).replace(",mu,", ",nu,")))
     refused("same draws as", first, saved("b", stan()))
     refused("Line 19 should have", saved("b", stan().replace("-1.5,4,1,", "")))
+
+
+@pytest.mark.parametrize(
+    ("method", "header"),
+    [
+        ("variational", "lp__,log_p__,log_g__,mu"),
+        ("pathfinder", "lp_approx__,lp__,path__,mu"),
+        ("laplace", "log_p__,log_q__,mu"),
+        ("optimize", "lp__,mu"),
+    ],
+)
+def test_stans_approximations_never_pass(saved, method, header):
+    values = ar1(1, 1 if method == "optimize" else 2000, phi=0)[0]
+    table = header + "\n" + "".join("0," * header.count(",") + f"{x}\n" for x in values)
+    texts = [f"# stan_version_major = 2\n# method = {method}\n{table}", table]
+    for text in texts[: 1 if method == "optimize" else 2]:
+        report = chainstop.check(saved("a", text), criteria="maxRhat")
+        assert not report.converged
+        assert any("not a Markov chain" in warning for warning in report.warnings)
+
+
+def test_stans_fixed_param_is_judged_with_a_warning(saved, load):
+    table = "lp__,accept_stat__,y\n" + "".join(f"0,0,{x}\n" for x in X[0])
+    for head in ("# stan_version_major = 2\n#     algorithm = fixed_param\n", ""):
+        draws = load(saved("a", head + table))
+        assert "not a Markov chain" in draws.notes[0]
+        assert draws.doubt is None
+
+
+def test_stans_diagnostic_files_are_not_chains(saved, load, refused):
+    for chain in (0, 1):
+        saved(f"m-20240101120000_{chain + 1}.csv", stan(chain))
+        text = stan(chain).replace("z.real,z.imag", "p_mu,g_mu")
+        path = saved(f"m-20240101120000-diagnostic_{chain + 1}.csv", text)
+    saved("m-20240101120000-profile_1.csv", "name,thread_id,total_time,calls\nlik,1,0.1,20\n")
+    saved("d.csv", "# stan_version_major = 2\n#   diagnostic_file = C:\\out\\d.csv\n")
+    np.testing.assert_array_equal(load(path.parent).posterior["mu"], X[:2])
+    refused("diagnostic file", path)
+
+
+def test_large_stan_files(saved, load, refused, monkeypatch):
+    monkeypatch.setattr(grid, "_BLOCK", 1000)
+    monkeypatch.setattr(grid, "_PER_COLUMN", 100)
+    x = ar1(1, 900, (3, 2)).round(5)
+    x[0, 400, 0, 0], x[0, 500, 1, 0] = np.nan, -np.inf
+    rows = [f"-1,{','.join(map(str, row.T.ravel()))}\n" for row in x[0]]
+    head = "# stan_version_major = 2\nlp__,m.1.1,m.2.1,m.3.1,m.1.2,m.2.2,m.3.2\n"
+    rows[300:300] = ["# Adaptation terminated\n", "# 1, 1\n"]
+    draws = load(saved("a", head + "".join(rows) + "# \n#  Elapsed Time: 1\n"))
+    np.testing.assert_array_equal(draws.posterior["m"], x[:, 300:])
+    for bad, cause in (("1,2\n", "should have 7"), ("1," * 7 + "1\n", "should have 7")):
+        refused(f"Line 703 {cause}", saved("a", head + "".join([*rows[:700], bad, *rows[700:]])))
 
 
 def test_stan_runs(saved):

@@ -19,8 +19,13 @@ CLOCK = ("time", "elapsed", "elapsedtime", "walltime", "cputime", "runtime", "ti
 WARMUP = ("warmup", "iswarmup", "inwarmup", "tune", "tuning", "isadapt", "burnin", "isburnin")
 WEIGHT = ("weight", "weights", "multiplicity", "mult", "sampleweight", "sampleweights")
 LOG_WEIGHT = ("logweight", "logweights", "logwt", "lnweight", "lnweights")
+#: What stands beside weights in Cobaya's and GetDist's tables.
+MINUS_LOG_DENSITY = ("minuslogpost", "minusloglike", "minusloglikelihood")
+LOG_LIKELIHOOD = ("logl", "loglike", "loglikelihood", "lnlike", "lnlikelihood")
+#: Stan's variational, Laplace and Pathfinder methods write one of these, as it stands.
+APPROXIMATION = ("log_g__", "log_q__", "lp_approx__")
 #: In a long table, the columns that hold a parameter's name and its value.
-VARIABLE = ("variable", "parameter", "param", "var", "varname", "term", "key", "name", "node")
+VARIABLE = ("variable", "parameter", "parameters", "param", "var", "term", "key", "name", "node")
 VALUE = ("value", "values", "val", "estimate")
 
 #: Each sampler's statistics, as ``name`` or ``name:ArviZ's name``. ``-lp`` is minus ``lp``. A model
@@ -47,6 +52,7 @@ _SAMPLERS = {
         logjoint:lp max_hamiltonian_energy_error ?numerical_error:diverging ?step_size ?n_steps""",
     "Cobaya": "minuslogpost:-lp minuslogprior ?chi2",
     "GetDist": "minusloglike:-lp",
+    "dynesty": "logzerr logvol ?logl ?logz ?information ?ncall",
     "Others": "deviance accepted acceptance_fraction acceptance_ratio accept_rate",
 }
 
@@ -83,7 +89,9 @@ def arviz_name(name: str) -> str:
 def statistic_name(name: str) -> str:
     """ArviZ's name for what can only be a sampler's statistic; empty for anything else."""
     if name.endswith("__"):
-        return _CERTAIN.get(_key(name), name)
+        return _CERTAIN.get(_key(name)) or _ANY.get(folded(name), name).replace("-lp", name)
+    if name.startswith(("chi2__", "minuslogprior__")):  # Cobaya's, for each term
+        return name
     key = folded(name)
     # Capitals are kept apart here, since logP is the logarithm of a period.
     if key in {"logp", "lnp", "lp"} and not name.islower() and not name.isupper():

@@ -4,23 +4,36 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
+from itertools import islice
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
 from chainstop.draws import Draws
 from chainstop.draws.names import arviz_name
 from chainstop.errors import InputError
-from chainstop.readers.cells import Row, columns_of, is_content, split
+from chainstop.readers.cells import is_content, split
 from chainstop.readers.columns import check_distinct, from_columns
+from chainstop.readers.doubts import FIXED_PARAM, doubted, not_a_chain
+from chainstop.readers.file_names import family, grouped
+from chainstop.readers.grid import Grid, read_grid
 from chainstop.readers.joining import each_file
-from chainstop.readers.reader import NoDrawsYet, Reader, naming
-from chainstop.readers.text import first_lines, lines_at, read_text
+from chainstop.readers.layout import Layout
+from chainstop.readers.lengths import noted
+from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader, naming
+from chainstop.readers.text import first_lines, lines_at, lines_of
 
 _SETTING = re.compile(r'"?#\s*(\w+)\s*=\s*(.*?)(\s*\(Default\))?[",;\s]*')
+_HEADER = re.compile(r"\b(lp|log_p)__", re.IGNORECASE)
+#: The most lines, other than comments, that may stand above the header.
+_TITLES = 20
+#: Methods whose output is laid out like a chain's.
+_APPROXIMATIONS = ("variational", "pathfinder", "laplace", "optim")
 _TRUE = {"1", "true"}
+#: The settings that all chains of a run share.
+_SHARED = ("model", "method", "num_samples", "num_warmup", "save_warmup", "thin")
 
 
 def settings_of(lines: Iterable[str]) -> dict[str, str]:
@@ -29,7 +42,7 @@ def settings_of(lines: Iterable[str]) -> dict[str, str]:
     for line in lines:
         if match := _SETTING.fullmatch(line.strip()):
             found.setdefault(match[1], match[2])
-        elif "lp__" in line:
+        elif _HEADER.search(line):
             break
     return found
 
@@ -38,44 +51,71 @@ def _recognises(path: Path, head: bytes) -> bool:
     lines = first_lines(path, head)
     if len(lines) == 1 and "# stan_version_major = ".startswith(lines[0]):
         return True  # the first write is under way
-    return bool({"stan_version_major", "save_warmup"} & settings_of(lines).keys())
+    settings = settings_of(lines)
+    if not {"stan_version_major", "save_warmup"} & settings.keys():
+        return False
+    if _is_diagnostic(path, settings):
+        raise NotAChain(
+            "This is Stan's diagnostic file, with unconstrained values, momenta and gradients. "
+            "Leave it out, and give the chains that were written beside it."
+        )
+    return True
+
+
+def _is_diagnostic(path: Path, settings: Mapping[str, str]) -> bool:
+    if (layout := _layout(path)) is None:
+        return PureWindowsPath(settings.get("diagnostic_file", "")).name == path.name
+    names = [name for name in layout.names if not name.endswith("__")]
+    own = names[: len(names) // 3]
+    return bool(own) and names == [f"{mark}{name}" for mark in ("", "p_", "g_") for name in own]
+
+
+def _layout(path: Path) -> Layout | None:
+    """None until the whole header has been written."""
+    rows = ((at, line) for at, line in enumerate(lines_of(path), start=1) if is_content(line))
+    for above, (at, line) in enumerate(rows):
+        if line.endswith("\n") and _HEADER.search(line):
+            delimiter = next((mark for mark in ",;\t" if mark in line), ",")
+            return Layout(delimiter, split(line.strip().rstrip(delimiter), delimiter), at)
+        if above == _TITLES:
+            break
+    return None
 
 
 def _read_chain(path: Path) -> Draws:
-    text = read_text(path)
-    lines = [line.strip() for line in (text.lines if text.ended else text.lines[:-1])]
-    settings = settings_of(lines)
+    settings = settings_of(line for line in lines_of(path) if line.endswith("\n"))
     method = settings.get("method", "sample")
-    if not method.startswith("sampl"):
+    sampled = method.startswith("sampl")
+    if not sampled and not method.startswith(_APPROXIMATIONS):
         raise InputError(f"This is the output of Stan's {method} method, not a Markov chain.")
-    rows = [(at, line) for at, line in enumerate(lines, start=1) if is_content(line)]
-    header = next((i for i, (_, line) in enumerate(rows) if "lp__" in line.lower()), None)
-    if header is None:
-        if len(rows) > 1:
+    if (layout := _layout(path)) is None:
+        if len(list(islice(filter(is_content, lines_of(path)), 2))) > 1:
             raise InputError("The header line, which starts with lp__, is missing.")
         raise NoDrawsYet("There are no draws yet: the file ends before its header.")
-    delimiter = next((mark for mark in ",;\t" if mark in rows[header][1]), ",")
-    names = split(rows[header][1].rstrip(delimiter), delimiter)
-    check_distinct(names)
-    rows = _after_warmup(rows[header + 1 :], lines, settings)
-    values = columns_of(rows, names, delimiter, labels=True)
-    columns = {name: column[None] for name, column in zip(names, values, strict=True)}
+    check_distinct(layout.names)
+    grid = read_grid(path, layout, is_cut=lambda *_: True, labels=True, exact=False)
+    grid = grid.after(_warmup(grid, settings))
+    columns = {name: c[None] for name, c in zip(layout.names, grid.columns(), strict=True)}
     stats = {arviz_name(n): column for n, column in columns.items() if n.endswith("__")}
     deepest = settings.get("max_depth") or settings.get("max_treedepth")
     if deepest and "tree_depth" in stats:
         stats["reached_max_treedepth"] = stats["tree_depth"] >= int(deepest)
     parameters = {name: column for name, column in columns.items() if not name.endswith("__")}
-    notes = list(text.notes)
-    if not text.ended and is_content(text.lines[-1]):
-        notes.append(f"The unfinished last line of {path.name} was left out.")
-    expected = _saved(settings, "num_samples")
-    if len(rows) < expected:
-        notes.append(f"{path.name} is unfinished: it has {len(rows):,} of {expected:,} draws.")
-    draws = from_columns(parameters, stats, dotted=True)
+    notes = list(grid.notes)
+    if sampled and (rows := len(grid.values)) < (expected := _saved(settings, "num_samples")):
+        notes.append(f"{path.name} is unfinished: it has {rows:,} of {expected:,} draws.")
+    draws = from_columns(parameters, stats, dotted=True, stack=grid.stacker(layout.names))
     coords = dict(draws.coords)
     if (number := settings.get("id") or settings.get("chain_id", "")).isdecimal():
         coords["chain"] = np.array([int(number)])
-    return replace(draws, coords=coords, notes=tuple(notes))
+    draws = replace(draws, coords=coords, notes=tuple(notes))
+    if not sampled:
+        return doubted(draws, not_a_chain(f"{path.name} is the output of Stan's {method} method"))
+    return noted(draws, FIXED_PARAM) if _is_fixed(settings) else draws
+
+
+def _is_fixed(settings: Mapping[str, str]) -> bool:
+    return (settings.get("algorithm") or settings.get("sampler_t", "")).lower() == "fixed_param"
 
 
 def _saved(settings: Mapping[str, str], name: str) -> int:
@@ -83,18 +123,21 @@ def _saved(settings: Mapping[str, str], name: str) -> int:
     return math.ceil(int(settings.get(name, 0)) / max(1, int(settings.get("thin", 1))))
 
 
-def _after_warmup(rows: list[Row], lines: Sequence[str], settings: Mapping[str, str]) -> list[Row]:
-    marks = [at for at, line in enumerate(lines, 1) if "# Adaptation terminated" in line[:30]]
+def _warmup(grid: Grid, settings: Mapping[str, str]) -> int:
+    """How many rows are warm-up."""
+    marks = [c for c in grid.comments if "# Adaptation terminated" in c.text[:30]]
     if len(marks) > 1:
-        raise InputError(f"Line {marks[1]:,} belongs to a second chain. Give each its own file.")
-    warmup, fixed = 0, settings.get("algorithm", "").lower() == "fixed_param"
+        raise InputError(
+            f"Line {marks[1].line:,} belongs to a second chain. Give each its own file."
+        )
+    warmup = 0
     if marks:
-        warmup = sum(at < marks[0] for at, _ in rows)
-    elif settings.get("save_warmup", "").lower() in _TRUE and not fixed:
+        warmup = marks[0].rows_before
+    elif settings.get("save_warmup", "").lower() in _TRUE and not _is_fixed(settings):
         warmup = _saved(settings, "num_warmup" if "num_warmup" in settings else "warmup")
-    if len(rows) <= warmup:
-        raise NoDrawsYet(f"There are no draws yet{', only warm-up' if rows else ''}.")
-    return rows[warmup:]
+    if len(grid.values) <= warmup:
+        raise NoDrawsYet(f"There are no draws yet{', only warm-up' if len(grid.values) else ''}.")
+    return warmup
 
 
 def _read(paths: Sequence[Path]) -> Draws:
@@ -111,4 +154,15 @@ def _read(paths: Sequence[Path]) -> Draws:
     return draws
 
 
-CMDSTAN = Reader("CmdStan CSV", _recognises, _read)
+def _runs(paths: Sequence[Path]) -> Iterator[list[Path]]:
+    settings = {path: settings_of(lines_at(path)) for path in paths}
+    for group in grouped(paths, lambda path: (family(path), *map(settings[path].get, _SHARED))):
+        # Files may be numbered like chains, and yet have been fitted to different data.
+        numbered = len({settings[path].get("id") for path in group}) == len(group)
+        if numbered or not all("file" in settings[path] for path in group):
+            yield group
+        else:
+            yield from grouped(group, lambda path: settings[path]["file"])
+
+
+CMDSTAN = Reader("CmdStan CSV", _recognises, _read, runs=_runs, strict=True)

@@ -12,13 +12,14 @@ import numpy as np
 
 from chainstop.draws import Draws
 from chainstop.errors import InputError
-from chainstop.readers.cells import columns_of
 from chainstop.readers.columns import check_distinct, from_columns
-from chainstop.readers.file_names import in_order
+from chainstop.readers.file_names import grouped, in_order
+from chainstop.readers.grid import read_grid
 from chainstop.readers.joining import each_file
+from chainstop.readers.layout import Layout
 from chainstop.readers.lengths import noted
 from chainstop.readers.reader import NoDrawsYet, Reader, naming
-from chainstop.readers.text import first_lines, lines_at, read_text
+from chainstop.readers.text import first_lines, lines_at, lines_of
 
 _ENTRY = re.compile(r'"?([^\W\d][^"]*?)"?\s+([0-9]+)\s+([0-9]+)')
 _DRAW = re.compile(r"[0-9]+\s+\S+")
@@ -85,6 +86,10 @@ def _recognises(path: Path, head: bytes) -> bool:
     return _is_chain(lines) and ("coda" in path.name.lower() or index_of(path) is not None)
 
 
+def _run_of(path: Path) -> str:
+    return (index_of(path) or path).name
+
+
 def _read(paths: Sequence[Path]) -> Draws:
     indexes = [path for path in paths if _is_index(lines_at(path))]
     chains = [path for path in paths if path not in indexes]
@@ -106,7 +111,7 @@ def _read(paths: Sequence[Path]) -> Draws:
 
 def _ranges(index: Path) -> _Ranges:
     entries = []
-    for at, line in enumerate(read_text(index).lines, start=1):
+    for at, line in enumerate(lines_of(index), start=1):
         if line.strip():
             match = _ENTRY.fullmatch(line.strip())
             if not match or not 1 <= int(match[2]) <= int(match[3]):
@@ -117,8 +122,8 @@ def _ranges(index: Path) -> _Ranges:
 
 
 def _read_chain(ranges: _Ranges, path: Path) -> Draws:
-    rows = [(at, line) for at, line in enumerate(read_text(path).lines, start=1) if line.strip()]
-    if not rows:
+    rows = read_grid(path, Layout(None, ["iteration", "value"], 0)).values
+    if not len(rows):
         raise NoDrawsYet("The file is empty.")
     expected = max(last for _, last in ranges.values())
     if len(rows) != expected:
@@ -126,7 +131,7 @@ def _read_chain(ranges: _Ranges, path: Path) -> Draws:
             f"It has {len(rows):,} rows but its index lists {expected:,}, so one of them is "
             "truncated or from another run."
         )
-    iterations, values = columns_of(rows, ("iteration", "value"), None)
+    iterations, values = rows.T
     spans = {name: slice(first - 1, last) for name, (first, last) in ranges.items()}
     for name, span in spans.items():
         if not (np.diff(iterations[span]) > 0).all():
@@ -144,4 +149,4 @@ def _read_chain(ranges: _Ranges, path: Path) -> Draws:
     return draws
 
 
-CODA = Reader("CODA", _recognises, _read)
+CODA = Reader("CODA", _recognises, _read, runs=partial(grouped, key=_run_of), strict=True)

@@ -6,7 +6,7 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,8 +29,14 @@ def from_columns(
     sample_stats: Mapping[str, NDArray[Any]],
     *,
     dotted: bool = False,
+    stack: Callable[[list[str]], NDArray[Any]] | None = None,
 ) -> Draws:
-    """A run from ``(chain, draw)`` columns. With `dotted`, ``mu.1`` is ``mu[1]``, as in Stan."""
+    """A run from ``(chain, draw)`` columns.
+
+    With `dotted`, ``mu.1`` is ``mu[1]``, as in Stan. `stack` puts the columns that it is given
+    along a last axis, if it has a better way than copying them.
+    """
+    stack = stack or (lambda names: np.moveaxis(np.array([columns[n] for n in names]), 0, -1))
     parsed = {column: _parse(column, dotted=dotted) for column in columns}
     elements: dict[str, dict[_Index, str]] = {}
     for column, (name, index) in parsed.items():
@@ -40,11 +46,14 @@ def from_columns(
     coords: dict[str, NDArray[Any]] = {}
     dims = {}
     for name, found in elements.items():
+        if counts[name] == 1 and () in found:
+            posterior[name] = columns[name]
+            continue
         if () in found or len(found) < counts[name]:
             posterior |= {c: columns[c] for c, (own, _) in parsed.items() if own == name}
             continue
         order, axes = _grid(list(found))
-        stacked = np.stack([columns[found[index]] for index in order], axis=-1)
+        stacked = stack([found[index] for index in order])
         posterior[name] = stacked.reshape(*stacked.shape[:2], *map(len, axes))
         dims[name] = tuple(f"{name}_dim_{axis}" for axis in range(len(axes)))
         coords |= dict(zip(dims[name], map(_labels, axes), strict=True))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Hashable, Iterable
 from pathlib import Path
 
 
@@ -22,3 +22,11 @@ def family(path: Path) -> str:
     stem, marked = re.subn(r"(-[0-9]{12})-[0-9]+(-[0-9a-f]{6})$", r"\1-#\2", stem)
     numbered = stem if marked else re.sub(r"[0-9]+(?=[^0-9]*$)", "#", stem)
     return numbered + (suffix if stem != name else "")
+
+
+def grouped(paths: Iterable[Path], key: Callable[[Path], Hashable] = family) -> list[list[Path]]:
+    """`paths` in groups that share a `key`."""
+    groups: dict[Hashable, list[Path]] = {}
+    for path in paths:
+        groups.setdefault(key(path), []).append(path)
+    return list(groups.values())

@@ -7,16 +7,19 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from chainstop.errors import InputError, describe
+from chainstop.readers.arrow import FEATHER, PARQUET
 from chainstop.readers.binary import BINARY
 from chainstop.readers.cmdstan import CMDSTAN
 from chainstop.readers.cobaya import COBAYA
 from chainstop.readers.coda import CODA
+from chainstop.readers.getdist import GETDIST
+from chainstop.readers.ptmcmc import PTMCMC
 from chainstop.readers.reader import NoDrawsYet, Reader, naming
 from chainstop.readers.table import TABLE
 from chainstop.readers.text import HEAD_BYTES
 
 #: In the order in which they are asked: the less a format demands of a file, the later.
-BUILT_IN = (*BINARY, CMDSTAN, COBAYA, CODA, TABLE)
+BUILT_IN = (*BINARY, PARQUET, FEATHER, CMDSTAN, COBAYA, GETDIST, PTMCMC, CODA, TABLE)
 
 
 def head_of(path: Path) -> bytes:
@@ -39,7 +42,7 @@ def claimants(path: Path, readers: Sequence[Reader], problems: list[str]) -> Ite
     """Those of `readers` that recognise `path`. Plugins' failures are added to `problems`."""
     head = head_of(path)
     for reader in readers:
-        if reader in BUILT_IN:
+        if reader.strict:
             with naming(path):
                 claimed = reader.recognises(path, head)
         else:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -39,25 +39,17 @@ def each_array_file(read: Callable[[Path, int], Draws]) -> Callable[[Sequence[Pa
     return lambda paths: each_file(lambda p: read(p, limits.EAGER_BYTES // len(paths)))(paths)
 
 
-def joined(parts: Mapping[str, Draws]) -> Draws:
-    """One run from `parts`, which messages call by their keys."""
-    (first_name, first), *others = parts.items()
-    for name, part in parts.items():
-        if not part.length:
-            with naming(name):
-                raise NoDrawsYet("There are no draws yet.")
-    if not others:
-        return first
-    for name, part in others:
-        if difference := _difference(first, part):
-            with naming(name):
-                raise InputError(
-                    f"Its columns differ from those of {first_name} ({difference}), so they are "
-                    "not chains of one run."
-                )
+def joined(parts: dict[str, Draws]) -> Draws:
+    """One run from `parts`, which messages call by their keys.
+
+    `parts` is emptied, so that each can be freed as soon as it has been copied.
+    """
+    _check(parts)
     lengths = [part.length for part in parts.values()]
-    _refuse_copies(parts, min(lengths))
     cut = [shortened(p, np.full(p.chains, p.length), min(lengths)) for p in parts.values()]
+    parts.clear()
+    if len(cut) == 1:
+        return cut[0]
     stats = [
         name
         for name, array in cut[0].sample_stats.items()
@@ -66,10 +58,10 @@ def joined(parts: Mapping[str, Draws]) -> Draws:
     ]
     notes = dict.fromkeys(note for part in cut for note in part.notes)
     stops = [part.earliest_stop for part in cut if part.earliest_stop is not None]
-    return replace(
+    run = replace(
         cut[0],
-        posterior={n: concatenated([p.posterior[n] for p in cut]) for n in first.posterior},
-        sample_stats={n: concatenated([p.sample_stats[n] for p in cut]) for n in stats},
+        posterior=_room([p.posterior for p in cut], cut[0].posterior),
+        sample_stats=_room([p.sample_stats for p in cut], stats),
         coords=_coords(cut),
         ensemble=_ensembles(cut),
         auto_burn=any(part.auto_burn for part in cut),
@@ -77,6 +69,45 @@ def joined(parts: Mapping[str, Draws]) -> Draws:
         doubt=next((part.doubt for part in cut if part.doubt), None),
         notes=(*notes, *trimming_note(lengths)),
     )
+    filled = 0
+    while cut:
+        part = cut.pop(0)
+        for whole, own in ((run.posterior, part.posterior), (run.sample_stats, part.sample_stats)):
+            for name, array in whole.items():
+                if isinstance(array, np.ndarray):
+                    array[filled : filled + part.chains] = own[name]
+        filled += part.chains
+    return run
+
+
+def _room(groups: Sequence[Mapping[str, Any]], names: Iterable[str]) -> dict[str, Any]:
+    """Empty arrays for the chains of all `groups`. Those on disk are joined there instead."""
+    room = {}
+    for name in names:
+        arrays = [group[name] for group in groups]
+        if all(isinstance(array, np.ndarray) for array in arrays):
+            shape = (sum(map(len, arrays)), *arrays[0].shape[1:])
+            room[name] = np.empty(shape, np.result_type(*{array.dtype for array in arrays}))
+        else:
+            room[name] = concatenated(arrays)
+    return room
+
+
+def _check(parts: Mapping[str, Draws]) -> None:
+    (first_name, first), *others = parts.items()
+    for name, part in parts.items():
+        if not part.length:
+            with naming(name):
+                raise NoDrawsYet("There are no draws yet.")
+    for name, part in others:
+        if difference := _difference(first, part):
+            with naming(name):
+                raise InputError(
+                    f"Its columns differ from those of {first_name} ({difference}), so they are "
+                    "not chains of one run."
+                )
+    if others:
+        _refuse_copies(parts, min(part.length for part in parts.values()))
 
 
 def _difference(first: Draws, other: Draws) -> str:

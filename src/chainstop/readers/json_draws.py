@@ -14,7 +14,8 @@ from chainstop.readers.joining import each_file
 from chainstop.readers.lengths import without_padding
 from chainstop.readers.named import from_chains
 from chainstop.readers.reader import Reader
-from chainstop.readers.text import HEAD_BYTES, _unpacked, first_lines
+from chainstop.readers.text import HEAD_BYTES, first_lines
+from chainstop.readers.unpacking import unpacked
 
 _FIRST_ARRAY = r'\{\s*"(?:[^"\\]|\\.)*"\s*:\s*\['
 _POSTERIOR = re.compile(rf'"posterior"\s*:\s*{_FIRST_ARRAY}')
@@ -36,7 +37,7 @@ def _is_arviz(path: Path, head: bytes) -> bool:
         return True
     if not _OPENING.match(text):
         return False
-    with _unpacked(path) as stream:
+    with unpacked(path) as stream:
         return len(stream.read(HEAD_BYTES + 1)) > HEAD_BYTES
 
 
@@ -47,13 +48,13 @@ def _is_posteriordb(path: Path, head: bytes) -> bool:
 def _parsed(path: Path) -> Any:
     """The file's contents. They are measured first, since compression can hide any size."""
     length = parsed = 0
-    with _unpacked(path) as stream:
+    with unpacked(path) as stream:
         while slab := stream.read(limits.SLAB_BYTES):
             length += len(slab)
             parsed += _PER_VALUE * slab.count(b",")
             parsed += _PER_CONTAINER * (slab.count(b"[") + slab.count(b"{"))
             limits.check_memory(2 * length + parsed, "In memory, the JSON takes at least")
-    with _unpacked(path) as stream:
+    with unpacked(path) as stream:
         return json.loads(stream.read(length))
 
 

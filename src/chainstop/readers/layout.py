@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from chainstop.draws.names import CHAIN, DRAW, folded
 from chainstop.errors import InputError
 from chainstop.readers.cells import is_content, number, split
 
@@ -30,11 +31,17 @@ class Layout:
     names: list[str]
     start: int
 
+    def is_cut(self, line: str) -> bool:
+        """Whether `line` cannot be a whole row."""
+        cells = split(line, self.delimiter)
+        return len(cells) < len(self.names) or bool(re.fullmatch(r"-|[-\d.,]+[eE][-+]?", cells[-1]))
 
-def layout_of(lines: Sequence[str]) -> Layout | None:
-    """The layout of `lines`, or None if they are not a table of numbers."""
-    positions = []
-    for at, line in enumerate(lines):
+
+def layout_of(text: Iterable[str]) -> Layout | None:
+    """The layout of the lines in `text`, or None if they are not a table of numbers."""
+    lines, positions = [], []
+    for at, line in enumerate(text):
+        lines.append(line.rstrip("\n"))
         if is_content(line):
             positions.append(at)
             if len(positions) == _SAMPLE:
@@ -44,7 +51,7 @@ def layout_of(lines: Sequence[str]) -> Layout | None:
     sample = [lines[at] for at in positions]
     fits = [(fit, mark) for mark in _DELIMITERS if (fit := _fit(sample, mark))]
     if not fits:
-        return None
+        return _mostly_text(sample, positions)
     (_, first, width), delimiter = max(fits, key=lambda found: found[0][0])
     rows = [split(line, delimiter) for line in sample[first : first + 3]]
     above = [split(line, delimiter) for line in sample[:first]]
@@ -98,6 +105,16 @@ def _fit(sample: Sequence[str], mark: str | None) -> tuple[tuple[bool, float], i
     return (width > 1, round(sum(shares[first:]) / (len(sample) - first), 1)), first, width
 
 
+def _mostly_text(sample: Sequence[str], positions: Sequence[int]) -> Layout | None:
+    """A table with more labels than numbers, which its header shows to be draws all the same."""
+    for mark in _DELIMITERS:
+        names, *rows = (split(line, mark) for line in sample)
+        headed = len(names) > 1 and any(folded(name) in (*CHAIN, *DRAW) for name in names)
+        if headed and rows and len(rows[0]) == len(names) and _numeric_share(rows[0]):
+            return Layout(mark, names, positions[1])
+    return None
+
+
 def _numeric_share(cells: Sequence[str]) -> float:
     filled = [cell for cell in cells[:200] if cell]
     found = sum(number(cell, decimal_comma=True) is not None for cell in filled)
@@ -137,3 +154,10 @@ def _counts(labels: Sequence[str]) -> bool:
 
 def _padded(names: Sequence[str], width: int) -> list[str]:
     return [*names, *[""] * width][:width]
+
+
+def first_row(lines: Iterable[str]) -> list[str]:
+    """The cells of the first row, if they are numbers between spaces with no header above."""
+    cells = next(filter(is_content, lines), "").split()
+    # The last may have been cut short.
+    return cells if all(number(cell) is not None for cell in cells[:-1] or cells) else []

@@ -21,7 +21,7 @@ from chainstop.readers.joining import each_file
 from chainstop.readers.lengths import noted, without_padding
 from chainstop.readers.on_disk import Contiguous
 from chainstop.readers.reader import NoDrawsYet, Reader
-from chainstop.readers.text import is_zip
+from chainstop.readers.unpacking import is_zip
 
 
 def _recognises(path: Path, head: bytes) -> bool:

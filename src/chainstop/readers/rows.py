@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from chainstop.draws import Draws
 from chainstop.draws import names as known
@@ -16,13 +15,18 @@ from chainstop.draws.scalars import listing
 from chainstop.errors import InputError
 from chainstop.readers import interleaving
 from chainstop.readers.columns import from_columns
+from chainstop.readers.doubts import doubt_about, doubted, warnings_about
+from chainstop.readers.keys import Column, codes_of, find, is_whole, levels_of, occurrence
 from chainstop.readers.lengths import noted, shortened, trimming_note, without_padding
+from chainstop.readers.long_format import widened
 from chainstop.readers.reader import NoDrawsYet
-
-Column = NDArray[Any]
+from chainstop.readers.weights import check_repeats, headerless_warning, take_repeats
 
 #: Rows needed before a column that goes up in equal steps is taken for a counter.
 _LEAST_COUNTED = 10
+
+_GROUPED = re.compile(r"\('(\w+)', '([^']+)'[,)]")
+_LABELLED = re.compile(r"\('([^']+\])', ")
 
 _ONE_CHAIN = (
     "The table has no chain column, so its rows were taken as successive draws of one chain. If "
@@ -37,23 +41,26 @@ _FLAT_EXPORT = (
 
 def from_rows(table: Mapping[str, Column], *, alone: bool) -> Draws:
     """The run in a table's columns. `alone` says that no other file holds more chains."""
-    columns = _without_warmup(dict(table))
-    notes: list[str] = []
+    columns, notes = widened(_without_warmup(_ungrouped(table)))
+    columns = _without_warmup(columns)  # a long table may have held it as a variable
+    if (first := _first_unnamed(columns)) is not None:
+        notes += headerless_warning(first)
     keys, walkers = _take_chain_columns(columns)
     order, by = _take_order(columns, keys)
+    repeats = take_repeats(columns, notes)
+    doubt = doubt_about(columns)
+    notes += warnings_about(columns)
     columns, stats = split_statistics(columns)
-    if counters := [name for name, column in columns.items() if _is_counter(column)]:
-        notes.append(f"Not judged, as they only count rows: {listing(counters)}.")
     if texts := [name for name, column in columns.items() if column.dtype.kind == "O"]:
         notes.append(f"Not judged, as they hold text: {listing(texts)}.")
-    columns = {n: c for n, c in columns.items() if n not in {*counters, *texts}}
-    if weights := [name for name in columns if folded(name) in {"weight", "weights", "logweight"}]:
-        notes.append(f"{listing(weights)} was judged as a parameter: rows are not weighted.")
-    labels, doubt = None, None
+    columns = {name: column for name, column in columns.items() if name not in texts}
+    counters = [name for name, column in columns.items() if _is_counter(column, name)]
+    columns = {name: column for name, column in columns.items() if name not in counters}
+    labels = None
     if keys:
         labels, chain = _numbered(keys)
     elif len(np.unique(order)) < len(order):
-        chain = _occurrence(order)
+        chain = occurrence(order)
         notes.append(f"{by} repeats, so each repetition was taken as another chain.")
     elif (count := interleaving.period([c[order.argsort()] for c in columns.values()])) > 1:
         chain, walkers = order.argsort().argsort() % count, True
@@ -64,12 +71,19 @@ def from_rows(table: Mapping[str, Column], *, alone: bool) -> Draws:
     else:
         chain = np.zeros(len(order), dtype=int)
         if "lnprobability" in table:
-            doubt = _FLAT_EXPORT
+            doubt = doubt or _FLAT_EXPORT
         elif alone:
             notes.append(_ONE_CHAIN)
     rows, ends = _rows_by_chain(chain, order, by)
+    # Some start again in each chain.
+    counters += [name for name, c in columns.items() if _counts_in_chains(c, name, rows, ends)]
+    if counters:
+        notes.append(f"Not judged, as they only count rows or time: {listing(counters)}.")
+    if repeats is not None:
+        rows, ends = _repeated(rows, ends, repeats, len(table))
+    parameters = {name: column for name, column in columns.items() if name not in counters}
     draws = from_columns(
-        {name: column[rows] for name, column in columns.items()},
+        {name: column[rows] for name, column in parameters.items()},
         {name: column[rows] for name, column in stats.items()},
         dotted="lp__" in table,
     )
@@ -79,27 +93,64 @@ def from_rows(table: Mapping[str, Column], *, alone: bool) -> Draws:
         ensemble = keys[0][rows[:, 0]] if len(keys) > 1 else np.zeros(len(rows))
         draws = replace(draws, ensemble=np.unique(ensemble, return_inverse=True)[1], auto_burn=True)
     draws = noted(shortened(draws, ends, int(ends.min())), *notes, *trimming_note(ends.tolist()))
-    return without_padding(replace(draws, doubt=doubt))
+    draws = replace(draws, auto_burn=draws.auto_burn or repeats is not None)
+    return without_padding(doubted(draws, doubt))
 
 
-def _find(columns: Mapping[str, Column], names: Sequence[str]) -> list[str]:
-    return [column for name in names for column in columns if folded(column) == name]
-
-
-def _is_whole(column: Column) -> bool:
-    """Whether there is no fraction in `column`, so that it may label or count."""
-    return column.dtype.kind == "O" or not (np.abs(column - column.round()) > 0).any()
-
-
-def _is_counter(column: Column) -> bool:
-    if column.dtype.kind != "f" or len(column) < _LEAST_COUNTED or not np.isfinite(column).all():
+def _is_counter(column: Column, name: str) -> bool:
+    """Whether `column` rises in equal whole steps, or never falls and is named like a clock."""
+    if len(column) < _LEAST_COUNTED or not column[0] < column[-1]:
         return False
     steps = np.diff(column)
-    return bool(steps[0] > 0 and (steps == steps[0]).all() and _is_whole(column))
+    if folded(name) in known.CLOCK:
+        return bool((steps >= 0).all() and np.count_nonzero(steps) >= _LEAST_COUNTED - 1)
+    # The first and last step may be short, as in 1, 100, 200, ..., 950.
+    return bool((steps > 0).all() and (steps[1:-1] == steps[1]).all() and is_whole(column))
+
+
+def _counts_in_chains(column: Column, name: str, rows: Column, ends: Column) -> bool:
+    # The opening rows are enough to tell nearly every parameter from a counter.
+    if not (np.diff(column[rows[0, :_LEAST_COUNTED]]) >= 0).all():
+        return False
+    return all(_is_counter(column[own[:end]], name) for own, end in zip(rows, ends, strict=True))
+
+
+def _repeated(rows: Column, ends: Column, repeats: Column, width: int) -> tuple[Column, Column]:
+    """`_rows_by_chain`'s result with each row as many times as `repeats` says."""
+    chains = [own[:end] for own, end in zip(rows, ends, strict=True)]
+    check_repeats(len(chains) * max(repeats[own].sum() for own in chains), width)
+    chains = [own.repeat(repeats[own].astype(int)) for own in chains]
+    ends = np.array([len(own) for own in chains])
+    if not ends.all():
+        raise NoDrawsYet("There are no draws yet in a chain whose weights are all zero.")
+    return np.array([np.pad(own, (0, ends.max() - len(own)), "edge") for own in chains]), ends
+
+
+def _ungrouped(table: Mapping[str, Column]) -> dict[str, Column]:
+    """Plain names for the columns of ``InferenceData.to_dataframe``, which are tuples."""
+    columns = {}
+    for name, column in table.items():
+        if match := _GROUPED.match(name):
+            if match[1] == "sample_stats":
+                columns[f"{match[2]}__"] = column
+            elif match[1] == "posterior":
+                columns[match[2]] = column
+        elif match := _LABELLED.match(name):
+            columns[match[1]] = column
+        else:
+            columns[name] = column
+    return columns
+
+
+def _first_unnamed(columns: Mapping[str, Column]) -> Column | None:
+    """The first column after any index, if all are merely numbered, as by us, pandas or R."""
+    names = [name for name in columns if name]
+    numbered = names and all(re.fullmatch(r"(var_|V)?[0-9]+", name) for name in names)
+    return columns[names[0]] if numbered else None
 
 
 def _without_warmup(columns: dict[str, Column]) -> dict[str, Column]:
-    for name in _find(columns, known.WARMUP):
+    for name in find(columns, known.WARMUP):
         if columns[name].dtype.kind == "f" and np.isin(columns[name], (0, 1)).all():
             kept = columns.pop(name) == 0
             if not kept.any():
@@ -110,10 +161,10 @@ def _without_warmup(columns: dict[str, Column]) -> dict[str, Column]:
 
 def _take_chain_columns(columns: dict[str, Column]) -> tuple[list[Column], bool]:
     """Remove the columns that tell chains apart, outermost first. Also, are they walkers?"""
-    walkers = [name for name in _find(columns, known.WALKER) if _is_whole(columns[name])]
-    outer = [name for name in _find(columns, known.CHAIN) if _is_whole(columns[name])]
+    walkers = [name for name in find(columns, known.WALKER) if is_whole(columns[name])]
+    outer = [name for name in find(columns, known.CHAIN) if is_whole(columns[name])]
     if walkers or outer:
-        outer[:0] = [name for name in _find(columns, ("ensemble",)) if _is_whole(columns[name])]
+        outer[:0] = [name for name in find(columns, ("ensemble",)) if is_whole(columns[name])]
         walkers += outer[1:2] if outer and folded(outer[0]) == "ensemble" and not walkers else []
     names = list(dict.fromkeys([*outer, *walkers]))
     for name in names:
@@ -128,11 +179,11 @@ def _take_order(columns: dict[str, Column], keys: Sequence[Column]) -> tuple[Col
     size = len(next(iter((*columns.values(), *keys)), ()))
     chain = _numbered(keys)[1] if keys else np.zeros(size, dtype=int)
     found = []
-    for name in _find(columns, (*known.DRAW, *known.MAYBE_DRAW)):
+    for name in find(columns, (*known.DRAW, *known.MAYBE_DRAW)):
         column, certain = columns[name], folded(name) in known.DRAW
         if column.dtype.kind == "O":
             del columns[name]
-        elif _is_whole(column) and (certain or _could_count(column, chain)):
+        elif is_whole(column) and (certain or _could_count(column, chain)):
             if not np.isfinite(column).all():
                 raise InputError(f"Some rows have nothing in the column {name!r}.")
             found.append((columns.pop(name), f"The column {name!r}" if name else "The index"))
@@ -143,7 +194,7 @@ def _could_count(column: Column, chain: Column) -> bool:
     """Whether `column` never repeats in a chain, or else counts up and starts again."""
     if not np.isfinite(column).all():
         return False
-    if len(np.unique(np.stack([chain, column]), axis=1).T) == len(column):
+    if codes_of([chain, column]).max() + 1 == len(column):
         return True
     steps = np.diff(column)
     rises = np.unique(steps[steps > 0])
@@ -153,21 +204,10 @@ def _could_count(column: Column, chain: Column) -> bool:
 
 def _numbered(keys: Sequence[Column]) -> tuple[Column | None, Column]:
     """The chains' labels, if one column gives them, and each row's chain."""
-    labels, chain = None, np.zeros(len(keys[0]), dtype=int)
-    for key in keys:
-        labels, own = np.unique(key, return_inverse=True)
-        chain = np.unique(chain * len(labels) + own, return_inverse=True)[1]
-    if len(keys) > 1 or labels is None:
-        return None, chain
+    if len(keys) > 1:
+        return None, codes_of(keys)
+    labels, chain = levels_of(keys[0])
     return (labels.astype(int) if labels.dtype.kind == "f" else labels), chain
-
-
-def _occurrence(values: Column) -> Column:
-    """How many times each value has appeared before."""
-    order = values.argsort(kind="stable")
-    seen = np.empty(len(values), dtype=int)
-    seen[order] = np.arange(len(values)) - np.searchsorted(values[order], values[order])
-    return seen
 
 
 def _rows_by_chain(chain: Column, order: Column, by: str) -> tuple[Column, Column]:

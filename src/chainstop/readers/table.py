@@ -11,14 +11,16 @@ import numpy as np
 from chainstop.draws import Draws
 from chainstop.draws.names import CHAIN, DRAW, folded
 from chainstop.errors import InputError
-from chainstop.readers.cells import columns_of, is_content, number, split
+from chainstop.readers.cells import number, split
 from chainstop.readers.columns import check_distinct
+from chainstop.readers.grid import Grid, read_grid
 from chainstop.readers.joining import each_file
+from chainstop.readers.keys import Column
 from chainstop.readers.layout import Layout, layout_of
 from chainstop.readers.lengths import noted
 from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader
-from chainstop.readers.rows import Column, from_rows
-from chainstop.readers.text import first_lines, read_text
+from chainstop.readers.rows import from_rows
+from chainstop.readers.text import first_lines, lines_of
 
 _DIAGNOSTIC = re.compile(r"rhat(rank)?|neff|ess(bulk|tail)|(bulk|tail)ess|mcse(mean)?|semean")
 _MOMENT = re.compile(r"mean|median|sd|std|stddev|(hdi|q|eti)?[\d.]+%")
@@ -54,20 +56,13 @@ def _is_summary(layout: Layout, lines: Sequence[str]) -> bool:
 
 
 def _read_file(path: Path, *, alone: bool) -> Draws:
-    text = read_text(path)
-    layout = layout_of(text.lines)
+    layout = layout_of(lines_of(path))
     if layout is None:
         raise InputError("There are no rows of numbers.")
-    notes = list(text.notes)
-    numbered = list(enumerate(text.lines, start=1))[layout.start :]
-    rows = [row for row in numbered if is_content(row[1])]
-    if not text.ended and rows[-1] == numbered[-1] and _is_cut(rows[-1][1], layout):
-        rows.pop()
-        notes.append(f"The unfinished last line of {path.name} was left out.")
-    if not rows:
+    grid = read_grid(path, layout, is_cut=lambda last, _: layout.is_cut(last), labels=True)
+    if not len(grid.values):
         raise NoDrawsYet("There are no draws yet.")
-    values = columns_of(rows, layout.names, layout.delimiter, labels=True)
-    table = _named(layout.names, values)
+    notes, table = list(grid.notes), _named(layout.names, grid)
     unwritten = _unwritten(table)
     if unwritten:
         table = {name: column[:-unwritten] for name, column in table.items()}
@@ -75,18 +70,13 @@ def _read_file(path: Path, *, alone: bool) -> Draws:
     return noted(from_rows(table, alone=alone), *notes)
 
 
-def _is_cut(line: str, layout: Layout) -> bool:
-    cells = split(line, layout.delimiter)
-    return len(cells) < len(layout.names) or bool(re.fullmatch(r"-|[-\d.,]+[eE][-+]?", cells[-1]))
-
-
-def _named(names: Sequence[str], values: Sequence[Column]) -> dict[str, Column]:
-    """Columns by name. One without a name is an index if it is the first and whole, or a margin."""
-    pairs = [
-        (name, column)
-        for name, column in zip(names, values, strict=True)
-        if name or column.dtype.kind == "O" or not np.isnan(column).all()
-    ]
+def _named(names: Sequence[str], grid: Grid) -> dict[str, Column]:
+    """Columns by name. One without a name is an index if it is the first and whole."""
+    margins = {at for at in grid.empty if not names[at]}
+    if not any(names):  # between others, it is a parameter whose values are missing
+        filled = set(range(len(names))) - margins
+        margins -= set(range(min(filled, default=0), max(filled, default=0)))
+    pairs = [(names[at], column) for at, column in enumerate(grid.columns()) if at not in margins]
     indexed = bool(pairs) and not pairs[0][0] and any(names)
     if indexed and pairs[0][1].dtype.kind == "f":
         indexed = bool((pairs[0][1] == pairs[0][1].round()).all())
@@ -111,4 +101,4 @@ def _read(paths: Sequence[Path]) -> Draws:
     return each_file(lambda path: _read_file(path, alone=len(paths) == 1))(paths)
 
 
-TABLE = Reader("plain table", _recognises, _read)
+TABLE = Reader("plain table", _recognises, _read, strict=True)

@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import codecs
+import io
 import re
 import unicodedata
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
-from typing import IO
 
 from chainstop.readers import limits
-from chainstop.readers.reader import NotAChain, naming
+from chainstop.readers.reader import naming
+from chainstop.readers.unpacking import is_packed, unpacked, unpacked_size
 
 #: How much of a file's start is used to recognise it.
 HEAD_BYTES = 64 << 10
+#: Numbers seldom compress by more than this. Text that does is measured before more is kept.
+_USUAL_PACKING = 20
 
-_COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9]": "bz2", rb"\xfd7zXZ\x00": "lzma"}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -28,60 +27,58 @@ _MARKS = (
 #: What spreadsheets and editors put in place of plain characters.
 _STAND_INS = {"\ufeff": "", "\u200b": "", "\u2212": "-", "\xa0": " ", "\u202f": " "}
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")
 
 
-@dataclass(frozen=True)
-class Text:
-    """A file's lines.
+def blocks(path: Path, size: int, notes: list[str]) -> Iterator[str]:
+    """Whole lines, about `size` characters at a time, and then any last line that has no end.
 
-    Attributes:
-        lines: Without their line ends.
-        ended: Whether the last line had one.
-        notes: What had to be assumed.
+    What had to be assumed is added to `notes`.
     """
+    stored = path.stat().st_size
+    limits.check_memory(stored, "The text takes")
+    with unpacked(path) as stream:
+        encoding = _encoding(stream.read(400))
+    errors = "surrogateescape" if encoding == "utf-8" else "ignore"
+    done, known = 0, _USUAL_PACKING * stored
+    with unpacked(path) as stream, io.TextIOWrapper(stream, encoding, errors) as text:
+        # The first is short, since it is where titles and comments are.
+        while block := text.read(size if done else min(size, HEAD_BYTES)):
+            while not block.endswith("\n") and (rest := text.readline(max(size, len(block)))):
+                block += rest
+                limits.check_memory(len(block), "Unpacked, one line takes at least")
+            done += len(block)
+            limits.check_memory(done, "Unpacked, the text takes at least")
+            if done > known:
+                known = 2 * unpacked_size(path)
+            if not block.isascii() and _NOT_UTF8.search(block):
+                block = block.encode(errors=errors).decode("cp1252", errors="replace")
+                notes.append(f"{path.name} is not UTF-8, so its names were read as Windows-1252.")
+            block = _plain(block)
+            if block.endswith("\n"):
+                yield block
+            else:
+                # After a crash, a file system can leave zeros where the last writes should be.
+                whole, end, last = block.rstrip("\0\x1a").rpartition("\n")
+                yield from filter(None, (whole + end, last))
 
-    lines: list[str]
-    ended: bool
-    notes: tuple[str, ...] = ()
 
-
-def read_text(path: Path) -> Text:
-    limits.check_memory(path.stat().st_size, "The text takes")
-    with _unpacked(path) as stream:
-        data = stream.read(limits.EAGER_BYTES)
-        # Measured before it is kept, since compression can hide any size.
-        size = len(data)
-        while more := len(stream.read(limits.SLAB_BYTES)):
-            size += more
-            limits.check_memory(size, "Unpacked, the text takes at least")
-        limits.check_memory(size, "Unpacked, the text takes")
-    if size > len(data):
-        with _unpacked(path) as stream:
-            data = stream.read(size)
-    notes: tuple[str, ...] = ()
-    try:
-        text = codecs.getincrementaldecoder(_encoding(data))().decode(data)
-    except UnicodeDecodeError:
-        if _encoding(data) != "utf-8":
-            raise
-        text = data.decode("cp1252", errors="replace")
-        notes = (f"{path.name} is not UTF-8, so its names were read as Windows-1252.",)
-    del data
-    # After a crash, a file system can leave zeros where the last writes should be.
-    lines = _split(text.rstrip("\0\x1a"))
-    ended = not lines[-1].strip()
-    return Text(lines[:-1] if ended else lines, ended, notes)
+def lines_of(path: Path) -> Iterator[str]:
+    """Each line with its line end, read only as it is asked for."""
+    for block in blocks(path, HEAD_BYTES, []):
+        yield from io.StringIO(block)
 
 
 def first_lines(path: Path, head: bytes) -> list[str]:
     """The first lines that are not blank, of which the last may be cut; none if it is not text."""
-    if _compression(head) or is_zip(head):
-        with _unpacked(path) as stream:
+    if is_packed(head):
+        with unpacked(path) as stream:
             head = stream.read(HEAD_BYTES)
     text = head.decode(_encoding(head), errors="replace").rstrip("\0")
     if _CONTROL.search(text):
         return []
-    return [line.strip(" ") for line in _split(text) if line.strip()]
+    lines = _plain(text).replace("\r", "\n").split("\n")
+    return [line.strip(" ") for line in lines if line.strip()]
 
 
 def lines_at(path: Path) -> list[str]:
@@ -90,18 +87,12 @@ def lines_at(path: Path) -> list[str]:
         return first_lines(path, file.read(HEAD_BYTES))
 
 
-def is_zip(head: bytes) -> bool:
-    return head.startswith((b"PK\x03\x04", b"PK\x05\x06"))
-
-
-def _split(text: str) -> list[str]:
-    if not text.isascii():
-        for odd, plain in _STAND_INS.items():
-            text = text.replace(odd, plain)
-        text = unicodedata.normalize("NFC", text)
-    if "\r" in text:
-        text = re.sub(r"\r+\n?", "\n", text)
-    return text.split("\n")
+def _plain(text: str) -> str:
+    if text.isascii():
+        return text
+    for odd, plain in _STAND_INS.items():
+        text = text.replace(odd, plain)
+    return unicodedata.normalize("NFC", text)
 
 
 def _encoding(data: bytes) -> str:
@@ -113,31 +104,3 @@ def _encoding(data: bytes) -> str:
         if zeros.count(0) > 0.8 * len(zeros) and not letters.count(0):
             return encoding
     return "utf-8"
-
-
-def _compression(head: bytes) -> str | None:
-    return next((name for magic, name in _COMPRESSIONS.items() if re.match(magic, head)), None)
-
-
-@contextmanager
-def _unpacked(path: Path) -> Iterator[IO[bytes]]:
-    with path.open("rb") as file:
-        head = file.read(8)
-        file.seek(0)
-        if module := _compression(head):
-            with import_module(module).open(file) as stream:
-                yield stream
-        elif is_zip(head):
-            import zipfile
-
-            with zipfile.ZipFile(file) as archive:
-                names = [n for n in archive.namelist() if not re.search(r"/$|^__MACOSX/", n)]
-                if "[Content_Types].xml" in names or "content.xml" in names:
-                    raise NotAChain("This is a spreadsheet or a document. Save it as CSV.")
-                if len(names) != 1:
-                    raise NotAChain(f"This zip archive holds {len(names)} files. Unpack it first.")
-                limits.check_memory(archive.getinfo(names[0]).file_size, "Unpacked, it takes")
-                with archive.open(names[0]) as stream:
-                    yield stream
-        else:
-            yield file

@@ -1,0 +1,78 @@
+"""PTMCMCSampler's chains: the parameters, and then four columns of its own."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from chainstop.draws import Draws
+from chainstop.readers.cells import is_content, number
+from chainstop.readers.columns import check_distinct, from_columns
+from chainstop.readers.doubts import doubted, tempered
+from chainstop.readers.grid import read_grid
+from chainstop.readers.joining import each_file
+from chainstop.readers.layout import Layout, first_row
+from chainstop.readers.reader import NoDrawsYet, Reader
+from chainstop.readers.text import first_lines, lines_of
+from chainstop.readers.weights import is_cut
+
+_NAME = re.compile(r"chain_(hot|\d+(\.\d+)?(e\+\d+)?)\.txt(\.\w+)?")
+_STATISTICS = ("lp", "log_likelihood", "acceptance_rate", "swap_acceptance_rate")
+
+
+def is_hot(path: Path) -> bool:
+    return _temperature(path) != 1
+
+
+def _temperature(path: Path) -> float:
+    """It is in the name. A whole number there is more likely to count independent runs."""
+    match = _NAME.fullmatch(path.name)
+    if not match or match[1].isdecimal():
+        return 1
+    return number(match[1]) or np.inf
+
+
+def _names(path: Path) -> list[str]:
+    source = path.with_name("pars.txt")
+    return (
+        [line.strip() for line in lines_of(source) if is_content(line)] if source.is_file() else []
+    )
+
+
+def _recognises(path: Path, head: bytes) -> bool:
+    lines = first_lines(path, head) if _NAME.fullmatch(path.name) else []
+    width = len(first_row(lines[:1]))
+    if width <= len(_STATISTICS):
+        return False
+    if (names := _names(path)) and (len(names) + len(_STATISTICS) == width or len(lines) == 1):
+        return True
+    rates = np.array(
+        [list(map(number, line.split()[-2:])) for line in lines[:-1] if len(line.split()) == width],
+        float,
+    )
+    if len(rates) < 10 or not ((rates >= 0) & (rates <= 1)).all():
+        return False
+    # A running average from zero, which row i can move by no more than 1/i.
+    steps = np.abs(np.diff(rates[:, 0])) * np.arange(1, len(rates))
+    return bool(rates[0, 0] == 0 and 0 < steps.max() <= 1.01)
+
+
+def _read_chain(path: Path) -> Draws:
+    width = len(first_row(lines_of(path))) - len(_STATISTICS)
+    names = _names(path) or [f"var_{at}" for at in range(width)]
+    check_distinct(names)
+    grid = read_grid(path, Layout(None, [*names, *_STATISTICS], 0), is_cut=is_cut)
+    if not len(grid.values):
+        raise NoDrawsYet("There are no draws yet.")
+    columns = grid.values.T[:, None]
+    draws = from_columns(
+        dict(zip(names, columns, strict=False)),
+        dict(zip(_STATISTICS, columns[len(names) :], strict=True)),
+    )
+    return doubted(replace(draws, auto_burn=True, notes=grid.notes), tempered(_temperature(path)))
+
+
+PTMCMC = Reader("PTMCMCSampler", _recognises, each_file(_read_chain), strict=True)
