@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from chainstop.plots import panels
-from chainstop.plots.panels import BLUE, GREEN, GREY, RED, SMALL, Panel
+from chainstop.plots.panels import BLUE, GREEN, GREY, RED, SMALL, PlotPanel
 from chainstop.report import CriterionResult, Report
 from chainstop.stats.layout import Floats
 from chainstop.views.parameters import Show, chosen
@@ -21,16 +21,16 @@ if TYPE_CHECKING:
 _STRIP = 0.13
 
 
-def tau_panels(report: Report) -> list[Panel]:
-    return [Panel("Autocorrelation time", partial(_draw_tau, report), (6.0, 4.0))]
+def tau_panels(report: Report) -> list[PlotPanel]:
+    return [PlotPanel("Autocorrelation time", partial(_draw_tau, report), (6.0, 4.0))]
 
 
-def history_panels(report: Report, show: Show) -> list[Panel]:
+def history_panels(report: Report, show: Show) -> list[PlotPanel]:
     """Criteria that lack their streak come first."""
     results = report.criteria
     names = sorted(results, key=lambda name: (results[name].passed, _complete(results[name])))
     names = [names[at] for at in chosen(names, show, "criterion")]
-    return [Panel(name, partial(_draw_history, report, name), (4.8, 2.5)) for name in names]
+    return [PlotPanel(name, partial(_draw_history, report, name), (4.8, 2.5)) for name in names]
 
 
 def _complete(result: CriterionResult) -> bool:

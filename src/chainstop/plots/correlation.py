@@ -13,7 +13,7 @@ from chainstop import stats
 from chainstop.criteria.criterion import whole_number
 from chainstop.errors import SettingError
 from chainstop.plots import panels
-from chainstop.plots.panels import BLUE, ORANGE, RED, SMALL, Panel
+from chainstop.plots.panels import BLUE, ORANGE, RED, SMALL, PlotPanel
 from chainstop.plots.subject import Subject
 from chainstop.stats.ess import LEAST_DRAWS
 from chainstop.views.text import number
@@ -27,16 +27,18 @@ _MOST_POINTS = 2000
 
 def correlogram_panels(
     subject: Subject, labels: Sequence[str], max_lag: int | None = None
-) -> list[Panel]:
+) -> list[PlotPanel]:
     if max_lag is not None:
         max_lag = whole_number("max_lag", max_lag, 1)
-    return [Panel(label, partial(_draw_correlogram, subject, label, max_lag)) for label in labels]
+    return [
+        PlotPanel(label, partial(_draw_correlogram, subject, label, max_lag)) for label in labels
+    ]
 
 
-def scatter_panels(subject: Subject, labels: Sequence[str], lags: Sequence[int]) -> list[Panel]:
+def scatter_panels(subject: Subject, labels: Sequence[str], lags: Sequence[int]) -> list[PlotPanel]:
     """A row of lags for each scalar."""
     return [
-        Panel(label, partial(_draw_scatter, subject, label, lag), (3.9, 3.2))
+        PlotPanel(label, partial(_draw_scatter, subject, label, lag), (3.9, 3.2))
         for label in labels
         for lag in lags
     ]

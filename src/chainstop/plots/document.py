@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from chainstop.plots.checks import history_panels, tau_panels
 from chainstop.plots.correlation import LAGS, correlogram_panels, scatter_panels
-from chainstop.plots.panels import Panel, arrange, encoded
+from chainstop.plots.panels import PlotPanel, arrange, encoded
 from chainstop.plots.subject import Subject
 from chainstop.plots.traces import trace_panels
 from chainstop.views.html import Gallery, report_page
@@ -41,7 +41,7 @@ def document(
     return report_page(subject.report, title, galleries, show)
 
 
-def _sections(subject: Subject, show: Show) -> list[tuple[str, str, list[Panel]]]:
+def _sections(subject: Subject, show: Show) -> list[tuple[str, str, list[PlotPanel]]]:
     labels = subject.labels(show)[:_MOST_PARAMETERS]
     enough = " The run is long enough for minAfactor once the largest τ is below the dashed line."
     return [

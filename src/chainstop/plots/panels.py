@@ -30,7 +30,7 @@ _MOST_PANELS = 120
 
 
 @dataclass(frozen=True)
-class Panel:
+class PlotPanel:
     """`draw` fills an axis of about `size` inches, and returns a remark to set beside the title."""
 
     title: str
@@ -48,7 +48,7 @@ def axes_in(ax: Any) -> list[Axes]:
 
 
 def arrange(
-    panels: Sequence[Panel], ax: Any = None, *, columns: int = 2, pyplot: bool = True
+    panels: Sequence[PlotPanel], ax: Any = None, *, columns: int = 2, pyplot: bool = True
 ) -> Figure:
     """Draw on the axes given, as far as they go, or on a new figure.
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from chainstop.plots import panels
-from chainstop.plots.panels import BLUE, GREY, PALETTE, RED, SMALL, Panel
+from chainstop.plots.panels import BLUE, GREY, PALETTE, RED, SMALL, PlotPanel
 from chainstop.plots.subject import Series, Subject
 from chainstop.stats.layout import Floats, Ints
 from chainstop.views.text import plain
@@ -23,8 +23,8 @@ _MOST_CHAINS, _MOST_NAMED = 32, 4
 _STRETCHES = 600
 
 
-def trace_panels(subject: Subject, labels: Sequence[str]) -> list[Panel]:
-    return [Panel(label, partial(_draw, subject, label)) for label in labels]
+def trace_panels(subject: Subject, labels: Sequence[str]) -> list[PlotPanel]:
+    return [PlotPanel(label, partial(_draw, subject, label)) for label in labels]
 
 
 def _draw(subject: Subject, label: str, ax: Axes) -> str:
