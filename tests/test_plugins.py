@@ -1,5 +1,6 @@
 """The plugin machinery, through real entry points and through ``plugins=``."""
 
+import copy
 import importlib
 import re
 import sys
@@ -48,6 +49,7 @@ MINE = f"[{named('maxMine')}]"
 #: Source by fault, and what the message must say besides the plugin's name.
 BROKEN = {
     "misspelt hook": (offering(MINE, "chainstop_critera()"), "Did you mean 'chainstop_criteria'"),
+    "unknown private hook": (offering(MINE) + offering(MINE, "_more()"), "unknown hook, '_more'"),
     "unmarked hook": (offering(MINE, mark=""), "marked @chainstop.hookimpl"),
     "unmarked and misspelt": (
         offering(MINE) + "def chainstop_on_chek(): pass",
@@ -424,6 +426,16 @@ def plugin(hook, function, **options):
     return type("Mine", (), {hook: staticmethod(chainstop.hookimpl(function, **options))})()
 
 
+def test_a_run_can_be_copied_with_its_observers():
+    told = []
+    observer = plugin("chainstop_on_finish", lambda report: told.append(report.stopped_by))
+    monitor = chainstop.Monitor(max_draws=100, plugins=[observer])
+    monitor.update({"x": X[:, :10]})
+    with pytest.warns(chainstop.ConvergenceWarning):
+        copy.deepcopy(monitor).update({"x": X[:, 10:100]})
+    assert (told, monitor.report.draws) == (["cap"], 10)
+
+
 class TestOrder:
     def test_criteria_and_observers_go_in_order_of_loading_unless_they_ask(self, install):
         install("mine", offering(MINE))
@@ -535,6 +547,17 @@ class TestWrappers:
         assert [p.draws for p in sound.checks] == list(range(50, report.draws + 1, 50))
         assert sum("a-broken" in w and cause in w for w in report.warnings) == 1
         assert sys.modules[name].calls == [1]
+
+    def test_what_an_observer_returns_reaches_them_as_it_is(self):
+        told, handle = [], (line for line in ())
+
+        def around():
+            told.extend((yield))
+
+        hook = "chainstop_on_finish"
+        plugins = [plugin(hook, around, wrapper=True), plugin(hook, lambda: handle)]
+        assert not chainstop.check(X, plugins=plugins).warnings
+        assert told == [handle]
 
     def test_ctrl_c_in_an_observer_passes_through_and_they_clean_up(self):
         told = []

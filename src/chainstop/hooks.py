@@ -9,7 +9,6 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
-from copy import copy
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import wraps
@@ -70,8 +69,13 @@ class Manager(pluggy.PluginManager):
         super().__init__("chainstop")
         self.add_hookspecs(hookspecs)
         self.faults: dict[Implementation, BaseException] = {}
+        self._implementations = implementations
         for each in reversed(implementations):  # pluggy calls the latest first
             self.register(self._stand_in(each), f"{each.plugin} {id(each)}")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy of a run needs stand-ins of its own."""
+        return type(self), (self._implementations,)
 
     def accept(self, each: Implementation, result: Any, given: Any) -> Any:  # noqa: ARG002
         """What to make of a result, which a wrapper made from the results that it was `given`.
@@ -101,10 +105,9 @@ class Manager(pluggy.PluginManager):
                     if steps:
                         steps.close()
 
-        function = wraps(getattr(hookspecs, each.hook, lambda: None))(wrap if each.wraps else call)
+        function = wraps(getattr(hookspecs, each.hook))(wrap if each.wraps else call)
         options: Any = {**each.options, "wrapper": each.wraps, "hookwrapper": False}
-        marked = hookspecs.hookimpl(function, **{**options, "specname": each.hook})
-        return SimpleNamespace(implementation=each, function=marked)
+        return SimpleNamespace(**{each.hook: hookspecs.hookimpl(function, **options)})
 
     @contextmanager
     def _guard(self, implementation: Implementation) -> Iterator[None]:
@@ -117,7 +120,7 @@ class Manager(pluggy.PluginManager):
 def _resumed(wrapper: Implementation, steps: Generator[Any, Any, Any], results: Any) -> Any:
     """What a wrapper of either style makes of the `results` of those inside it."""
     if isinstance(results, list):  # it may change them in place, and then fail
-        results = [copy(result) for result in results]
+        results = [list(result) if type(result) is list else result for result in results]
     outcome = pluggy.Result.from_call(lambda: results)
     try:
         steps.send(results if wrapper.options["wrapper"] else outcome)
@@ -132,11 +135,13 @@ def implementations_of(plugin: Any, name: str) -> list[Implementation]:
     for member in dir(plugin):
         if options := finder.parse_hookimpl_opts(plugin, member):
             hook, function = options.get("specname") or member, getattr(plugin, member)
-            found.append(
-                Implementation(name, hook, function, _wanted(name, hook, function), options)
-            )
             if hook in HOOKS:
+                wanted = _wanted(name, hook, function)
+                found.append(Implementation(name, hook, function, wanted, options))
                 _check_kind(found[-1])
+            elif not options["optionalhook"]:
+                hint = suggest(hook, HOOKS)
+                raise PluginError(name, f"implements an unknown hook, {hook!r}.{hint}")
         elif member.startswith("chainstop_") and (
             member in HOOKS
             or (callable(getattr(plugin, member)) and get_close_matches(member, HOOKS, 1, 0.85))
@@ -146,7 +151,7 @@ def implementations_of(plugin: Any, name: str) -> list[Implementation]:
                 f"has {member}, which is not a function marked @chainstop.hookimpl."
                 f"{'' if member in HOOKS else suggest(member, HOOKS)}",
             )
-    if all(each.hook not in HOOKS and each.options["optionalhook"] for each in found):
+    if not found:
         raise PluginError(
             name,
             "implements no hook. A plugin is a module or object with a function "
@@ -168,8 +173,6 @@ def _check_kind(each: Implementation) -> None:
 
 
 def _wanted(plugin: str, hook: str, function: Callable[..., Any]) -> tuple[str, ...]:
-    if hook not in HOOKS:
-        return ()
     passed, wanted = HOOKS[hook], []
     for argument in inspect.signature(function).parameters.values():
         if argument.kind == argument.VAR_KEYWORD:

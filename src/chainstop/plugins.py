@@ -11,13 +11,11 @@ from importlib import metadata
 from itertools import chain
 from typing import Any
 
-import pluggy
-
 from chainstop import readers
 from chainstop.criteria import Criterion, defaults, optional
 from chainstop.criteria.criterion import canonical
-from chainstop.errors import ChainstopError, SettingError, describe, suggest
-from chainstop.hooks import HOOKS, Implementation, Manager, PluginError, implementations_of
+from chainstop.errors import ChainstopError, SettingError, describe
+from chainstop.hooks import Implementation, Manager, PluginError, implementations_of
 
 #: Set this environment variable to leave installed plugins unloaded.
 DISABLE_VARIABLE = "CHAINSTOP_DISABLE_PLUGINS"
@@ -74,10 +72,8 @@ def load_registry(plugins: Sequence[Any] = (), reserved: Collection[str] = ()) -
             name = next(free for free in names if free not in registry.versions)
             with _blamed_on(name, "could not be read"):
                 hooks.append(implementations_of(plugin, name))
-            loaded[name], registry.versions[name] = (
-                plugin,
-                None if version is None else str(version),
-            )
+            loaded[name] = plugin
+            registry.versions[name] = None if version is None else str(version)
 
     for name, package in () if disabled else _packages_with_plugins():
         entries: Iterable[metadata.EntryPoint] = ()
@@ -163,14 +159,6 @@ def _gathered(
     reading = [each for its in reversed(hooks) for each in its if each.hook == "chainstop_readers"]
     others = [each for its in hooks for each in its if each not in reading]
     manager = _Offers([*reading, *others])
-    try:
-        manager.check_pending()
-    except pluggy.PluginValidationError as error:
-        unknown = error.plugin.implementation  # type: ignore[attr-defined]
-        hint = suggest(unknown.hook, HOOKS)
-        raise PluginError(
-            unknown.plugin, f"implements an unknown hook, {unknown.hook!r}.{hint}"
-        ) from None
     criteria, found = manager.hook.chainstop_criteria(), manager.hook.chainstop_readers()
     for each, fault in manager.faults.items():
         with _blamed_on(each.plugin, f"failed in {each.hook}"):
@@ -186,7 +174,7 @@ def _gathered(
             providers[key] = each.plugin
     registry.criteria = {canonical(criterion.name): criterion for criterion in chain(*criteria)}
     registry.providers, registry.readers = providers, list(chain(*found))
-    registry.observers = [each for each in others if each.hook in HOOKS.keys() - _OFFERS]
+    registry.observers = [each for each in others if each.hook not in _OFFERS]
     return registry
 
 
