@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 import chainstop
+from chainstop.cli import main
 
 PRELUDE = """
 import os, sys, time
@@ -147,6 +148,31 @@ for worker in workers:
 print(sum(bool(worker._process) for worker in workers))
 """
     assert run(copy, code) == ["1"]
+
+
+COMMAND = """
+from chainstop.cli import main
+sys.stderr = sys.stdout
+print(main(["compile"]))
+"""
+
+
+def test_the_command_compiles_ahead_whatever_was_cut_short(copy):
+    run(copy, LARGE_RUN)
+    assert notes(copy)
+    assert run(copy, COMMAND) == ["The", "kernels", "are", "compiled.", "0"]
+    assert not notes(copy)
+    assert run(copy, LARGE_RUN) == ["True", "False", "True"]
+
+
+def test_the_command_says_why_it_compiles_nothing(monkeypatch, capsys):
+    assert main(["compile", "--help"]) == 0
+    assert "usage: chainstop compile" in capsys.readouterr().out
+    assert main(["compile", "trace.nc"]) == 2
+    assert "trace.nc" in capsys.readouterr().err
+    monkeypatch.setenv("CHAINSTOP_DISABLE_NUMBA", "1")
+    assert main(["compile"]) == 2
+    assert "CHAINSTOP_DISABLE_NUMBA is set" in capsys.readouterr().err
 
 
 def test_an_installation_that_cannot_be_written_to(copy):

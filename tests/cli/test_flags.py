@@ -28,7 +28,7 @@ def test_flag_names():
     assert [flag_for(name) for name in names] == flags.split()
 
 
-@pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.parametrize("command", [name for name in COMMANDS if name != "compile"])
 def test_every_setting_and_criterion_is_a_flag(cli, command):
     result = cli(command, "--help")
     assert result.code == 0

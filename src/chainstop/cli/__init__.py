@@ -36,6 +36,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _outcome(arguments: list[str]) -> Outcome:
+    if arguments[:1] == ["compile"]:
+        from chainstop.cli.compiling import run
+
+        return Outcome(run(arguments[1:]), 0)
     try:
         request = read_request(arguments)
     except Help as asked:

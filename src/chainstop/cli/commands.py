@@ -14,6 +14,7 @@ COMMANDS = {
     "report": "write one HTML page with the verdict, tables and plots",
     "plot": "write one plot as an image",
     "criteria": "list the registered criteria",
+    "compile": "compile the numba kernels now, so that no run has to",
 }
 PLOTS = ("tau", "history", "trace", "correlogram", "lag-scatter")
 
