@@ -134,7 +134,7 @@ def test_running_tau_equals_a_fresh_estimate_going_forwards_or_back(seed, steps)
     for step in steps:
         n = max(20, n + step)
         with np.errstate(all="ignore"):
-            found = running.at(n, np.zeros((5, 3), bool))[0]
+            found = running.at(Moments.of(x[..., :n]))[0]
         assert_allclose(found, reference.tau(x[..., :n].transpose(1, 2, 0)), rtol=1e-8, atol=1e-10)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from chainstop.criteria.criterion import Criterion
 from chainstop.errors import InputError
+from chainstop.stats.energy import LOW_BFMI, bfmi
 
 
 def _statistic(idata: Any, name: str) -> Any:
@@ -27,12 +28,9 @@ def divergent_fraction(idata: Any) -> float:
     return float(np.minimum(per_draw, 1).mean())
 
 
-def bfmi(idata: Any) -> Any:
-    """Each chain's mean squared step in energy, over the energy's variance (Betancourt 2016)."""
-    energy = _statistic(idata, "energy").astype(float)
-    steps = (energy.diff("draw") ** 2).mean("draw", skipna=False)
-    ratio = steps / energy.var("draw", ddof=1, skipna=False)
-    return ratio.min([dim for dim in ratio.dims if dim != "chain"], skipna=False).rename("chain")
+def bfmi_by_chain(idata: Any) -> Any:
+    energy = _statistic(idata, "energy")
+    return energy["chain"].copy(data=bfmi(energy.values))
 
 
 MAX_DIVERGENCES = Criterion(
@@ -48,9 +46,8 @@ MAX_DIVERGENCES = Criterion(
 
 MIN_BFMI = Criterion(
     "minBFMI",
-    bfmi,
-    # Stan's threshold.
-    above=0.3,
+    bfmi_by_chain,
+    above=LOW_BFMI,
     inclusive=True,
     default=False,
     description="smallest E-BFMI of a chain",

@@ -142,7 +142,7 @@ class Statistics:
         if self.joined > 1:
             tau = self._each(self._joined_tau, n)
         else:
-            tau = self._running_tau.at(n, self.moments(n).moves == 0)
+            tau = self._running_tau.at(self.moments(n))
         slow = tau[1].max() > _LONG_WINDOW
         self._next_thrifty_tau = max(self._next_thrifty_tau, int(1.1 * n)) if slow else 0
         return tau
@@ -151,10 +151,10 @@ class Statistics:
         return tau_and_window(np.concatenate([x[:, chains] for chains in self.members], axis=-1))
 
     def _between(self, n: int) -> Floats:
+        moments = self.moments(n)
         if self.chains == 1:
             self._follow(0, n)
-            return self._parts.at(self._read(0, n, slice(None))[:, 0])
-        moments = self.moments(n)
+            return self._parts.at(self._read(0, n, slice(None))[:, 0], moments.exponent)
         if len(self.members) > 1:
             return compare_ensembles(moments, self.members)
         return compare(moments.mean, moments.squares, n)

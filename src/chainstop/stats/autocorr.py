@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from chainstop.stats.guard import guarded
 from chainstop.stats.lagged import centred, dot, with_enough_lags
 from chainstop.stats.layout import Bools, Floats, per_scalar
 
@@ -20,12 +21,13 @@ def autocorr_time(x: ArrayLike) -> Any:
     Each chain's autocorrelation is normalised by its own variance and these are averaged.
     Anticorrelated draws give τ below 1; the criteria, not this function, floor it.
     """
-    return per_scalar(lambda block: _of_centred(centred(block, overwrite=True), False)[0], x)
+    return per_scalar(guarded(lambda y: _of_centred(centred(y, overwrite=True), False)[0]), x)
 
 
 def tau_and_window(x: Floats) -> Floats:
-    """τ and Sokal's window M of ``(scalar, chain, draw)``, as two rows."""
-    return _of_centred(centred(x), skip_flat=True)
+    """τ and Sokal's window M of ``(scalar, chain, draw)``, as two rows. M is 0 if τ is NaN."""
+    tau, window = guarded(lambda y: _of_centred(centred(y), skip_flat=True), 2)(x)
+    return np.array([tau, np.fmax(window, 0)])
 
 
 def _of_centred(y: Floats, skip_flat: bool) -> Floats:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from chainstop.stats.guard import Exponents, scaled
 from chainstop.stats.layout import Floats, Ints, per_scalar, vecdot
 from chainstop.stats.moments import Moments
 
@@ -64,9 +65,12 @@ class RunningParts:
 
     def __init__(self) -> None:
         self._sums: list[Floats] = []
+        self._exponent: Exponents = np.zeros(0, np.intc)
 
-    def at(self, x: Floats) -> Floats:
+    def at(self, x: Floats, exponent: Exponents) -> Floats:
         """Gelman-Rubin and Tz of ``(scalar, draw)``, a prefix of the same run at every call."""
+        if not np.array_equal(exponent, self._exponent):
+            self._sums, self._exponent = [], exponent
         size = x.shape[1] // PARTS
         if size < 2:
             return np.full((2, len(x)), np.nan)
@@ -76,7 +80,7 @@ class RunningParts:
 
     def _upto(self, x: Floats, stop: int) -> Floats:
         def between(start: int, end: int) -> Floats:
-            y = x[:, start:end] - x[:, :1]
+            y = scaled(x[:, start:end], self._exponent) - scaled(x[:, :1], self._exponent)
             return np.array([y.sum(axis=1), vecdot(y, y)])
 
         whole = stop // self._STRIDE

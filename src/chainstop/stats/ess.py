@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from chainstop.stats.guard import guarded
 from chainstop.stats.lagged import dot, with_enough_lags
 from chainstop.stats.layout import Bools, Floats, per_scalar
 
@@ -26,9 +27,11 @@ def mcse_mean(x: ArrayLike) -> Any:
 
 def mean_precision(x: Floats) -> Floats:
     """ESS of the mean, its MCSE and the lag-1 autocorrelation of ``(scalar, chain, draw)``."""
-    scalars, chains, draws = x.shape
-    if draws < LEAST_DRAWS:
-        return np.full((3, scalars), np.nan)
+    return guarded(_mean_precision, 3, least=LEAST_DRAWS, power=(0, 1, 0))(x)
+
+
+def _mean_precision(x: Floats) -> Floats:
+    _, chains, draws = x.shape
     y = x - x[:, :1, :1]
     means = y.mean(axis=-1)
     ess = effective_size(split(y).copy())
@@ -73,7 +76,6 @@ def effective_size(y: Floats) -> Floats:
         even = rho[rows, 2 * end]
         tau = 2 * kept - 1 + np.where((even > 0) | (pairs[rows, end] >= 0), even, 0)
         ess = size / np.maximum(tau, 1 / np.log10(size))
-        ess = np.where(np.isfinite(total[:, 0]), ess, np.nan)
         return np.where(total[:, 0] == 0, size, ess), ends.any(axis=1)
 
     return with_enough_lags(y, np.full(means.shape, 1 / size), geyer)

@@ -15,14 +15,13 @@ from numpy.typing import NDArray
 from chainstop.stats.lagged import dot
 from chainstop.stats.layout import Floats
 
-#: Fewer draws than this cannot be split and compared.
-LEAST_DRAWS = 4
 #: A sum of squares between these has lost nothing, and leaves room to multiply it by another.
 SMALLEST, LARGEST = 1e-120, 1e120
 #: Exponents are multiples of this, so that ordinary draws have 0 and a run seldom changes its own.
 _STEP = 256
 
 Exponents = NDArray[np.intc]
+Kernel = Callable[[Floats], Floats]
 
 
 def exponent_of(x: Floats) -> Exponents:
@@ -37,15 +36,9 @@ def scaled(x: Floats, exponent: Exponents) -> Floats:
 
 
 def guarded(
-    kernel: Callable[[Floats], Floats],
-    x: Floats,
-    rows: int = 0,
-    *,
-    least: int = LEAST_DRAWS,
-    power: Any = 0,
-    must_vary: bool = False,
-) -> Floats:
-    """``kernel(x)`` for ``(scalar, chain, draw)``, with NaN for each scalar that it cannot judge.
+    kernel: Kernel, rows: int = 0, *, least: int = 1, power: Any = 0, must_vary: bool = False
+) -> Kernel:
+    """`kernel` of ``(scalar, chain, draw)``, giving NaN for each scalar that it cannot judge.
 
     Args:
         rows: The length of the result's first axis, if it has one before the scalars'.
@@ -53,16 +46,21 @@ def guarded(
         power: The power of the draws' unit that the result is in, or that each of its rows is.
         must_vary: Whether a constant gives NaN too. ArviZ counts all its draws as effective.
     """
-    if x.shape[-1] < least:
-        return np.full((rows, len(x)) if rows else len(x), np.nan)
-    # One quick pass clears nearly every scalar.
-    squares = dot(x, x).sum(axis=1)
-    odd = ~((squares > SMALLEST) & (squares < LARGEST))
-    if not (must_vary or odd.any()):
-        return kernel(x)
-    unfit = x.min(axis=(1, 2)) == x.max(axis=(1, 2)) if must_vary else np.zeros(len(x), bool)
-    unfit[odd] |= ~np.isfinite(x[odd]).all(axis=(1, 2))
-    exponent = np.zeros(len(x), np.intc)
-    exponent[odd] = exponent_of(x[odd])
-    result = np.ldexp(kernel(scaled(x, exponent)), np.multiply.outer(np.intc(power), exponent))
-    return np.where(unfit, np.nan, result)
+
+    def safely(x: Floats) -> Floats:
+        if x.shape[-1] < least:
+            return np.full((rows, len(x)) if rows else len(x), np.nan)
+        # One quick pass clears nearly every scalar.
+        with np.errstate(all="ignore"):
+            squares = dot(x, x).sum(axis=1)
+        odd = ~((squares > SMALLEST) & (squares < LARGEST))
+        if not (must_vary or odd.any()):
+            return kernel(x)
+        unfit = x.min(axis=(1, 2)) == x.max(axis=(1, 2)) if must_vary else np.zeros(len(x), bool)
+        unfit[odd] |= ~np.isfinite(x[odd]).all(axis=(1, 2))
+        exponent = np.zeros(len(x), np.intc)
+        exponent[odd] = exponent_of(x[odd])
+        found = np.ldexp(kernel(scaled(x, exponent)), np.multiply.outer(np.intc(power), exponent))
+        return np.where(unfit, np.nan, found)
+
+    return safely

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 
 from chainstop.stats.compiled import kernels
+from chainstop.stats.guard import Exponents, scaled
 from chainstop.stats.lagged import dot
-from chainstop.stats.layout import Floats, Ints, with_contiguous_series
+from chainstop.stats.layout import Bools, Floats, Ints, with_contiguous_series
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class Moments:
         first, last: The chain's first and last draws.
         moves: How many draws differ from the one before.
         still: How many draws at the end equal the last one.
+        exponent: `mean`, `squares` and `tilt` are those of the draws over two to this power,
+            ``(scalar,)``. It is 0 unless their squares would overflow or vanish.
     """
 
     draws: int
@@ -37,47 +40,49 @@ class Moments:
     still: Ints
     first: Floats
     last: Floats
+    exponent: Exponents
 
     @classmethod
     def of(cls, x: Floats, origin: Floats | None = None) -> Moments:
         """Summarise ``(scalar, chain, draw)``."""
-        draws = x.shape[-1]
         origin = x[:, :1, 0].copy() if origin is None else origin
+        mean, squares, tilt, moves, still = _summaries(x, origin)
+        exponent = np.zeros(len(x), np.intc)
         first, last = x[..., 0].copy(), x[..., -1].copy()
-        if compiled := kernels("running"):
-            sums, counts = np.empty((3, *first.shape)), np.empty((2, *first.shape), np.intp)
-            compiled.summarise(with_contiguous_series(x), origin, sums, counts)
-            return cls(draws, origin, sums[0], sums[1], sums[2], counts[0], counts[1], first, last)
-        y = x - origin[..., None]
-        mean = y.sum(axis=-1) / draws
-        y -= mean[..., None]
-        backwards = np.ones(x.shape, dtype=bool)
-        np.not_equal(x[..., :0:-1], x[..., -2::-1], out=backwards[..., :-1])
-        moves = backwards.sum(axis=-1) - 1
-        squares = np.where(moves == 0, 0.0, dot(y, y))
-        still = backwards.argmax(axis=-1) + 1
-        tilt = dot(y, np.arange(draws) - (draws - 1) / 2)
-        return cls(draws, origin, mean, squares, tilt, moves, still, first, last)
+        return cls(x.shape[-1], origin, mean, squares, tilt, moves, still, first, last, exponent)
 
     def extended(self, x: Floats) -> Moments:
         """These draws followed by `x` (Chan, Golub and LeVeque 1979)."""
-        new = Moments.of(x, self.origin)
-        draws = self.draws + new.draws
-        shift = new.mean - self.mean
-        stepped = new.first != self.last
-        moves = self.moves + new.moves + stepped
-        squares = self.squares + new.squares + shift**2 * (self.draws * new.draws / draws)
+        old, new = self, Moments.of(x, self.origin)
+        if (old.exponent != new.exponent).any():
+            # Draws that all equal the origin fit any exponent.
+            least = np.minimum(old.exponent, new.exponent)
+            asked = (np.where(_strays(m.mean, m.moves), m.exponent, least) for m in (old, new))
+            exponent = np.maximum(*asked)
+            old, new = old._with_exponent(exponent), new._with_exponent(exponent)
+        draws = old.draws + new.draws
+        shift = new.mean - old.mean
+        stepped = new.first != old.last
+        moves = old.moves + new.moves + stepped
+        squares = old.squares + new.squares + shift**2 * (old.draws * new.draws / draws)
         return Moments(
             draws,
-            self.origin,
-            self.mean + shift * (new.draws / draws),
+            old.origin,
+            old.mean + shift * (new.draws / draws),
             np.where(moves == 0, 0.0, squares),
-            self.tilt + new.tilt + shift * (self.draws * new.draws / 2),
+            old.tilt + new.tilt + shift * (old.draws * new.draws / 2),
             moves,
-            np.where((new.moves == 0) & ~stepped, self.still + new.draws, new.still),
-            self.first,
+            np.where((new.moves == 0) & ~stepped, old.still + new.draws, new.still),
+            old.first,
             new.last,
+            old.exponent,
         )
+
+    def _with_exponent(self, exponent: Exponents) -> Moments:
+        change = exponent - self.exponent
+        mean, tilt = scaled(self.mean, change), scaled(self.tilt, change)
+        squares = scaled(self.squares, 2 * change)
+        return replace(self, mean=mean, squares=squares, tilt=tilt, exponent=exponent)
 
     @classmethod
     def stacked(cls, parts: Sequence[Moments]) -> Moments:
@@ -89,21 +94,44 @@ class Moments:
     @property
     def pooled_mean(self) -> Floats:
         """Each scalar's mean over all chains."""
-        return self.origin[:, 0] + self.mean.mean(axis=1)
+        return self.origin[:, 0] + np.ldexp(self.mean.mean(axis=1), self.exponent)
 
     @property
     def sd(self) -> Floats:
         """Each scalar's standard deviation over all chains."""
-        return np.sqrt(self.pooled_variance)
+        return np.ldexp(np.sqrt(self.pooled_variance), self.exponent)
 
     @property
     def trend(self) -> Floats:
         """Each scalar's rise, over the whole run, of a line fitted to all chains."""
-        return self.tilt.mean(axis=1) * 12 / np.float64(self.draws**2 - 1)
+        return np.ldexp(self.tilt.mean(axis=1) * 12 / np.float64(self.draws**2 - 1), self.exponent)
 
     @cached_property
     def pooled_variance(self) -> Floats:
-        """Each scalar's variance over all chains (ddof=1)."""
+        """Each scalar's variance over all chains (ddof=1), on the scale of `squares`."""
         chains = self.mean.shape[1]
         total = self.squares.sum(axis=1) + self.draws * chains * self.mean.var(axis=1)
         return total / max(chains * self.draws - 1, 1)
+
+
+def _summaries(x: Floats, origin: Floats) -> tuple[Floats, Floats, Floats, Ints, Ints]:
+    """The mean, squares, tilt, moves and still of `Moments`, for the draws as they are."""
+    draws = x.shape[-1]
+    if compiled := kernels("running"):
+        sums, counts = np.empty((3, *x.shape[:2])), np.empty((2, *x.shape[:2]), np.intp)
+        compiled.summarise(with_contiguous_series(x), origin, sums, counts)
+        return sums[0], sums[1], sums[2], counts[0], counts[1]
+    y = x - origin[..., None]
+    mean = y.sum(axis=-1) / draws
+    y -= mean[..., None]
+    backwards = np.ones(x.shape, dtype=bool)
+    np.not_equal(x[..., :0:-1], x[..., -2::-1], out=backwards[..., :-1])
+    moves = backwards.sum(axis=-1) - 1
+    squares = np.where(moves == 0, 0.0, dot(y, y))
+    tilt = dot(y, np.arange(draws) - (draws - 1) / 2)
+    return mean, squares, tilt, moves, backwards.argmax(axis=-1) + 1
+
+
+def _strays(mean: Floats, moves: Ints) -> Bools:
+    """Which scalars have a draw that differs from their origin."""
+    return np.asarray(moves.any(axis=1) | mean.any(axis=1))

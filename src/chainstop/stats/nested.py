@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from chainstop.errors import InputError
 from chainstop.stats.ess import LEAST_DRAWS, split
+from chainstop.stats.guard import guarded
 from chainstop.stats.layout import Floats, Ints, as_chains, per_scalar
 from chainstop.stats.rank import Ranks
 
@@ -30,14 +31,10 @@ def rhat_nested(x: ArrayLike, superchains: ArrayLike) -> Any:
     ranks = Ranks(())
 
     def kernel(block: Floats) -> Floats:
-        if block.shape[-1] < LEAST_DRAWS:
-            return np.full(len(block), np.nan)
         bulk, folded = ranks.normal_scores(split(block))
-        value = np.fmax(_nested(bulk, members), _nested(folded, members))
-        moves = np.ptp(block, axis=(1, 2))
-        return np.where(np.isfinite(moves) & (moves > 0), value, np.nan)
+        return np.fmax(_nested(bulk, members), _nested(folded, members))
 
-    return per_scalar(kernel, array)
+    return per_scalar(guarded(kernel, least=LEAST_DRAWS, must_vary=True), array)
 
 
 def _nested(x: Floats, members: list[Ints]) -> Floats:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from chainstop.errors import InputError
 from chainstop.stats.ess import LEAST_DRAWS, effective_size, split
+from chainstop.stats.guard import guarded
 from chainstop.stats.layout import Floats, per_scalar
 
 #: The normal distribution function one standard deviation either side of the mean.
@@ -29,14 +30,13 @@ def mcse_quantile(x: ArrayLike, prob: float) -> Any:
 def _precision(x: ArrayLike, prob: float) -> Any:
     if not isinstance(prob, Real) or not 0 < prob < 1:
         raise InputError(f"A quantile's probability lies between 0 and 1, but prob is {prob!r}.")
-    return per_scalar(lambda block: _ess_and_error(block, float(prob)), x, outputs=2)
+    kernel = guarded(lambda y: _ess_and_error(y, float(prob)), 2, least=LEAST_DRAWS, power=(0, 1))
+    return per_scalar(kernel, x, outputs=2)
 
 
 def _ess_and_error(x: Floats, prob: float) -> Floats:
     from scipy.special import betaincinv
 
-    if x.shape[-1] < LEAST_DRAWS:
-        return np.full((2, len(x)), np.nan)
     ordered = np.sort(x.reshape(len(x), -1))
     rows, size = np.arange(len(x)), ordered.shape[1]
     quantile = np.quantile(ordered, prob, axis=1)
@@ -45,5 +45,4 @@ def _ess_and_error(x: Floats, prob: float) -> Floats:
     # carried back through the sorted draws, needs no estimate of the density.
     low, high = betaincinv(ess * prob + 1, ess * (1 - prob) + 1, _ONE_SD) * size - 1
     first, last = (np.clip(at, 0, size - 1).astype(int) for at in (np.floor(low), np.ceil(high)))
-    error = (ordered[rows, last] - ordered[rows, first]) / 2
-    return np.where(np.isfinite(ordered[:, [0, -1]]).all(axis=1), [ess, error], np.nan)
+    return np.array([ess, (ordered[rows, last] - ordered[rows, first]) / 2])

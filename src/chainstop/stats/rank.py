@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from chainstop.stats.compiled import kernels
 from chainstop.stats.ess import LEAST_DRAWS, effective_size, split
+from chainstop.stats.guard import guarded
 from chainstop.stats.lagged import dot
 from chainstop.stats.layout import Floats, Ints, as_chains, per_scalar
 from chainstop.stats.sorting import merge_rows, sort_rows
@@ -103,8 +104,9 @@ class Ranks:
         return table
 
     def _plain(self, x: Floats) -> Floats:
-        if x.shape[-1] < LEAST_DRAWS:
-            return np.full((len(self._wanted), len(x)), np.nan)
+        return guarded(self._by_numpy, len(self._wanted), least=LEAST_DRAWS)(x)
+
+    def _by_numpy(self, x: Floats) -> Floats:
         halves = np.ascontiguousarray(split(x))
         order, ordered = sort_rows(halves.reshape(len(x), -1))
         found = {}
@@ -122,9 +124,7 @@ class Ranks:
                 found["rhat"] = np.fmax(_split_rhat(scores), _split_rhat(folded))
             if "ess_bulk" in self._wanted:
                 found["ess_bulk"] = effective_size(scores)
-        finite = np.isfinite(ordered[:, [0, -1]]).all(axis=1)
-        finite &= np.isfinite(x[..., x.shape[-1] // 2]).all(axis=1)
-        return np.where(finite, [found[name] for name in self._wanted], np.nan)
+        return np.array([found[name] for name in self._wanted])
 
     def normal_scores(self, x: Floats) -> tuple[Floats, Floats]:
         """The normal scores of ``(scalar, chain, draw)``, and of its distances from the median."""

@@ -9,8 +9,10 @@ import numpy as np
 
 from chainstop.stats.autocorr import chain_weights, sokal, tau_and_window
 from chainstop.stats.compiled import kernels
+from chainstop.stats.guard import scaled
 from chainstop.stats.lagged import added_lagged_sums, lagged_sums, over_chains
 from chainstop.stats.layout import Bools, Floats, Ints, map_chunks, with_contiguous_series
+from chainstop.stats.moments import Moments
 
 #: ``read(start, stop, columns)`` gives those draws as ``(scalar, chain, draw)``.
 Read = Callable[[int, int, Ints | slice], Floats]
@@ -117,13 +119,18 @@ class RunningTau:
         workers: int,
     ) -> None:
         self._follow = follow
-        self._read, self._scalars, self._chains, self._workers = read, scalars, chains, workers
+        self._source, self._scalars, self._chains, self._workers = read, scalars, chains, workers
+        self._read, self._exponent = read, np.zeros(scalars, np.intc)
         self._bands: list[_Band] = []
         self._windows = np.zeros(scalars)
         self._reviewed_at = self._moves = self._products = 0
 
-    def at(self, draws: int, flat: Bools) -> Floats:
-        """τ and M of the first `draws` draws, as two rows. `flat` marks series that never moved."""
+    def at(self, moments: Moments) -> Floats:
+        """τ and M, as two rows, of the draws that `moments` summarises."""
+        draws, flat, exponent = moments.draws, moments.moves == 0, moments.exponent
+        if (exponent != self._exponent).any():
+            self._bands, self._exponent, read = [], exponent, self._source
+            self._read = lambda start, stop, some: scaled(read(start, stop, some), exponent[some])
         # Taken out while they change, so that an interrupt cannot leave half-updated sums behind.
         bands, self._bands = self._bands, []
         bands = [band for band in bands if band.lags <= draws]

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from chainstop.errors import SettingError
+from chainstop.stats.guard import guarded
 from chainstop.stats.lagged import centred, lagged_sums
 from chainstop.stats.layout import Floats, as_chains, per_scalar
 
@@ -35,7 +36,7 @@ def autocovariance(
         draws = y.shape[-1]
         return lagged_sums(y, lags) / (draws - np.arange(lags + 1) if form == "adjusted" else draws)
 
-    return _by_lag(measure, x, max_lag)
+    return _by_lag(measure, x, max_lag, power=2)
 
 
 def autocorrelation(
@@ -127,14 +128,17 @@ def standard_error_inflation(rho: ArrayLike) -> Any:
     return np.sqrt(sample_size_inflation(rho))
 
 
-def _by_lag(measure: Callable[[Floats, int], Floats], x: ArrayLike, max_lag: int | None) -> Floats:
+def _by_lag(
+    measure: Callable[[Floats, int], Floats], x: ArrayLike, max_lag: int | None, power: int = 0
+) -> Floats:
     """The mean over chains of ``measure(centred series, lags)``, with the lags first."""
     array = as_chains(x)
     longest = max(array.shape[1] - 1, 0)
     lags = longest if max_lag is None else _count("max_lag", max_lag, 0)
     if lags > longest:
         raise SettingError(f"max_lag is {lags}, but these draws have no lag beyond {longest}.")
-    return per_scalar(lambda block: measure(centred(block), lags).mean(1).T, array, lags + 1)
+    kernel = guarded(lambda block: measure(centred(block), lags).mean(1).T, lags + 1, power=power)
+    return per_scalar(kernel, array, lags + 1)
 
 
 def _pearson(y: Floats, sums: Floats) -> Floats:

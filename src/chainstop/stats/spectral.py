@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from chainstop.stats.guard import guarded
 from chainstop.stats.lagged import centred, dot, lagged_sums
 from chainstop.stats.layout import Floats, as_chains, per_scalar, vecdot
 
@@ -25,7 +26,12 @@ def spectral_density_at_zero(x: ArrayLike) -> Any:
     the variance of the chain's mean. A flat or straight chain gives 0.
     """
     array = as_chains(x)
-    density = per_scalar(lambda block: _density(centred(block)).T, array, outputs=len(array))
+    of_chain = guarded(lambda chain: _density(centred(chain))[:, 0], least=2, power=2)
+
+    def kernel(block: Floats) -> Floats:
+        return of_chain(block.reshape(-1, 1, block.shape[2])).reshape(block.shape[:2]).T
+
+    density = per_scalar(kernel, array, outputs=len(array))
     return density[0] if np.ndim(x) == 1 else density
 
 
@@ -34,7 +40,7 @@ def spectral_ess(x: ArrayLike) -> Any:
 
     It looks inside each chain only, so it does not fall when the chains disagree.
     """
-    return per_scalar(_effective_size, x)
+    return per_scalar(guarded(_effective_size, least=2), x)
 
 
 def _effective_size(x: Floats) -> Floats:
@@ -47,8 +53,6 @@ def _effective_size(x: Floats) -> Floats:
 def _density(y: Floats) -> Floats:
     """S(0) of centred series, fitting every order in turn by Durbin and Levinson's recursion."""
     draws = y.shape[-1]
-    if draws < 2:
-        return np.full(y.shape[:-1], np.nan)
     most = min(draws - 1, int(10 * math.log10(draws)))
     covariance = lagged_sums(y, most) / draws
     coefficients = np.zeros((*y.shape[:-1], most))
