@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 #: Libraries whose posterior holds the sampler's own coordinates, and nothing else.
 _BARE = {"emcee", "zeus"}
 #: Libraries that sample no variable without a prior, and so never accept NaN for one.
-_MODELLED = {"pymc", "nutpie", "numpyro"}
+_MODELLED = {"pymc", "nutpie", "numpyro", "stan", "pystan", "cmdstan", "cmdstanpy"}
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,8 @@ class Roles:
 
     Attributes:
         elementwise: Free variables that have a sampled coordinate for each element, so that none
-            is constant by construction, as the zeros of a Cholesky factor are.
+            is constant by construction, as the zeros of a Cholesky factor are. Of the discrete
+            ones, only counts: the data may well make a label certain.
         discrete: The discrete free variables, each with the flat positions of the elements that
             had left their start by the first of these draws.
         modelled: Whether the draws are known to be those of a model with priors and
@@ -28,6 +31,15 @@ class Roles:
     elementwise: frozenset[str] = frozenset()
     discrete: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     modelled: bool = False
+
+    def after(self, draws: Mapping[str, Any], length: int) -> Roles:
+        """The roles of what follows the first `length` of some ``(chain, draw, ...)`` `draws`."""
+        discrete = dict(self.discrete)
+        for name in discrete.keys() & draws.keys() if length > 0 else ():
+            x = np.asarray(draws[name][:, : length + 1])
+            moved = np.flatnonzero((x != x[:, :1]).any(axis=(0, 1)))
+            discrete[name] = tuple(sorted({*discrete[name], *moved.tolist()}))
+        return replace(self, discrete=discrete)
 
     def stored(self) -> dict[str, Any]:
         """What `read` takes, fit for JSON."""

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from chainstop.draws.container import Draws
+from chainstop.draws.pieces import Piece, Variable, assemble, boxes_of, slabs
 from chainstop.errors import InputError, SettingError, suggest
-from chainstop.stats.layout import Floats, Ints, copy_by_scalar
+from chainstop.stats.layout import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -26,28 +27,40 @@ class Selection:
     coords: Mapping[str, Any] = field(default_factory=dict)
 
     def names(self, available: Sequence[str]) -> list[str]:
-        """The variables selected from `available`, in its order."""
+        """The variables selected, wholly or in part, from `available`, in its order."""
         if self.var_names is None:
             return list(available)
         wanted: set[str] = set()
         unwanted: set[str] = set()
-        only_exclusions = True
-        for pattern in self.var_names:
-            if pattern.startswith("~") and pattern not in available:
-                unwanted.update(self._matches(pattern[1:], available))
-                continue
-            only_exclusions = False
+        for pattern, excludes in self._patterns(available):
             matches = self._matches(pattern, available)
-            if not matches:
+            if excludes:
+                unwanted.update(matches)
+            elif matches := matches or _owners(pattern, available):
+                wanted.update(matches)
+            else:
                 raise SettingError(
                     f"var_names: {pattern!r} matches no variable.{suggest(pattern, available)} "
                     f"The variables are {listing(available, 12)}."
                 )
-            wanted.update(matches)
-        names = [n for n in available if (only_exclusions or n in wanted) and n not in unwanted]
+        names = [n for n in available if (n in wanted or not wanted) and n not in unwanted]
         if not names:
             raise SettingError(f"var_names={list(self.var_names)} leaves no variable to judge.")
         return names
+
+    def unnamed(self, available: Sequence[str]) -> list[tuple[str, bool]]:
+        """The patterns that match no variable, and so can only be labels, and which exclude."""
+        return [p for p in self._patterns(available) if not self._matches(p[0], available)]
+
+    def asks_for(self, name: str, available: Sequence[str]) -> bool:
+        """Whether all of a selected variable is wanted, but for what is excluded."""
+        wanted = [pattern for pattern, excludes in self._patterns(available) if not excludes]
+        return not wanted or any(name in self._matches(pattern, available) for pattern in wanted)
+
+    def _patterns(self, available: Sequence[str]) -> Iterator[tuple[str, bool]]:
+        for pattern in self.var_names or ():
+            excludes = pattern.startswith("~") and pattern not in available
+            yield pattern[excludes:], excludes
 
     def _matches(self, pattern: str, available: Sequence[str]) -> list[str]:
         if self.filter_vars == "like":
@@ -92,6 +105,11 @@ class Selection:
         )
 
 
+def _owners(label: str, available: Sequence[str]) -> list[str]:
+    """The variables that `label` could be an element of."""
+    return [name for name in available if label.startswith(f"{name}[") and label.endswith("]")]
+
+
 def _parts(span: slice) -> tuple[Any, Any, Any]:
     return span.start, span.stop, span.step
 
@@ -104,48 +122,22 @@ def listing(names: Sequence[Any] | NDArray[Any], most: int = 5) -> str:
     return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else "".join(words)
 
 
-@dataclass(frozen=True)
-class _Variable:
-    name: str
-    offset: int
-    shape: tuple[int, ...]
-    dims: tuple[str, ...]
-    positions: tuple[Ints, ...]
-
-    @cached_property
-    def selected_shape(self) -> tuple[int, ...]:
-        return tuple(len(along) for along in self.positions)
-
-    @cached_property
-    def size(self) -> int:
-        return math.prod(self.selected_shape)
-
-    def indices(self, elements: Ints) -> tuple[Ints, ...]:
-        """Where the selected `elements` lie in the variable's own array."""
-        if not self.shape:
-            return ()
-        local = np.unravel_index(elements, self.selected_shape)
-        return tuple(along[at] for along, at in zip(self.positions, local, strict=True))
-
-
-@dataclass(frozen=True)
-class Piece:
-    """A box of one variable's array, and the scalars wanted from it."""
-
-    name: str
-    box: tuple[slice, ...]
-    wanted: Ints | None
-
-
 class Scalars:
-    """The selected scalars of a run, numbered as columns in the order of their variables."""
+    """The selected scalars of a run, numbered as columns in the order of their variables.
+
+    Attributes:
+        unmatched: A warning for each exclusion in ``var_names`` that leaves nothing out.
+        notes: Those, and whatever else the report should say of the selection.
+    """
 
     def __init__(self, draws: Draws, selection: Selection) -> None:
         self._draws = draws
-        self._variables: dict[str, _Variable] = {}
+        self._variables: dict[str, Variable] = {}
         self.size = 0
-        ignored = []
-        for name in selection.names(list(draws.posterior)):
+        ignored, available = [], list(draws.posterior)
+        labels = selection.unnamed(available)
+        self._unfound = dict.fromkeys(labels, available)
+        for name in selection.names(available):
             array = draws.posterior[name]
             if array.dtype.kind not in "biuf":
                 ignored.append(name)
@@ -154,7 +146,9 @@ class Scalars:
             positions = tuple(
                 selection.positions(draws, dim, size) for dim, size in zip(dims, shape, strict=True)
             )
-            variable = _Variable(name, self.size, shape, dims, positions)
+            variable = Variable(name, self.size, shape, dims, positions)
+            if own := [label for label in labels if _owners(label[0], [name])]:
+                variable = self._picked(variable, own, whole=selection.asks_for(name, available))
             if variable.size:
                 self._variables[name] = variable
                 self.size += variable.size
@@ -162,10 +156,34 @@ class Scalars:
         for dim in selection.coords:
             if dim not in known:
                 raise SettingError(f"coords: there is no dimension {dim!r}.{suggest(dim, known)}")
+        self.unmatched = []
+        for (label, excludes), near in self._unfound.items():
+            problem = f"var_names: {'~' * excludes + label!r} matches nothing"
+            if not excludes:
+                raise SettingError(f"{problem}.{suggest(label, near)} There are {listing(near)}.")
+            self.unmatched.append(f"{problem}, so it leaves nothing out.{suggest(label, near)}")
+        if not self.size and labels and not ignored:
+            raise SettingError("var_names leaves no element to judge.")
         if not self.size:
             held = f" ({listing(ignored)} does not hold real numbers)" if ignored else ""
             raise InputError(f"There are no numeric draws to judge{held}.")
-        self.notes = (f"Not judged, as not real numbers: {listing(ignored)}.",) if ignored else ()
+        unreal = [f"Not judged, as not real numbers: {listing(ignored)}."] if ignored else []
+        self.notes = (*unreal, *self.unmatched)
+
+    def _picked(self, variable: Variable, asked: list[tuple[str, bool]], whole: bool) -> Variable:
+        """`variable` with the elements that are `asked` for, and without those excluded."""
+        labels = self._labels(variable)
+        # So that beta[0,1] finds beta[0, 1].
+        unspaced = np.array([label.replace(", ", ",") for label in labels], dtype=object)
+        keep = np.full(len(labels), whole)
+        for label, excludes in sorted(asked, key=lambda pattern: pattern[1]):
+            found = unspaced == label.replace(", ", ",")
+            keep[found] = not excludes
+            if found.any():
+                self._unfound.pop((label, excludes), None)
+            elif (label, excludes) in self._unfound:
+                self._unfound[label, excludes] = labels
+        return variable if keep.all() or not variable.shape else variable.keeping(keep)
 
     @cached_property
     def spans(self) -> dict[str, slice]:
@@ -177,22 +195,36 @@ class Scalars:
         variable = self._variables[name]
         return dict(zip(variable.dims, variable.selected_shape, strict=True))
 
+    def is_whole(self, name: str) -> bool:
+        """Whether every element of a variable is selected."""
+        return self._variables[name].size == np.prod(self._variables[name].shape)
+
+    def elements(self, name: str) -> Ints:
+        """The flat position of each of a variable's columns in its own array."""
+        variable = self._variables[name]
+        at = variable.indices(np.arange(variable.size))
+        return np.ravel_multi_index(at, variable.shape) if at else np.zeros(1, np.intp)
+
+    def on_grid(self, name: str, marked: Bools) -> Bools:
+        """One variable's part of `marked` in the shape of `sizes`, true where it has no column."""
+        variable = self._variables[name]
+        grid = np.ones(variable.selected_shape, bool)
+        grid.flat[slice(None) if variable.kept is None else variable.kept] = marked[
+            self.spans[name]
+        ]
+        return grid
+
     @cached_property
     def labels(self) -> NDArray[Any]:
         """A label such as ``theta[Choate]`` for every column."""
-        labels: list[str] = []
-        for variable in self._variables.values():
-            along = [
-                self._draws.labels_of(dim, size)[at]
-                for dim, size, at in zip(
-                    variable.dims, variable.shape, variable.positions, strict=True
-                )
-            ]
-            labels.extend(
-                element_label(variable.name, [names[i] for names, i in zip(along, at, strict=True)])
-                for at in np.ndindex(variable.selected_shape)
-            )
-        return np.array(labels, dtype=object)
+        every = [label for v in self._variables.values() for label in self._labels(v)]
+        return np.array(every, dtype=object)
+
+    def _labels(self, variable: Variable) -> list[str]:
+        sides = zip(variable.dims, variable.shape, variable.positions, strict=True)
+        along = [self._draws.labels_of(dim, size)[at] for dim, size, at in sides]
+        labels = [element_label(variable.name, where) for where in product(*along)]
+        return labels if variable.kept is None else [labels[at] for at in variable.kept]
 
     def restrict(self, draws: Draws) -> Draws:
         """`draws` with only the selected variables and coordinates."""
@@ -219,7 +251,7 @@ class Scalars:
         for variable in self._variables.values():
             first, last = columns.searchsorted((variable.offset, variable.offset + variable.size))
             if first < last:
-                pieces.extend(_boxes(variable, columns[first:last] - variable.offset))
+                pieces.extend(boxes_of(variable, columns[first:last] - variable.offset))
         return pieces
 
     @cached_property
@@ -235,36 +267,3 @@ class Scalars:
 
 def element_label(name: str, labels: Sequence[Any]) -> str:
     return f"{name}[{', '.join(map(str, labels))}]" if labels else name
-
-
-def slabs(draws: Draws, pieces: Sequence[Piece], start: int, stop: int) -> Iterator[Any]:
-    """Each piece's box, read only as it is asked for."""
-    for piece in pieces:
-        yield draws.posterior[piece.name][(slice(None), slice(start, stop), *piece.box)]
-
-
-def assemble(pieces: Sequence[Piece], boxes: Any, out: Floats) -> Floats:
-    """Copy the wanted scalars of each of `boxes` into consecutive rows of `out`."""
-    row = 0
-    for piece, box in zip(pieces, boxes, strict=True):
-        array = np.asarray(box)
-        flat = array.reshape(*array.shape[:2], math.prod(array.shape[2:]))
-        if piece.wanted is not None:
-            flat = flat[..., piece.wanted]
-        copy_by_scalar(flat, out[row : row + flat.shape[2]])
-        row += flat.shape[2]
-    return out
-
-
-def _boxes(variable: _Variable, elements: Ints) -> Iterator[Piece]:
-    indices = variable.indices(elements)
-    box = tuple(slice(int(at.min()), int(at.max()) + 1) for at in indices)
-    shape = tuple(side.stop - side.start for side in box)
-    if math.prod(shape) == len(elements):
-        yield Piece(variable.name, box, None)
-    elif math.prod(shape) <= 2 * len(elements):
-        inside = tuple(at - side.start for at, side in zip(indices, box, strict=True))
-        yield Piece(variable.name, box, np.asarray(np.ravel_multi_index(inside, shape)))
-    else:
-        for half in np.array_split(elements, 2):
-            yield from _boxes(variable, half)

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from chainstop.draws import Draws, Scalars
 from chainstop.draws.lazy import is_dask, selected
-from chainstop.draws.scalars import Piece, assemble
+from chainstop.draws.pieces import Piece, assemble
 from chainstop.monitor.statistics import Statistics
-from chainstop.monitor.table import MemoryTable, Table
-from chainstop.stats.layout import Floats, Ints, available_cores
+from chainstop.monitor.table import MemoryTable, Table, fill_blanks
+from chainstop.stats.layout import Bools, Floats, Ints, available_cores
 from chainstop.stats.moments import Moments
 
 #: Bytes of float64 in a block. Reading and transposing one takes about twice this.
@@ -90,7 +90,8 @@ class BlockedStatistics(Statistics):
                 for piece in pieces
             ]
             shape = (len(columns), self.chains, span.stop - span.start)
-            tasks.append((_Block(pieces, shape, self.ensemble, self._join, wanted), boxes))
+            blank = self.table.blank[columns]
+            tasks.append((_Block(pieces, shape, blank, self.ensemble, self._join, wanted), boxes))
         if _dask_backed(draws) or _scheduler_is_set():
             import dask
 
@@ -115,15 +116,16 @@ class _Block:
         self,
         pieces: list[Piece],
         shape: tuple[int, int, int],
+        blank: Bools,
         ensemble: NDArray[Any] | None,
         join: bool,
         wanted: list[StatisticAt],
     ) -> None:
         self._pieces, self._shape, self._ensemble = pieces, shape, ensemble
-        self._join, self._wanted = join, wanted
+        self._blank, self._join, self._wanted = blank, join, wanted
 
     def __call__(self, boxes: list[Any], workers: int) -> list[Any]:
-        values = assemble(self._pieces, boxes, np.empty(self._shape))
+        values = fill_blanks(assemble(self._pieces, boxes, np.empty(self._shape)), self._blank)
         table = MemoryTable.holding(values, self._ensemble)
         source = Statistics(table, 0, join=self._join, workers=workers)
         with source.expecting(n for name, n in self._wanted if name == "ranks"):

@@ -22,6 +22,7 @@ from chainstop.settings import Settings
 _SURVEY_GROWTH = 1.5
 _FORECAST_GROWTH = 1.15
 #: `give_up` needs this many surveys in a row to find the run not mixing, and this many kept draws.
+#: For a fault that is final, one is enough.
 _STRIKES, _LEAST_TO_GIVE_UP = 2, 400
 
 
@@ -161,10 +162,12 @@ class Course:
             self._trouble = diagnose(self.rule, n)
             stuck = self._trouble is not None and self._trouble.status == "not_mixing"
             self._strikes = self._strikes + 1 if stuck else 0
+            # A later cut could drop divergences, but it never drops NaN.
+            final = self._trouble is not None and self._trouble.final and (self._fixed or not stuck)
             if (
                 self.settings.give_up
-                and self._strikes >= _STRIKES
-                and n >= max(_LEAST_TO_GIVE_UP, self.settings.min_draws)
+                and (final or (self._strikes >= _STRIKES and n >= _LEAST_TO_GIVE_UP))
+                and n >= self.settings.min_draws
                 and total >= self.floor
             ):
                 self.stopped_by = "gave_up"

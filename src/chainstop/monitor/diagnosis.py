@@ -6,9 +6,11 @@ import numpy as np
 
 from chainstop.monitor.faults import Fault, name_chains
 from chainstop.monitor.rule import Rule
+from chainstop.monitor.sampler_health import sampler_fault
 from chainstop.monitor.statistics import Statistics
 from chainstop.stats.autocorr import tau_and_window
 from chainstop.stats.between import PARTS
+from chainstop.stats.guard import scaled
 from chainstop.stats.layout import Floats, Ints
 from chainstop.stats.rank import Ranks
 
@@ -17,6 +19,9 @@ _FALSE_ALARM = 0.002
 #: How many of the worst scalars are looked at closely, for each kind of trouble.
 _CANDIDATES = 3
 _LEAST_DRAWS = 20
+#: A runaway's spread grows by the first factor from each fifth of the run to the next, and by the
+#: second in all. A tight starting ball grows as steadily, but not as far.
+_STEADY, _RUNAWAY = 2, 1e6
 
 
 def diagnose(rule: Rule, n: int) -> Fault | None:
@@ -24,6 +29,8 @@ def diagnose(rule: Rule, n: int) -> Fault | None:
     health, source = rule.health(n), rule.source
     if health.fault or n < _LEAST_DRAWS:
         return health.fault
+    if fault := sampler_fault(source.table.draws, source.cut, source.cut + n, rule.criteria):
+        return fault
     judged = health.judged
     with np.errstate(all="ignore"):
         tau, moments = rule.stats(n).tau, source.moments(n)
@@ -33,13 +40,29 @@ def diagnose(rule: Rule, n: int) -> Fault | None:
         else:
             apart = source.between(n)[0, judged]
         unequal = np.log(variances + 1e-6 * variances.mean(axis=1, keepdims=True)).var(axis=1) / tau
-        for ranking, test in ((apart, _apart), (unequal, _unequal), (tau, _unsettled)):
+        start = np.ptp(moments.first, axis=1) + 1e-12 * abs(moments.origin[:, 0])
+        grown = (moments.sd / start)[judged]
+        tests = (grown, _runaway), (apart, _apart), (unequal, _unequal), (tau, _unsettled)
+        for ranking, test in tests:
             for column in judged[np.argsort(-ranking)[:_CANDIDATES]]:
-                x = source.values(n, np.array([column]))[0]
+                x = scaled(source.values(n, np.array([column])), moments.exponent[[column]])[0]
                 message = test(source, x - x[0, 0], source.scalars.labels[column], len(judged))
                 if message:
                     return Fault("not_mixing", message, int(column))
     return None
+
+
+def _runaway(_source: Statistics, x: Floats, label: str, _: int) -> str | None:
+    fifths = np.array_split(x, 5, axis=1)
+    spreads = np.array([np.median(abs(part - np.median(part))) for part in fifths])
+    growth = spreads[-1] / spreads[0]
+    if not (_RUNAWAY < growth < np.inf and (spreads[1:] > _STEADY * spreads[:-1]).all()):
+        return None
+    return (
+        f"{label} is running away: its spread has grown {growth:.0e} times over, and is still "
+        "growing. That is the mark of an improper posterior, which more draws cannot mend. Give "
+        f"{label} a proper prior, or bounds."
+    )
 
 
 def _apart(source: Statistics, x: Floats, label: str, scalars: int) -> str | None:
@@ -88,7 +111,7 @@ def _unsettled(source: Statistics, x: Floats, label: str, _: int) -> str | None:
         f"τ of {label} grows in step with the run (it is {tau:,.0f} after {n:,} draws in {who}), "
         "so more draws are unlikely to help soon. "
         + (
-            "Check that the posterior is proper and the parameter is identified."
+            "Look for an improper posterior, or a parameter that is not identified."
             if wanders
             else "It is drifting or jumps rarely: lengthen the warm-up, or look for several modes."
         )

@@ -9,6 +9,8 @@ import numpy as np
 
 from chainstop.draws.scalars import listing
 from chainstop.monitor.statistics import Statistics
+from chainstop.monitor.stillness import name_scalars, stillness
+from chainstop.stats.guard import scaled
 from chainstop.stats.layout import Bools, Ints
 from chainstop.stats.moments import Moments
 
@@ -20,11 +22,17 @@ _MISSED_MOVES = 50
 
 @dataclass(frozen=True)
 class Fault:
-    """Why no criterion can pass. `column` is the first scalar at fault, where there is one."""
+    """Why a run cannot pass.
+
+    Attributes:
+        column: The first scalar at fault, where there is one.
+        final: Whether no later draws could make up for it.
+    """
 
     status: Literal["not_mixing", "undetermined"]
     message: str
     column: int | None = None
+    final: bool = False
 
 
 @dataclass(frozen=True)
@@ -40,11 +48,10 @@ def examine(source: Statistics, n: int) -> Health:
     """Look over the first `n` kept draws."""
     moments = source.moments(n)
     with np.errstate(all="ignore"):
-        sd = np.sqrt(moments.pooled_variance)
         # Within rounding: the diagonal of a correlation matrix is 1 give or take the last bit.
-        constant = sd <= 2 * np.finfo(float).eps * abs(moments.origin[:, 0])
+        constant = moments.sd <= 2 * np.finfo(float).eps * abs(moments.origin[:, 0])
         fault = (
-            _not_finite(source, moments, ~np.isfinite(sd))
+            _not_finite(source, moments, ~np.isfinite(moments.pooled_variance))
             or _never_moved(source, n, constant)
             or _frozen(source, moments, constant)
             or _not_chains(source, moments, constant)
@@ -74,26 +81,35 @@ def _not_finite(source: Statistics, moments: Moments, bad: Bools) -> Fault | Non
     if not np.isfinite(moments.origin[columns]).all():
         values = source.values(moments.draws, columns[:5])
         chains = np.flatnonzero(~np.isfinite(values).all(axis=(0, 2)))
-    where = f" in {name_chains(source, chains)}" if len(chains) else ""
+    # A blank scalar was NaN in every chain, whichever have given it a number since.
+    some = len(chains) and not source.table.blank[bad].any()
+    where = f" in {name_chains(source, chains)}" if some else ""
     return Fault(
         "undetermined",
         f"There is NaN or infinity among the draws of {listing(source.scalars.labels[columns])}"
         f"{where}. Mend the model, or leave the variable out with var_names.",
         int(columns[0]),
+        final=True,
     )
 
 
 def _never_moved(source: Statistics, n: int, constant: Bools) -> Fault | None:
     if not constant.any():
         return None
-    spans = source.scalars.spans
-    stuck = [v for v in spans if v in source.table.draws.free and constant[spans[v]].all()]
-    if stuck:
+    stuck = stillness(source, n, constant).stuck
+    if stuck.any():
+        draws, column = source.table.draws, int(stuck.argmax())
+        name = next(name for name, span in source.scalars.spans.items() if column < span.stop)
+        remedy = (
+            "If it cannot change unless another does, sum it out or update them together; if its "
+            "value is certain, start it at another or leave it out with var_names."
+            if name in draws.roles.discrete
+            else "Check the starting point and the step size."
+        )
         return Fault(
             "not_mixing" if n >= _MISSED_MOVES else "undetermined",
-            f"The free variable {listing(stuck)} never moved in any chain. Check the starting "
-            "point and the step size.",
-            spans[stuck[0]].start,
+            f"The free variable {name_scalars(source, stuck)} never moved in any chain. {remedy}",
+            column,
         )
     if constant.all():
         return Fault("undetermined", "Every variable is constant, so there is nothing to judge.")
@@ -140,7 +156,8 @@ def _not_chains(source: Statistics, moments: Moments, constant: Bools) -> Fault 
     column = int(np.argmax(np.where(constant, -1, moments.moves[:, 0])))
     means = moments.mean[column]
     if chains >= 100:
-        step = np.diff(moments.last[column]), np.diff(moments.first[column])
+        ends = moments.last, moments.first
+        step = [np.diff(scaled(end, moments.exponent)[column]) for end in ends]
         spread = moments.squares[column].mean() / n + means.var()
         if (
             max(np.mean(d**2) for d in step) < 0.7 * spread
@@ -162,5 +179,6 @@ def _not_chains(source: Statistics, moments: Moments, constant: Bools) -> Fault 
                     "undetermined",
                     f"{name_chains(source, pair).capitalize()} are identical, so their agreement "
                     "proves nothing. Give each chain its own seed, and each file once.",
+                    final=True,
                 )
     return None

@@ -63,11 +63,11 @@ def worst_labelled(
 
 
 def _constant_elements(name: Any, array: Any, scalars: Scalars, constant: Bools) -> Any:
-    """Which elements of a result belong to constant scalars of the variable with that name."""
-    if name not in scalars.spans or not (mask := constant[scalars.spans[name]]).any():
+    """Which elements of a result are constant or not selected, in the variable of that name."""
+    if name not in scalars.spans or not (mask := scalars.on_grid(name, constant)).any():
         return False
     sizes = scalars.sizes(name)
     if mask.all() or any(array.sizes.get(dim) != size for dim, size in sizes.items()):
         return mask.all()
-    variable = type(array.variable)(tuple(sizes), mask.reshape(tuple(sizes.values())))
+    variable = type(array.variable)(tuple(sizes), mask)
     return variable.set_dims(array.sizes).values

@@ -14,6 +14,7 @@ from chainstop.monitor.diagnosis import diagnose
 from chainstop.monitor.forecast import forecast, starts
 from chainstop.monitor.rule import Outcome, Rule
 from chainstop.monitor.sampler_health import sampler_warnings
+from chainstop.monitor.stillness import skipped
 from chainstop.report import CriterionResult, Report, Status, StoppedBy
 from chainstop.settings import Settings
 from chainstop.stats.ess import LEAST_DRAWS
@@ -102,7 +103,15 @@ def build_report(
     parameters = _parameters(rule, n)
     rule.note_tau(n)
     status, message, needed = _verdict(rule, n, settings, results, converged)
-    fault = rule.health(n).fault
+    amiss = rule.health(n).fault or status == "not_mixing" or not rule.checks
+    warnings = [
+        *([message[0]] if amiss else []),
+        *rule.errors.values(),
+        *settings.registry.problems,
+        *sampler_warnings(draws, source.cut, total),
+        *_caveats(rule, n),
+        *notes,
+    ]
     return Report(
         status=status,
         stopped_by=stopped_by,
@@ -111,14 +120,7 @@ def build_report(
         burn=source.cut,
         draws_needed=needed,
         message=" ".join(message),
-        warnings=[
-            *([message[0]] if fault or status == "not_mixing" or not rule.checks else []),
-            *rule.errors.values(),
-            *settings.registry.problems,
-            *sampler_warnings(draws, source.cut, total),
-            *_caveats(rule, n),
-            *notes,
-        ],
+        warnings=list(dict.fromkeys(warnings)),
         criteria=results,
         every=rule.every,
         preset=settings.preset,
@@ -191,9 +193,7 @@ def _caveats(rule: Rule, n: int) -> list[str]:
             "The walkers of one ensemble are not independent, so they can agree too easily. "
             "Several ensembles from dispersed starts are safer."
         )
-    if constant.any():
-        caveats.append(f"Skipped as constant: {listing(source.scalars.labels[constant], 10)}.")
-    return caveats
+    return [*caveats, *skipped(source, n, constant)]
 
 
 def _history(rule: Rule) -> dict[str, list[Any]]:

@@ -2,17 +2,30 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from chainstop.draws import Draws, Scalars, Selection
-from chainstop.draws.scalars import assemble, slabs
-from chainstop.stats.layout import Floats, Ints
+from chainstop.draws.pieces import assemble, slabs
+from chainstop.draws.roles import Roles
+from chainstop.stats.layout import Bools, Floats, Ints
 
 #: A live run is held whole up to this many values.
 _SMALL = 1 << 19
+
+
+def fill_blanks(values: Floats, blank: Bools) -> Floats:
+    """Make the `blank` rows 0 where they are NaN, and NaN where they are not, in place.
+
+    One that is NaN throughout is then a constant, which costs nothing and spoils no statistic. One
+    that is NaN only at times is still not finite.
+    """
+    if blank.any():
+        values[blank] = np.where(np.isnan(values[blank]), 0.0, np.nan)
+    return values
 
 
 class Table:
@@ -20,6 +33,27 @@ class Table:
 
     def __init__(self, draws: Draws, scalars: Scalars) -> None:
         self.draws, self.scalars = draws, scalars
+        self._roles: dict[int, Roles] = {}
+
+    @cached_property
+    def blank(self) -> Bools:
+        """The elements of deterministics that begin as NaN in every chain. Needs a first draw."""
+        draws, known = self.draws, bool(self.draws.free or self.draws.roles.discrete)
+        blank = np.zeros(self.scalars.size, bool)
+        spans = [span for name, span in self.scalars.spans.items() if name not in draws.free]
+        if spans and draws.length and (known or draws.roles.modelled):
+            columns = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+            blank[columns] = np.isnan(self.scalars.read(draws, 0, 1, columns)).all(axis=(1, 2))
+            # Where it is not known to be derived, a variable that is all NaN may just be broken.
+            for span in () if known else spans:
+                blank[span] &= not blank[span].all()
+        return blank
+
+    def roles_at(self, cut: int) -> Roles:
+        """The roles of the draws from `cut` on, of which there must be one."""
+        if cut not in self._roles:
+            self._roles = {cut: self.draws.roles.after(self.draws.posterior, cut)}
+        return self._roles[cut]
 
     def follow(self, start: int, stop: int) -> None:
         """Take note that a check wants draws `start` to `stop` of every scalar."""
@@ -28,13 +62,16 @@ class Table:
         """Draws `start` to `stop` of `columns`. The caller must not write to the result."""
         wanted = np.arange(self.scalars.size)[columns]
         if (wanted[1:] > wanted[:-1]).all():
-            return self.scalars.read(self.draws, start, stop, wanted)
-        order = np.argsort(wanted)
-        return self.scalars.read(self.draws, start, stop, wanted[order])[np.argsort(order)]
+            values = self.scalars.read(self.draws, start, stop, wanted)
+        else:
+            order = np.argsort(wanted)
+            values = self.scalars.read(self.draws, start, stop, wanted[order])[np.argsort(order)]
+        return fill_blanks(values, self.blank[wanted])
 
     def _fill(self, out: Floats, start: int) -> Floats:
         pieces = self.scalars.pieces()
-        return assemble(pieces, slabs(self.draws, pieces, start, start + out.shape[2]), out)
+        assemble(pieces, slabs(self.draws, pieces, start, start + out.shape[2]), out)
+        return fill_blanks(out, self.blank)
 
 
 class MemoryTable(Table):

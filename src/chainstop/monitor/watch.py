@@ -11,6 +11,7 @@ from typing import Any
 
 from chainstop.draws import Draws, Scalars
 from chainstop.draws.idata import REPORT_ATTR, posterior_of, record_run, split_burn, to_idata
+from chainstop.draws.roles import Roles
 from chainstop.draws.tape import Tape
 from chainstop.errors import ConvergenceWarning, InputError, SettingError, describe, warn
 from chainstop.monitor.course import Course
@@ -77,13 +78,15 @@ class Watch:
         self._tape = Tape(template)
         empty = self._tape.template
         table = LiveTable(empty, Scalars(empty, settings.selection))
+        for problem in table.scalars.unmatched:
+            _log.warning("chainstop: %s", plain(problem))
         self.course = Course(settings, table, workers=workers)
         self.course.floor = existing
         self._pace_from: tuple[float, int] | None = None
         self._seconds_per_draw: float | None = None
         self.failure: str | None = None
         self._report: Report | None = None
-        self._finished = False
+        self._finished = self._told = False
         self.stopped_by: StoppedBy | None = None
         self.notes: list[str] = []
 
@@ -136,6 +139,10 @@ class Watch:
         elif self.out_of_time:
             self.stopped_by = "time"
         return self.stopped_by is not None
+
+    def learn(self, roles: Roles) -> None:
+        """Take the roles as they stand after the sampler's warm-up, before the first block."""
+        self._tape.template = replace(self._tape.template, roles=roles)
 
     def keep(
         self, posterior: Mapping[str, Any], sample_stats: Mapping[str, Any] | None = None
@@ -218,7 +225,8 @@ class Watch:
                 f"{(report.chains, report.draws)}, so it does not describe them."
             )
         earliest = max(0, self.course.floor - report.burn)
-        record_run(idata, self.course.table.draws.free, earliest)
+        draws = self.course.table.draws
+        record_run(idata, draws.free, earliest, draws.roles.after(draws.posterior, report.burn))
         posterior_of(idata).attrs[REPORT_ATTR] = report.to_json()
         return idata
 
@@ -234,8 +242,17 @@ class Watch:
                 self._update_status if self._status else None,
                 seconds_per_draw=self._seconds_per_draw,
             )
+            self._tell_if_hopeless()
         except Exception as error:
             self._fail(error)
+
+    def _tell_if_hopeless(self) -> None:
+        """Say so at once, since the report may be hours away."""
+        rule = self.course.rule
+        fault = rule.health(rule.checks[-1]).fault if rule.checks and not self._told else None
+        if fault and fault.final:
+            self._told = True
+            _log.warning("chainstop: this run cannot pass. %s", plain(fault.message))
 
     def _fail(self, error: Exception) -> None:
         self.failure = (

@@ -10,8 +10,8 @@ from typing import Any
 from chainstop.errors import describe
 from chainstop.monitor.watch import Watch
 from chainstop.samplers.interrupts import interrupts_held
-from chainstop.samplers.pymc_internals import Sampling, return_tuning_draws
-from chainstop.samplers.pymc_traces import TraceReader
+from chainstop.samplers.pymc_internals import Sampling, require_names, return_tuning_draws
+from chainstop.samplers.pymc_traces import Block, TraceReader
 from chainstop.settings import Settings
 from chainstop.stats.layout import available_cores
 from chainstop.views.live import open_status
@@ -33,7 +33,8 @@ class WatchedRun:
         self, sampling: Sampling, settings: Settings, on_end: Callable[[list[Any]], None]
     ) -> None:
         self.sampling, self._on_end = sampling, on_end
-        self._reader = TraceReader(sampling.traces, sampling.tune)
+        require_names(sampling.loop, "start")
+        self._reader = TraceReader(sampling.traces, sampling.tune, sampling.loop["start"])
         self.watch = Watch(
             settings,
             self._reader.template(sampling.idata_kwargs),
@@ -72,9 +73,15 @@ class WatchedRun:
             # A check that is cut short could leave its running sums half updated.
             with interrupts_held(insistent=True):
                 self._mid_check = True
-                watch.feed(*self._reader.block(watch.length, shortest - tune))
+                watch.feed(*self._block(shortest))
                 self.due, self._mid_check = tune + watch.next_feed, False
         return watch.stopped_by is not None
+
+    def _block(self, length: int) -> tuple[Block, Block]:
+        """The draws that the watch lacks, up to a trace `length` long."""
+        if not self.watch.length:
+            self.watch.learn(self._reader.roles())
+        return self._reader.block(self.watch.length, length - self.sampling.tune)
 
     def unwinding(self) -> BaseException | None:
         """The exception, if any, that is now ending PyMC's loop."""
@@ -110,7 +117,7 @@ class WatchedRun:
                 self.check()
         finally:
             if watch.stopped_by is None and length > sampling.tune + watch.length:
-                watch.keep(*self._reader.block(watch.length, length - sampling.tune))
+                watch.keep(*self._block(length))
             sampling.cut(min(length, sampling.tune + watch.length))
         if length <= sampling.tune < sampling.total and judge:
             watch.notes.append(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chainstop.draws import Draws
+from chainstop.draws.roles import Roles
 from chainstop.draws.scalars import listing
 
 Block = dict[str, NDArray[Any]]
@@ -20,12 +22,17 @@ _ARVIZ_NAMES = {
     "tree_size": "n_steps",
 }
 _NOT_STATISTICS = {"tune", "in_warmup"}
+_COUNTS = re.compile("poisson|binomial|geometric|weibull", re.IGNORECASE)
 
 
 class TraceReader:
-    """Copies blocks out of in-memory traces, whose arrays are allocated once, up to the cap."""
+    """Copies blocks out of in-memory traces, whose arrays are allocated once, up to the cap.
 
-    def __init__(self, traces: Sequence[Any], tune: int) -> None:
+    Args:
+        starts: Each chain's first point, which no trace records.
+    """
+
+    def __init__(self, traces: Sequence[Any], tune: int, starts: Sequence[Block]) -> None:
         from pymc.util import get_default_varnames
 
         first = traces[0]
@@ -33,6 +40,20 @@ class TraceReader:
         self._values = {
             name: [trace.get_values(name)[tune:] for trace in traces]
             for name in get_default_varnames(first.varnames, include_transformed=False)
+        }
+        #: By free variable, each chain's start on the sampler's own scale.
+        self._starts = {
+            rv.name: [np.array(start[value.name]) for start in starts]
+            for rv, value in self._model.rvs_to_values.items()
+            if rv.name in self._values
+            and value.name in starts[0]
+            and np.size(starts[0][value.name])
+            and "diracdelta" not in str(rv.owner.op).lower()
+        }
+        self._tuning = {
+            name: [trace.get_values(name)[: tune + 1] for trace in traces]
+            for name in self._starts
+            if self._values[name][0].dtype.kind != "f"
         }
         #: By name, then step method, then chain.
         self._stats: dict[str, list[list[NDArray[Any]]]] = {}
@@ -55,14 +76,29 @@ class TraceReader:
         }
         return posterior, stats
 
+    def roles(self) -> Roles:
+        """The free variables' roles, once every chain has a draw after tuning."""
+        elementwise = {
+            name
+            for name, starts in self._starts.items()
+            if starts[0].size == np.prod(self._values[name][0].shape[1:])
+            and (name not in self._tuning or _COUNTS.search(str(self._model[name].owner.op)))
+        }
+        discrete = {}
+        for name, chains in self._tuning.items():
+            moved = [
+                (x != at).any(axis=0) for x, at in zip(chains, self._starts[name], strict=True)
+            ]
+            discrete[name] = tuple(np.flatnonzero(np.any(moved, axis=0)).tolist())
+        return Roles(frozenset(elementwise), discrete, modelled=True)
+
     def template(self, idata_kwargs: Mapping[str, Any]) -> Draws:
         """The run's names, dims and coords, with no draws."""
         model = self._model
         posterior, stats = self.block(0, 0)
         dims = {**model.named_vars_to_dims, **(idata_kwargs.get("dims") or {})}
         coords = {**model.coords, **(idata_kwargs.get("coords") or {})}
-        free = [rv.name for rv in model.free_RVs]
-        unseen = [name for name in free if name not in posterior]
+        unseen = [rv.name for rv in model.free_RVs if rv.name not in posterior]
         return Draws(
             posterior,
             stats,
@@ -70,7 +106,7 @@ class TraceReader:
             coords={
                 dim: np.asarray(labels) for dim, labels in coords.items() if labels is not None
             },
-            free=frozenset(n for n in free if n in posterior and posterior[n].dtype.kind == "f"),
+            free=frozenset(self._starts.keys() - self._tuning.keys()),
             notes=(f"Not judged, since pm.sample does not store them: {listing(unseen)}.",)
             if unseen
             else (),
