@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
-from chainstop import readers
-from chainstop.draws import Draws, Scalars, as_draws
-from chainstop.errors import InputError
+from chainstop.draws import Draws, Scalars
+from chainstop.draws.names import arviz_name
 from chainstop.monitor.blocks import BlockedStatistics, Meter, needs_blocks
 from chainstop.monitor.course import Course, burn_in_for
 from chainstop.monitor.observers import Observers
@@ -18,6 +15,7 @@ from chainstop.monitor.reporting import build_report, latest_results
 from chainstop.monitor.rule import Rule
 from chainstop.monitor.statistics import Statistics
 from chainstop.monitor.table import MemoryTable, Table
+from chainstop.readers.loading import draws_in
 from chainstop.report import Progress, Report
 from chainstop.settings import Settings, parse_settings
 from chainstop.stats.ess import LEAST_DRAWS
@@ -35,7 +33,8 @@ def check(data: Any, **settings: Any) -> Report:
 
     Args:
         data: The path or paths of one run, InferenceData, a DataTree, a Dataset, a dict of
-            ``(chain, draw, ...)`` arrays, or one such array.
+            ``(chain, draw, ...)`` arrays, one such array, a DataFrame, PyMC's ZarrTrace or a
+            fit of CmdStanPy's.
         **settings: The settings that every entry point takes.
     """
     parsed = parse_settings(settings)
@@ -53,16 +52,14 @@ def replay(data: Any, **settings: Any) -> Report:
 
 def load(data: Any, settings: Settings) -> Draws:
     """The draws in `data`, with any chains and draws that ``coords`` selects."""
-    paths = [data] if isinstance(data, str | os.PathLike) else data
-    if isinstance(data, Iterator):  # such as Path.glob
-        paths = data = list(data)
-    if isinstance(paths, list | tuple) and all(isinstance(p, str | os.PathLike) for p in paths):
-        if not paths:
-            raise InputError("There are no files or draws to judge: the list is empty.")
-        draws = readers.load([Path(path) for path in paths], settings.registry.readers)
-    else:
-        draws = as_draws(data)
-    return settings.selection.samples(draws)
+    draws = draws_in(data, settings.registry.readers)
+    # A sampler's statistic is judged like any variable when it is asked for by name.
+    asked = {
+        name: draws.sample_stats[known]
+        for name in settings.selection.var_names or ()
+        if name not in draws.posterior and (known := arviz_name(name)) in draws.sample_stats
+    }
+    return settings.selection.samples(replace(draws, posterior={**draws.posterior, **asked}))
 
 
 def check_draws(

@@ -1,5 +1,8 @@
 """emcee's and RadVel's HDF5."""
 
+import errno
+import io
+import itertools
 import subprocess
 import sys
 
@@ -142,3 +145,31 @@ def test_some_other_hdf5_file(tmp_path, refused):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["image"] = np.ones((3, 3))
     refused("HDF5 file has no posterior", tmp_path / "a.h5")
+
+
+@pytest.mark.parametrize("empty", ["mcmc", "other"])
+def test_an_empty_group_beside_a_full_one(tmp_path, refused, empty):
+    sampler_in(write_emcee(tmp_path / "a.h5", steps(), "production"), empty)
+    refused(f"group {empty}, but there are in production", tmp_path / "a.h5", kind=NoDrawsYet)
+
+
+def test_a_lock_that_denies_reading_as_on_windows(tmp_path, load, refused, monkeypatch, aged):
+    path, denials = aged(write_emcee(tmp_path / "a.h5", steps())), []
+
+    class Locked(io.FileIO):
+        def read(self, size):
+            if next(locks):
+                raise PermissionError(errno.EACCES, "Permission denied")
+            return super().read(size)
+
+        def readinto(self, buffer):
+            data = self.read(len(buffer))
+            memoryview(buffer)[: len(data)] = data
+            return len(data)
+
+    monkeypatch.setattr(type(path), "open", lambda self, *_, **__: Locked(self))
+    monkeypatch.setattr("time.sleep", denials.append)
+    locks = itertools.chain([True, False, True, True], itertools.repeat(False))
+    assert (load(path).length, len(denials)) == (40, 3)
+    locks = itertools.repeat(True)
+    refused("locked by the program that is writing it", path, kind=NoDrawsYet)

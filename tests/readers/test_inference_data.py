@@ -1,6 +1,7 @@
 """netCDF and Zarr must give what the same data give in memory."""
 
 import json
+import shutil
 import subprocess
 import sys
 
@@ -239,3 +240,27 @@ def test_zarr_with_a_damaged_chunk(tmp_path, refused):
     WRITERS["zarr3"](single(ar1()), tmp_path / "a")
     (tmp_path / "a/posterior/x/c/0/0").write_bytes(b"half")
     refused("truncated or damaged", tmp_path / "a")
+
+
+@pytest.mark.parametrize("writer", ["zarr2", "zarr3"])
+@pytest.mark.parametrize("inside", [("run.zarr", "."), (".", "run.zarr")])
+def test_zipped_zarr(tmp_path, load, either_way, writer, inside):
+    WRITERS[writer](usual(), tmp_path / "run.zarr")
+    draws = load(shutil.make_archive(tmp_path / "a", "zip", tmp_path / inside[0], inside[1]))
+    expected = as_draws(usual())
+    for name, array in expected.posterior.items():
+        np.testing.assert_array_equal(draws.posterior[name], array)
+    assert draws.coords["school"].tolist() == expected.coords["school"].tolist()
+    assert "diverging" in draws.sample_stats
+
+
+def test_zipped_zarr_over_the_limit(tmp_path, refused, monkeypatch):
+    WRITERS["zarr3"](single(ar1()), tmp_path / "a")
+    (tmp_path / "a/posterior/x/c/0/0").write_bytes(bytes(10**7))
+    with monkeypatch.context() as patch:
+        patch.setenv("CHAINSTOP_SIZE_LIMIT_GB", "0.1")
+        refused(
+            "Unpacked, .* size limit", shutil.make_archive(tmp_path / "b", "zip", tmp_path / "a")
+        )
+    _edit(tmp_path / "a/posterior/x/zarr.json", shape=[4, 10**13])
+    refused("declares .* size limit", shutil.make_archive(tmp_path / "c", "zip", tmp_path / "a"))

@@ -124,6 +124,29 @@ def test_a_plugins_own_refusal_stands(chains):
         chainstop.check(chains[0], plugins=plugins)
 
 
+def test_a_plugin_groups_files_into_runs(chains):
+    def runs(paths):
+        return [paths[:4], paths[4:]]
+
+    for split, expected in [(runs, runs(chains)), (broken, [[path] for path in chains])]:
+        reader = chainstop.Reader("mine", lambda *_: True, broken, runs=split)
+        assert readers.runs(chains, [reader, *readers.chainstop_readers()]) == expected
+
+
+@pytest.mark.parametrize("recognises", [broken, lambda *_: True])
+def test_a_strict_plugin_blames_the_file(chains, recognises):
+    plugins = offering(chainstop.Reader("mine", recognises, broken, strict=True))
+    with pytest.raises(InputError, match=r"chain0.csv: The file is truncated or damaged"):
+        chainstop.check(chains[0], plugins=plugins)
+
+
+def test_a_plugins_draws_are_read_as_a_files_are(chains):
+    frame = pd.DataFrame({"chain": np.arange(11).repeat(40), "a": X.ravel(), "lp__": 1.0})
+    plugins = offering(chainstop.Reader("mine", lambda *_: True, lambda _: frame))
+    report = chainstop.check(chains[0], plugins=plugins)
+    assert (report.chains, list(report.parameter_columns["label"])) == (11, ["a"])
+
+
 def test_the_manual_lists_every_format():
     manual = (Path(__file__).parents[2] / "docs/formats.md").read_text()
     for reader in readers.chainstop_readers():

@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from chainstop.readers import hdf5
+from chainstop.readers.zarr_trace import STATE
 
 #: Seconds of silence that end a run, by default: one that looks complete, and any other.
 _AFTER_COMPLETE, _AFTER_PARTIAL = 5.0, 60.0
@@ -69,6 +70,8 @@ def _files(paths: Sequence[Path]) -> list[Path]:
     for path in paths:
         with suppress(OSError):
             files += sorted(path.iterdir()) if path.is_dir() else [path]
+            # A ZarrTrace grows too deep in its folder to show there, but counts its draws here.
+            files += sorted(path.glob(f"{STATE}/draw_idx/**/*"))
     return files
 
 

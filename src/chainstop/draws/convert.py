@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -57,6 +58,10 @@ def group_of(idata: Any, name: str) -> Any:
     if hasattr(idata, "children"):
         return idata[name].to_dataset() if name in idata.children else None
     return idata[name] if name in idata.groups() else None
+
+
+def group_names(idata: Any) -> list[str]:
+    return list(idata.children if hasattr(idata, "children") else idata.groups())
 
 
 def as_arrays(data: Any) -> dict[str, Any]:
@@ -124,7 +129,9 @@ def from_groups(
 
 def standard_stats(stats: Mapping[str, Any]) -> dict[str, Any]:
     """Sampler statistics, with ArviZ's name added for those that go by another."""
-    return {**{arviz_name(name): array for name, array in stats.items()}, **stats}
+    # A ZarrTrace numbers its step methods, as in sampler_0__diverging.
+    plain = {name: re.sub(r"^sampler_\d+__", "", name) for name in stats}
+    return {**{arviz_name(plain[name]): array for name, array in stats.items()}, **stats}
 
 
 def _from_dicts(groups: Mapping[str, Any]) -> Draws:

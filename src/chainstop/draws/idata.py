@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from chainstop.draws.container import Draws
-from chainstop.draws.convert import RUN_ATTR, group_of, is_grouped
+from chainstop.draws.convert import RUN_ATTR, group_names, group_of, is_grouped
 from chainstop.draws.roles import Roles
 from chainstop.errors import InputError
 
@@ -83,7 +83,7 @@ def split_burn(idata: Any, burn: int) -> None:
     import xarray as xr
 
     length = group_of(idata, "posterior").sizes["draw"]
-    for name in list(idata.children if hasattr(idata, "children") else idata.groups()):
+    for name in group_names(idata):
         group = group_of(idata, name)
         if name.startswith(("warmup_", "prior")) or group.sizes.get("draw") != length:
             continue

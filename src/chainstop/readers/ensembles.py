@@ -61,6 +61,15 @@ def _backends(group: Any, depth: int = 3) -> dict[str, Any]:
 
 def _emcee_groups(path: Path, file: Any, budget: int) -> Draws:
     groups, notes = _backends(file), []
+    full = [name for name, group in groups.items() if group.attrs.get("iteration")]
+    wanted = [_DEFAULT_GROUP] if _DEFAULT_GROUP in groups else groups
+    if full and (empty := [name for name in wanted if name not in full]):
+        # The full group may be a burn-in or an earlier run, so it does not stand in.
+        raise NoDrawsYet(
+            f"There are no draws yet in the group {listing(empty)}, but there are in "
+            f"{listing(full)}. To judge that, copy it to a file of its own: "
+            f"h5copy -p -i {path.name} -o run.h5 -s {full[0]} -d {_DEFAULT_GROUP}"
+        )
     if len(groups) > 1 and _DEFAULT_GROUP in groups:
         others = listing([name for name in groups if name != _DEFAULT_GROUP])
         notes.append(f"Only the group {_DEFAULT_GROUP} of {path.name} was judged, not {others}.")

@@ -14,7 +14,7 @@ from chainstop.readers.cobaya import COBAYA
 from chainstop.readers.coda import CODA
 from chainstop.readers.getdist import GETDIST
 from chainstop.readers.ptmcmc import PTMCMC
-from chainstop.readers.reader import NoDrawsYet, Reader, naming
+from chainstop.readers.reader import NoDrawsYet, Reader, first_bytes, naming
 from chainstop.readers.table import TABLE
 from chainstop.readers.text import HEAD_BYTES
 
@@ -31,9 +31,7 @@ def head_of(path: Path) -> bytes:
             return b""
         if not stat.S_ISREG(path.stat().st_mode):
             raise InputError("This is a pipe or a device. Save the draws to a file first.")
-        with path.open("rb") as file:
-            head = file.read(HEAD_BYTES)
-        if not head:
+        if not (head := first_bytes(path, HEAD_BYTES)):
             raise NoDrawsYet("The file is empty.")
         return head
 

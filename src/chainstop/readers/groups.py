@@ -14,7 +14,8 @@ from chainstop.draws.lazy import LazyArray, arranged, first_draws, size_of
 from chainstop.draws.scalars import listing
 from chainstop.errors import InputError
 from chainstop.readers import limits
-from chainstop.readers.lengths import even_variables, noted, without_padding
+from chainstop.readers.lengths import even_variables, noted
+from chainstop.readers.origin import as_sampled
 
 #: A variable's dimensions, and its array.
 Variable = tuple[tuple[str, ...], Any]
@@ -34,8 +35,8 @@ def no_posterior(groups: Collection[str]) -> InputError:
     return InputError(f"There is no posterior group, so no draws to judge.{held}")
 
 
-def draws_of(posterior: Group, sample_stats: Group, budget: int) -> Draws:
-    """The run in these groups. Arrays on disk are loaded if they come to `budget` bytes or less."""
+def draws_of(posterior: Group, sample_stats: Group, groups: Collection[str], budget: int) -> Draws:
+    """The run in these two of a file's `groups`, loaded if it comes to `budget` bytes or less."""
     arrays, dims = _by_chain_and_draw(posterior)
     if not arrays:
         found = dict.fromkeys(dim for names, _ in posterior.variables.values() for dim in names)
@@ -58,7 +59,7 @@ def draws_of(posterior: Group, sample_stats: Group, budget: int) -> Draws:
         draws = replace(
             draws, posterior=_loaded(draws.posterior), sample_stats=_loaded(draws.sample_stats)
         )
-    return without_padding(draws)
+    return as_sampled(draws, posterior.attrs, groups, sample_stats.variables)
 
 
 def _loaded(arrays: Mapping[str, Any]) -> dict[str, Any]:

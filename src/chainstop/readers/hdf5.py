@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from chainstop.draws.lazy import Box, LazyArray
 from chainstop.errors import ChainstopError, InputError, describe
 from chainstop.readers.on_disk import Contiguous
-from chainstop.readers.reader import NoDrawsYet, naming
+from chainstop.readers.reader import NoDrawsYet, naming, when_unlocked
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _ATTEMPTS, _PAUSE = 12, 0.02
@@ -54,11 +54,15 @@ def is_recent(path: Path) -> bool:
 def reading(path: Path, read: Callable[[Any], _T]) -> _T:
     """``read(file)``, tried again if it fails while the file may be being written."""
     _flush_own_handles(path)
+
+    def once() -> _T:
+        with opened(path) as file:
+            return read(file)
+
     attempt = 0
     while True:
         try:
-            with opened(path) as file:
-                return read(file)
+            return when_unlocked(once)
         except (ChainstopError, MemoryError, PermissionError, FileNotFoundError):
             raise
         except Exception as error:

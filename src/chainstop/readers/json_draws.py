@@ -7,12 +7,11 @@ import re
 from pathlib import Path
 from typing import Any
 
-from chainstop.draws import Draws, as_draws
+from chainstop.draws import Draws
 from chainstop.errors import InputError
 from chainstop.readers import limits
 from chainstop.readers.joining import each_file
-from chainstop.readers.lengths import without_padding
-from chainstop.readers.named import from_chains
+from chainstop.readers.named import from_chains, from_groups_dict
 from chainstop.readers.reader import Reader
 from chainstop.readers.text import HEAD_BYTES, first_lines
 from chainstop.readers.unpacking import unpacked
@@ -62,11 +61,11 @@ def _read_arviz(path: Path) -> Draws:
     groups = _parsed(path)
     if not isinstance(groups.get("posterior"), dict):
         raise InputError("There is no posterior group, so no draws to judge.")
-    return without_padding(as_draws(groups))
+    return from_groups_dict(groups)
 
 
 def _read_posteriordb(path: Path) -> Draws:
-    return without_padding(from_chains(_parsed(path)))
+    return from_chains(_parsed(path))
 
 
 ARVIZ_JSON = Reader("ArviZ JSON", _is_arviz, each_file(_read_arviz), strict=True)

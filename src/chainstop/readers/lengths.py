@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from chainstop.draws import Draws
 from chainstop.draws.lazy import concatenated, first_draws
+from chainstop.draws.names import WARMUP, folded
 from chainstop.draws.scalars import listing
 from chainstop.readers import limits
 from chainstop.readers.reader import NoDrawsYet
@@ -21,6 +22,31 @@ _NETCDF_FILL = 9.969209968386869e36
 #: Draws before a run of zeros that are searched for signs that zero is a real value.
 _LOOK_BACK = 1000
 
+ONLY_TUNING = "There are no draws yet, only tuning."
+
+
+class AllBlank(NoDrawsYet):
+    """There is no row, or none that shows that it was written."""
+
+
+def kept_draws(draws: Draws) -> Draws:
+    """`draws` without those that the sampler's statistics mark as tuning, or any padding."""
+    start = 0
+    for name, flags in draws.sample_stats.items():
+        if folded(name) in WARMUP and len(flags.shape) == 2:
+            marked = np.flatnonzero((np.asarray(flags[:, :]) == 1).any(axis=0))
+            start = max(start, int(marked.max(initial=-1)) + 1)
+    if start <= 1:  # PyMC3 marked its first kept draw too
+        return without_padding(draws)
+    try:
+        return without_padding(noted(draws.take(draws=slice(start, None)), tuning_note(start)))
+    except AllBlank:
+        raise NoDrawsYet(ONLY_TUNING) from None
+
+
+def tuning_note(count: int) -> str:
+    return f"The first {count:,} draws of each chain are tuning, and were left out."
+
 
 def without_padding(draws: Draws) -> Draws:
     """`draws` without the trailing rows that were allocated but never written.
@@ -28,15 +54,17 @@ def without_padding(draws: Draws) -> Draws:
     Such a row is blank in every variable at once, so a NaN beside real values is still a draw.
     """
     if not draws.length:
-        raise NoDrawsYet("There are no draws yet.")
+        raise AllBlank("There are no draws yet.")
     arrays = [a for a in draws.posterior.values() if a.dtype.kind in "biuf" and all(a.shape)]
     if not any(array.dtype.kind == "f" for array in arrays):
         return draws  # among integers alone, zero is as likely a draw as any
     ends = np.minimum(_ends(arrays, zeros=False), _ends(arrays, zeros=True))
-    if (ends == draws.length).all():
+    blanks = (draws.length - ends).sum() * sum(math.prod(a.shape[2:]) for a in arrays)
+    # One value alone may as well be a fault, and a sampler's own record is the only sign of more.
+    if blanks <= (0 if draws.sample_stats else 1):
         return draws
     if not ends.any():
-        raise NoDrawsYet("There are no draws yet: every row is zero, NaN or a fill value.")
+        raise AllBlank("There are no draws yet: every row is zero, NaN or a fill value.")
     if not ends.all():
         empty = f"chain {listing(draws.labels_of('chain', draws.chains)[ends == 0].tolist())}"
         if (ends[ends > 0] < draws.length).any():

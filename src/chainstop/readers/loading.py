@@ -1,18 +1,27 @@
-"""From paths to `Draws`."""
+"""From paths, or whatever else `check` takes, to `Draws`."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-from chainstop.draws import Draws, as_draws
+from chainstop.draws import Draws
 from chainstop.errors import ChainstopError, InputError
 from chainstop.readers.folders import files_in
 from chainstop.readers.foreign import why_foreign
-from chainstop.readers.formats import BUILT_IN, claimants, failure
+from chainstop.readers.formats import claimants, failure
 from chainstop.readers.lengths import noted
+from chainstop.readers.memory import files_of, from_memory
 from chainstop.readers.reader import NoDrawsYet, Reader, naming
+
+
+def draws_in(data: Any, readers: Sequence[Reader]) -> Draws:
+    """The run that `data` holds, or whose files it names."""
+    if isinstance(data, Iterator):  # such as Path.glob
+        data = list(data)
+    return load(paths, readers) if (paths := files_of(data)) else from_memory(data)
 
 
 def load(paths: Sequence[Path], readers: Sequence[Reader]) -> Draws:
@@ -32,7 +41,7 @@ def load(paths: Sequence[Path], readers: Sequence[Reader]) -> Draws:
         reader = _reader_of(files, readers, problems)
         with naming(files[0]):
             try:
-                draws = as_draws(reader.read(files)) if reader in BUILT_IN else _ask(reader, files)
+                draws = _ask(reader, files)
             except _PluginError as error:
                 problems.append(str(error))
                 readers = [other for other in readers if other is not reader]
@@ -41,10 +50,12 @@ def load(paths: Sequence[Path], readers: Sequence[Reader]) -> Draws:
 
 
 class _PluginError(Exception):
-    """A third party's reader broke, rather than finding fault with the file."""
+    """A reader broke, rather than finding fault with the file."""
 
 
 def _ask(reader: Reader, files: Sequence[Path]) -> Draws:
+    if reader.strict:
+        return from_memory(reader.read(list(files)))
     try:
         data = reader.read(list(files))
     except ChainstopError as error:
@@ -53,7 +64,9 @@ def _ask(reader: Reader, files: Sequence[Path]) -> Draws:
     except (Exception, SystemExit) as error:
         raise _PluginError(failure(reader, error)) from error
     try:
-        return as_draws(data)
+        return from_memory(data)
+    except NoDrawsYet:
+        raise
     except Exception as error:
         raise _PluginError(failure(reader, error)) from error
 

@@ -17,13 +17,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chainstop.draws import Draws
-from chainstop.draws.convert import RUN_ATTR
 from chainstop.draws.lazy import Box, LazyArray, size_of
 from chainstop.errors import InputError
 from chainstop.readers import decoded, hdf5, limits
 from chainstop.readers.groups import Group, draws_of, no_posterior
 from chainstop.readers.joining import each_array_file
-from chainstop.readers.reader import NoDrawsYet, Reader
+from chainstop.readers.origin import ATTRS
+from chainstop.readers.reader import NoDrawsYet, Reader, first_bytes
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 #: How netCDF marks a dimension without labels, and a variable named like a dimension.
@@ -47,17 +47,16 @@ def _is_netcdf(file: Any) -> bool:
 
 
 def _read(path: Path, budget: int) -> Draws:
-    with path.open("rb") as file:
-        magic = file.read(4)
+    magic = first_bytes(path, 4)
     if magic == _CLASSIC[2]:
         raise InputError("The CDF-5 form of netCDF cannot be read. Convert it: nccopy -k nc4.")
     if magic in _CLASSIC:
         posterior = decoded.group_of(path, None, _open_classic, budget)
-        return draws_of(posterior, Group(), budget)
+        return draws_of(posterior, Group(), (), budget)
     return draws_of(*hdf5.reading(path, lambda file: _groups(path, file, budget)), budget)
 
 
-def _groups(path: Path, file: Any, budget: int) -> tuple[Group, Group]:
+def _groups(path: Path, file: Any, budget: int) -> tuple[Group, Group, list[str]]:
     groups = hdf5.members(file, "Group")
     if "posterior" not in groups:
         flat = hdf5.members(file, "Dataset").values()
@@ -68,7 +67,7 @@ def _groups(path: Path, file: Any, budget: int) -> tuple[Group, Group]:
         # A DataTree may keep shared coordinates at its root.
         posterior = replace(posterior, coords={**_group(path, file, 0).coords, **posterior.coords})
     stats = _group(path, groups["sample_stats"], budget) if "sample_stats" in groups else Group()
-    return posterior, stats
+    return posterior, stats, list(groups)
 
 
 def _group(path: Path, group: Any, budget: int) -> Group:
@@ -98,7 +97,7 @@ def _group(path: Path, group: Any, budget: int) -> Group:
         whole = decoded.group_of(path, group.name, _open_hdf5, budget if load else 0)
         return replace(whole, variables={**whole.variables, **variables})
     coords = {name: _array(path, d, load=True) for name, d in labels.items() if d.ndim == 1}
-    attrs = {k: _text(group.attrs, k) for k in ("inference_library", RUN_ATTR) if k in group.attrs}
+    attrs = {k: _text(group.attrs, k) for k in ATTRS if k in group.attrs}
     return Group(variables, coords, attrs)
 
 

@@ -18,7 +18,8 @@ from chainstop.errors import InputError
 from chainstop.readers import limits
 from chainstop.readers.axes import draws_come_first
 from chainstop.readers.joining import each_file
-from chainstop.readers.lengths import noted, without_padding
+from chainstop.readers.lengths import noted
+from chainstop.readers.named import from_arrays
 from chainstop.readers.on_disk import Contiguous
 from chainstop.readers.reader import NoDrawsYet, Reader
 from chainstop.readers.unpacking import is_zip
@@ -96,15 +97,18 @@ def _read_file(path: Path, files: int) -> Draws:
         raise InputError("It holds no array of real numbers, so no draws to judge.")
     if not any(all(array.shape) for array in numeric.values()):
         raise NoDrawsYet("There are no draws yet: the array is empty.")
-    draws = _oriented(numeric, one_of_several=files > 1)
-    limits.check_declared(array.shape for array in draws.posterior.values())
-    used = {name for name, array in numeric.items() if len(array.shape) > 1} | {*draws.posterior}
-    if left_out := [name for name in arrays if name not in used and not statistic_name(name)]:
+    oriented = _oriented(numeric, one_of_several=files > 1)
+    limits.check_declared(array.shape for array in oriented.posterior.values())
+    draws = noted(from_arrays(oriented.posterior), *oriented.notes)
+    if oriented.ensemble is not None:
+        draws = replace(draws, ensemble=oriented.ensemble, auto_burn=True)
+    if left_out := [n for n in arrays if n not in oriented.posterior and not statistic_name(n)]:
         draws = noted(draws, f"Not judged, as they are not draws: {listing(left_out)}.")
-    return without_padding(draws)
+    return draws
 
 
 def _oriented(arrays: Mapping[str, Any], *, one_of_several: bool) -> Draws:
+    """Those of `arrays` that are by chain and draw, in that order, whatever their names."""
     shapes = [array.shape for array in arrays.values()]
     flat = [array for array in arrays.values() if len(array.shape) == 1]
     tall = all(s[0] == shapes[0][0] and s[0] > max(s[1:], default=0) for s in shapes)
@@ -115,22 +119,21 @@ def _oriented(arrays: Mapping[str, Any], *, one_of_several: bool) -> Draws:
             or (one_of_several and max(map(len, shapes)) == 2)
         )
     ):
-        draws = _named({n: arranged(a, (None, *range(len(a.shape)))) for n, a in arrays.items()})
+        draws = _alike({n: arranged(a, (None, *range(len(a.shape)))) for n, a in arrays.items()})
         if len(flat) == len(arrays):
             return draws
         return noted(draws, "Each file was read as one chain, with its draws on the first axis.")
-    draws = _named({name: array for name, array in arrays.items() if len(array.shape) > 1})
+    draws = _alike({name: array for name, array in arrays.items() if len(array.shape) > 1})
     if draws_come_first(list(draws.posterior.values())):
-        posterior, stats = (
-            {n: arranged(a, (1, 0, *range(2, len(a.shape)))) for n, a in group.items()}
-            for group in (draws.posterior, draws.sample_stats)
-        )
+        turned = {
+            n: arranged(a, (1, 0, *range(2, len(a.shape)))) for n, a in draws.posterior.items()
+        }
         note = (
             "Values are correlated along the first axis and not the second, so the axes were read "
             f"as emcee's (step, walker, ...): {draws.chains:,} steps of {draws.length:,} walkers."
         )
         walkers = np.zeros(draws.length, dtype=int)
-        return Draws(posterior, stats, ensemble=walkers, auto_burn=True, notes=(note,))
+        return Draws(turned, ensemble=walkers, notes=(note,))
     if any(max(a.shape[:1] + a.shape[2:]) >= draws.length for a in draws.posterior.values()):
         note = (
             f"The axes were read as (chain, draw, ...): {draws.chains:,} chains of "
@@ -140,17 +143,11 @@ def _oriented(arrays: Mapping[str, Any], *, one_of_several: bool) -> Draws:
     return draws
 
 
-def _named(arrays: Mapping[str, Any]) -> Draws:
-    posterior = {name: array for name, array in arrays.items() if not statistic_name(name)}
-    if not posterior:
-        return Draws(arrays)
-    shape = next(iter(posterior.values())).shape[:2]
-    stats = {
-        statistic_name(name): array
-        for name, array in arrays.items()
-        if name not in posterior and array.shape[:2] == shape
-    }
-    return Draws(posterior, stats)
+def _alike(arrays: Mapping[str, Any]) -> Draws:
+    """A statistic that does not fit the parameters is left out. A parameter must fit."""
+    shape = next((a.shape[:2] for n, a in arrays.items() if not statistic_name(n)), None)
+    odd = [n for n, a in arrays.items() if statistic_name(n) and shape not in (None, a.shape[:2])]
+    return Draws({name: array for name, array in arrays.items() if name not in odd})
 
 
 def _read(paths: Sequence[Path]) -> Draws:

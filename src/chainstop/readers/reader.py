@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import os
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from chainstop.errors import ChainstopError, InputError, describe
+
+_LOCK_ATTEMPTS, _LOCK_PAUSE = 50, 0.02
+
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,27 @@ class NoDrawsYet(InputError):
 
 class NotAChain(InputError):
     """A file that samplers leave beside their chains, such as a summary."""
+
+
+def when_unlocked(read: Callable[[], _T]) -> _T:
+    """``read()``, as soon as a writer lets go of the file.
+
+    HDF5's lock binds every reader on Windows: the file opens, but reading it is denied. Only a
+    denial to open, which is about permissions, carries the file's name.
+    """
+    for _ in range(_LOCK_ATTEMPTS):
+        try:
+            return read()
+        except PermissionError as error:
+            if error.filename is not None:
+                raise
+        time.sleep(_LOCK_PAUSE)
+    raise NoDrawsYet("The file is locked by the program that is writing it.")
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    with path.open("rb") as file:
+        return when_unlocked(lambda: file.read(count))
 
 
 @contextmanager
