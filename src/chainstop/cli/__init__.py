@@ -7,8 +7,8 @@ import traceback
 from collections.abc import Sequence
 
 from chainstop.cli import console
-from chainstop.cli.outcome import INTERRUPTED, NOT_JUDGED, Outcome, failure
-from chainstop.cli.request import Help, Request, read_request
+from chainstop.cli.answer import INTERRUPTED, NOT_JUDGED, Answer, failure
+from chainstop.cli.invocation import Help, Invocation, read_invocation
 from chainstop.errors import ChainstopError
 
 __all__ = ["main"]
@@ -19,8 +19,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if argv is None else [str(argument) for argument in argv]
     try:
         with console.aside():
-            outcome = _outcome(arguments)
-        console.emit(outcome.text)
+            answer = _answer(arguments)
+        console.emit(answer.text)
     except KeyboardInterrupt:
         console.say("interrupted")
         return INTERRUPTED
@@ -32,28 +32,28 @@ def main(argv: Sequence[str] | None = None) -> int:
         hint = "" if isinstance(error, ChainstopError) else " --debug shows where."
         console.say(f"error: {failure(error)}{hint}")
         return NOT_JUDGED
-    return outcome.code
+    return answer.code
 
 
-def _outcome(arguments: list[str]) -> Outcome:
+def _answer(arguments: list[str]) -> Answer:
     if arguments[:1] == ["compile"]:
         from chainstop.cli.compiling import run
 
-        return Outcome(run(arguments[1:]), 0)
+        return Answer(run(arguments[1:]), 0)
     try:
-        request = read_request(arguments)
+        invocation = read_invocation(arguments)
     except Help as asked:
-        return Outcome(asked.text, 0)
-    if getattr(request.options, "scheduler", None) is None:
-        return _run(request)
+        return Answer(asked.text, 0)
+    if getattr(invocation.options, "scheduler", None) is None:
+        return _run(invocation)
     from chainstop.cli.cluster import connected
 
-    with connected(request.options.scheduler):
-        return _run(request)
+    with connected(invocation.options.scheduler):
+        return _run(invocation)
 
 
-def _run(request: Request) -> Outcome:
-    match request.options.command:
+def _run(invocation: Invocation) -> Answer:
+    match invocation.options.command:
         case "check" | "replay":
             from chainstop.cli.judging import run
         case "report" | "plot":
@@ -62,4 +62,4 @@ def _run(request: Request) -> Outcome:
             from chainstop.cli.watching import run
         case _:
             from chainstop.cli.listing import run
-    return run(request)
+    return run(invocation)

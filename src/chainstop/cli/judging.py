@@ -12,16 +12,16 @@ from pathlib import Path
 from chainstop import offline, readers
 from chainstop.cli import console
 from chainstop.cli.activity import Activity
-from chainstop.cli.outcome import (
+from chainstop.cli.answer import (
     CONVERGED,
     NOT_CONVERGED,
     NOT_JUDGED,
-    Outcome,
+    Answer,
     failure,
     signed,
     verdict,
 )
-from chainstop.cli.request import Request
+from chainstop.cli.invocation import Invocation
 from chainstop.draws import Draws
 from chainstop.report import Report
 from chainstop.settings import Settings
@@ -31,25 +31,27 @@ from chainstop.views.text import count, plain, shortfall, table
 Judged = tuple[Sequence[Path], Report | str]
 
 
-def run(request: Request) -> Outcome:
-    settings, replay = request.settings, request.options.command == "replay"
+def run(invocation: Invocation) -> Answer:
+    settings, replay = invocation.settings, invocation.options.command == "replay"
     with Activity(settings.progress) as activity:
-        if not request.options.each:
-            return verdict(request, judge(request.paths(), settings, activity, replay=replay)[1])
+        if not invocation.options.each:
+            return verdict(
+                invocation, judge(invocation.paths(), settings, activity, replay=replay)[1]
+            )
         activity.begin("finding the runs")
-        runs = readers.runs(request.paths(), settings.registry.readers)
+        runs = readers.runs(invocation.paths(), settings.registry.readers)
         results: list[Judged] = []
         for number, paths in enumerate(runs, start=1):
             try:
                 position = f"{number}/{len(runs)} "
                 report = judge(paths, settings, activity, replay=replay, position=position)[1]
             except Exception as error:  # one bad run must not hide the verdicts on the rest
-                if request.options.debug:
+                if invocation.options.debug:
                     traceback.print_exc()
                 results.append((paths, failure(error)))
             else:
                 results.append((paths, report))
-    return _overview(request, results)
+    return _overview(invocation, results)
 
 
 def judge(
@@ -83,7 +85,7 @@ def run_name(paths: Sequence[Path], *, short: bool = False) -> str:
     return first + (f" (+{len(paths) - 1})" if len(paths) > 1 else "")
 
 
-def _overview(request: Request, results: Sequence[Judged]) -> Outcome:
+def _overview(invocation: Invocation, results: Sequence[Judged]) -> Answer:
     codes = [
         NOT_JUDGED if isinstance(result, str) else CONVERGED if result.converged else NOT_CONVERGED
         for _, result in results
@@ -92,14 +94,14 @@ def _overview(request: Request, results: Sequence[Judged]) -> Outcome:
         if isinstance(result, str):
             named = any(str(path) in result for path in paths)
             console.say(f"error: {result if named else f'{run_name(paths)}: {result}'}")
-    if request.options.json:
-        return Outcome(json.dumps([_entry(*judged) for judged in results]), max(codes))
+    if invocation.options.json:
+        return Answer(json.dumps([_entry(*judged) for judged in results]), max(codes))
     header = ("run", "verdict", "chains", "draws", "needed", "warnings", "first failure")
     lines = table([header, *(_row(*judged) for judged in results)], right=[2, 3, 4, 5])
     tally = Counter(codes)
     total = f"{tally[CONVERGED]:,} of {count(len(codes), 'run')} converged"
     total += f"; {tally[NOT_JUDGED]:,} could not be judged." if tally[NOT_JUDGED] else "."
-    return Outcome(signed(request, total, "\n".join(lines)), max(codes))
+    return Answer(signed(invocation, total, "\n".join(lines)), max(codes))
 
 
 def _entry(paths: Sequence[Path], result: Report | str) -> dict[str, object]:

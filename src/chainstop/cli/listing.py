@@ -6,16 +6,16 @@ import json
 import textwrap
 from typing import Any
 
-from chainstop.cli.outcome import Outcome, signed
-from chainstop.cli.request import Request
+from chainstop.cli.answer import Answer, signed
+from chainstop.cli.invocation import Invocation
 from chainstop.cli.values import flag_for
 from chainstop.criteria.criterion import canonical
 from chainstop.views.text import number, plain, table
 
 
-def run(request: Request) -> Outcome:
-    registry = request.settings.registry
-    active = {canonical(criterion.name): criterion for criterion in request.settings.criteria}
+def run(invocation: Invocation) -> Answer:
+    registry = invocation.settings.registry
+    active = {canonical(criterion.name): criterion for criterion in invocation.settings.criteria}
     entries = [
         {
             "name": criterion.name,
@@ -30,14 +30,14 @@ def run(request: Request) -> Outcome:
         }
         for key, criterion in {**registry.criteria, **active}.items()
     ]
-    if request.options.json:
-        return Outcome(json.dumps(entries), 0)
+    if invocation.options.json:
+        return Answer(json.dumps(entries), 0)
     header = ("criterion", "flag", "state", "needs", "checks", "plugin")
     heading, *rows = table([header, *map(_cells, entries)], right=[4])
     lines = [heading]
     for row, entry in zip(rows, entries, strict=True):
         lines += [row, *(f"    {part}" for part in textwrap.wrap(plain(entry["description"]), 76))]
-    return Outcome(signed(request, "\n".join(lines)), 0)
+    return Answer(signed(invocation, "\n".join(lines)), 0)
 
 
 def _cells(entry: dict[str, Any]) -> list[str]:

@@ -6,9 +6,9 @@ from argparse import Namespace
 from pathlib import Path
 
 from chainstop.cli.activity import Activity
+from chainstop.cli.answer import Answer, verdict
+from chainstop.cli.invocation import Invocation
 from chainstop.cli.judging import judge, run_name
-from chainstop.cli.outcome import Outcome, verdict
-from chainstop.cli.request import Request
 from chainstop.cli.values import items, single
 from chainstop.errors import SettingError, require
 from chainstop.plots.checks import history_panels, tau_panels
@@ -23,8 +23,8 @@ from chainstop.views.parameters import Show
 _IMAGE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".webp")
 
 
-def run(request: Request) -> Outcome:
-    options, settings, paths = request.options, request.settings, request.paths()
+def run(invocation: Invocation) -> Answer:
+    options, settings, paths = invocation.options, invocation.settings, invocation.paths()
     is_page = options.command == "report"
     output = _output(options)
     check_destination(output, PAGE_SUFFIXES if is_page else _IMAGE_SUFFIXES, paths)
@@ -42,7 +42,7 @@ def run(request: Request) -> Outcome:
         else:
             contents = _image(subject, options, output.suffix[1:].lower())
         write(output, contents)
-    return verdict(request, report, wrote=str(output))
+    return verdict(invocation, report, wrote=str(output))
 
 
 def _output(options: Namespace) -> Path:

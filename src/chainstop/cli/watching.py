@@ -14,9 +14,9 @@ import numpy as np
 
 from chainstop import readers
 from chainstop.cli import console
+from chainstop.cli.answer import INTERRUPTED, Answer, verdict
 from chainstop.cli.growth import Growth
-from chainstop.cli.outcome import INTERRUPTED, Outcome, verdict
-from chainstop.cli.request import Request
+from chainstop.cli.invocation import Invocation
 from chainstop.draws import Draws
 from chainstop.errors import ChainstopError, InputError
 from chainstop.monitor.watch import Watch
@@ -33,24 +33,24 @@ _SETTLED = 3.0
 _LONGEST_NAP = 3600.0
 
 
-def run(request: Request) -> Outcome:
-    follower = Follower(request.settings)
+def run(invocation: Invocation) -> Answer:
+    feeder = Feeder(invocation.settings)
     try:
-        stopped_by = _follow(request, follower)
+        stopped_by = _follow(invocation, feeder)
     except KeyboardInterrupt:
-        if follower.watch is None:
+        if feeder.watch is None:
             raise
-        return replace(verdict(request, follower.finish("interrupt")), code=INTERRUPTED)
+        return replace(verdict(invocation, feeder.finish("interrupt")), code=INTERRUPTED)
     except BaseException:
-        follower.close_status()
+        feeder.close_status()
         raise
-    report = follower.finish(stopped_by)
-    if follower.crash:
-        raise ChainstopError(follower.crash)
-    return verdict(request, report)
+    report = feeder.finish(stopped_by)
+    if feeder.crash:
+        raise ChainstopError(feeder.crash)
+    return verdict(invocation, report)
 
 
-class Follower:
+class Feeder:
     """Feeds a `Watch` the draws that it has not seen, and starts again if the run does."""
 
     def __init__(self, settings: Settings) -> None:
@@ -115,39 +115,39 @@ def _block(arrays: Mapping[str, Any], draws: slice) -> dict[str, Any]:
     return {name: np.array(array[:, draws]) for name, array in arrays.items()}
 
 
-def _follow(request: Request, follower: Follower) -> StoppedBy | None:
+def _follow(invocation: Invocation, feeder: Feeder) -> StoppedBy | None:
     """Look at the files until the rule halts, time runs out or the run ends."""
-    options, settings, growth = request.options, request.settings, Growth()
-    deadline = follower.started + (settings.max_time or np.inf)
+    options, settings, growth = invocation.options, invocation.settings, Growth()
+    deadline = feeder.started + (settings.max_time or np.inf)
     problem: InputError | None = None
     announced = settings.progress is False
     while True:
-        began, reading, paths = time.monotonic(), 0.0, request.paths()
+        began, reading, paths = time.monotonic(), 0.0, invocation.paths()
         missing = not all(os.path.exists(path) for path in paths)  # noqa: PTH110
-        changed = growth.changed(paths, has_draws=follower.watch is not None)
+        changed = growth.changed(paths, has_draws=feeder.watch is not None)
         finished = not missing and growth.signed_off()
         broken = problem is not None and not _is_early(problem, missing)
-        patience = _patience(options.idle, growth, broken=broken, has_draws=bool(follower.watch))
+        patience = _patience(options.idle, growth, broken=broken, has_draws=bool(feeder.watch))
         silent = not changed and growth.quiet >= patience
         # A coarse clock can hide a last write, so the files are read once more before the end.
         if changed or finished or silent:
             try:
                 draws = readers.load(paths, settings.registry.readers)
                 reading = time.monotonic() - began
-                if follower.take(draws):
+                if feeder.take(draws):
                     return None
                 problem = None
             except InputError as error:
                 waiting = _is_early(error, missing) or (changed and problem is not None)
-                if waiting and not (announced or finished or follower.watch):
+                if waiting and not (announced or finished or feeder.watch):
                     announced = True
                     console.say(f"waiting for draws ({str(error).rstrip('.')})")
                 problem = error
         now = time.monotonic()
-        if problem and (finished or silent or (now >= deadline and follower.watch is None)):
+        if problem and (finished or silent or (now >= deadline and feeder.watch is None)):
             raise problem
         if silent and not finished:
-            follower.notes.append(
+            feeder.notes.append(
                 f"The files did not change for {number(patience)} s, so the run was taken to have "
                 "ended. --idle sets how long to wait."
             )

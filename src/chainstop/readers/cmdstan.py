@@ -20,7 +20,7 @@ from chainstop.readers.doubts import FIXED_PARAM, doubted, not_a_chain
 from chainstop.readers.file_names import family, grouped
 from chainstop.readers.grid import Grid, read_grid
 from chainstop.readers.joining import each_file
-from chainstop.readers.layout import Layout
+from chainstop.readers.layout import TableLayout
 from chainstop.readers.lengths import noted
 from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader, naming
 from chainstop.readers.text import first_lines, lines_at, lines_of
@@ -70,13 +70,13 @@ def _is_diagnostic(path: Path, settings: Mapping[str, str]) -> bool:
     return bool(own) and names == [f"{mark}{name}" for mark in ("", "p_", "g_") for name in own]
 
 
-def _layout(path: Path) -> Layout | None:
+def _layout(path: Path) -> TableLayout | None:
     """None until the whole header has been written."""
     rows = ((at, line) for at, line in enumerate(lines_of(path), start=1) if is_content(line))
     for above, (at, line) in enumerate(rows):
         if line.endswith("\n") and _HEADER.search(line):
             delimiter = next((mark for mark in ",;\t" if mark in line), ",")
-            return Layout(delimiter, split(line.strip().rstrip(delimiter), delimiter), at)
+            return TableLayout(delimiter, split(line.strip().rstrip(delimiter), delimiter), at)
         if above == _TITLES:
             break
     return None

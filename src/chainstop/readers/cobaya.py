@@ -11,7 +11,7 @@ from chainstop.readers.file_names import grouped
 from chainstop.readers.getdist import stated_temperature
 from chainstop.readers.grid import read_grid
 from chainstop.readers.joining import each_file
-from chainstop.readers.layout import Layout
+from chainstop.readers.layout import TableLayout
 from chainstop.readers.reader import NotAChain, Reader
 from chainstop.readers.text import first_lines, lines_of
 from chainstop.readers.weights import is_cut, weighted_chain
@@ -35,7 +35,7 @@ def _recognises(path: Path, head: bytes) -> bool:
 
 def _read_chain(path: Path) -> Draws:
     lines = enumerate(lines_of(path), start=1)
-    layout = next(Layout(None, names, at) for at, line in lines if (names := _names(line)))
+    layout = next(TableLayout(None, names, at) for at, line in lines if (names := _names(line)))
     grid = read_grid(path, layout, is_cut=is_cut)
     if again := [comment.line for comment in grid.comments if _names(comment.text)]:
         raise InputError(f"Line {again[0]:,} starts a second chain. Give each its own file.")

@@ -16,7 +16,7 @@ from chainstop.readers.columns import check_distinct, from_columns
 from chainstop.readers.file_names import grouped, in_order
 from chainstop.readers.grid import read_grid
 from chainstop.readers.joining import each_file
-from chainstop.readers.layout import Layout
+from chainstop.readers.layout import TableLayout
 from chainstop.readers.lengths import noted
 from chainstop.readers.reader import NoDrawsYet, Reader, naming
 from chainstop.readers.text import first_lines, lines_at, lines_of
@@ -122,7 +122,7 @@ def _ranges(index: Path) -> _Ranges:
 
 
 def _read_chain(ranges: _Ranges, path: Path) -> Draws:
-    rows = read_grid(path, Layout(None, ["iteration", "value"], 0)).values
+    rows = read_grid(path, TableLayout(None, ["iteration", "value"], 0)).values
     if not len(rows):
         raise NoDrawsYet("The file is empty.")
     expected = max(last for _, last in ranges.values())

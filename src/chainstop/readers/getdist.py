@@ -12,7 +12,7 @@ from chainstop.readers.cells import is_content, number
 from chainstop.readers.file_names import grouped
 from chainstop.readers.grid import read_grid
 from chainstop.readers.joining import each_file
-from chainstop.readers.layout import Layout, first_row
+from chainstop.readers.layout import TableLayout, first_row
 from chainstop.readers.reader import NoDrawsYet, Reader, naming
 from chainstop.readers.text import first_lines, lines_of
 from chainstop.readers.weights import is_cut, weighted_chain
@@ -60,7 +60,7 @@ def _recognises(path: Path, head: bytes) -> bool:
 
 def _read_chain(path: Path) -> Draws:
     source = _names_file(path) or path
-    layout = Layout(None, ["weight", "minuslogpost", *_names(source)], 0)
+    layout = TableLayout(None, ["weight", "minuslogpost", *_names(source)], 0)
     width = len(first_row(lines_of(path)))
     if width != len(layout.names) and next(filter(is_content, lines_of(path))).endswith("\n"):
         raise InputError(

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from chainstop.readers import limits
 from chainstop.readers.cells import is_content
-from chainstop.readers.layout import Layout
+from chainstop.readers.layout import TableLayout
 from chainstop.readers.parsing import Parser
 from chainstop.readers.text import blocks
 
@@ -87,7 +87,7 @@ class Grid:
 
 def read_grid(
     path: Path,
-    layout: Layout,
+    layout: TableLayout,
     *,
     is_cut: Callable[[str, str], bool] = lambda *_: False,
     labels: bool = False,
@@ -158,7 +158,7 @@ def _rows(
     return (numbers if len(rows) == len(lines) else kept), rows
 
 
-def _by_pandas(text: str, layout: Layout) -> NDArray[Any] | None:
+def _by_pandas(text: str, layout: TableLayout) -> NDArray[Any] | None:
     """None unless every line of `text` is a full row of plain numbers."""
     import pandas as pd
 

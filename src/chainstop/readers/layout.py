@@ -18,7 +18,7 @@ _SAMPLE, _TITLES = 40, 20
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """How a table is written.
 
     Attributes:
@@ -37,7 +37,7 @@ class Layout:
         return len(cells) < len(self.names) or bool(re.fullmatch(r"-|[-\d.,]+[eE][-+]?", cells[-1]))
 
 
-def layout_of(text: Iterable[str]) -> Layout | None:
+def layout_of(text: Iterable[str]) -> TableLayout | None:
     """The layout of the lines in `text`, or None if they are not a table of numbers."""
     lines, positions = [], []
     for at, line in enumerate(text):
@@ -57,7 +57,7 @@ def layout_of(text: Iterable[str]) -> Layout | None:
     above = [split(line, delimiter) for line in sample[:first]]
     headers = [cells for cells in above if _could_head(cells, width)]
     if not headers and _heads(rows):
-        return Layout(delimiter, _padded(rows[0], width), positions[first + 1])
+        return TableLayout(delimiter, _padded(rows[0], width), positions[first + 1])
     if delimiter and width > 2 and _has_units_row(headers):
         raise InputError("There are two header rows. Keep only the one with the columns' names.")
     start = positions[first]
@@ -65,25 +65,25 @@ def layout_of(text: Iterable[str]) -> Layout | None:
         comments = [line for line in lines[:start] if line.lstrip().startswith("#")]
         cells = split(comments[-1].lstrip().lstrip("#").strip(), delimiter) if comments else []
         if len(cells) == width:  # as np.savetxt writes its header
-            return Layout(delimiter, cells, start)
+            return TableLayout(delimiter, cells, start)
         if above and delimiter and sum(map(bool, above[-1])) > 1:
             raise InputError(
                 f"The header has {len(above[-1])} columns but the rows have {width}."
                 + (" Are there decimal commas?" if delimiter == "," else "")
             )
-        return Layout(delimiter, [""] * width, start)
+        return TableLayout(delimiter, [""] * width, start)
     header = headers[-1]
     if len(header) == width - 1:
         labels = [row[0] for row in rows]
         counted = all(map(str.isdecimal, labels)) and _counts(labels)
         if counted or (width > 2 and all(number(label) is None for label in labels)):
-            return Layout(delimiter, ["", *header], start)  # R's row names have no heading
+            return TableLayout(delimiter, ["", *header], start)  # R's row names have no heading
         if delimiter == "," and width == 2:
-            return Layout(";", header, start)  # one column, with decimal commas
+            return TableLayout(";", header, start)  # one column, with decimal commas
         if not rows[0][-1]:
-            return Layout(delimiter, header, start)
+            return TableLayout(delimiter, header, start)
         raise InputError(f"The header has {len(header)} columns but the rows have {width}.")
-    return Layout(delimiter, _padded(header, width), start)
+    return TableLayout(delimiter, _padded(header, width), start)
 
 
 def _fit(sample: Sequence[str], mark: str | None) -> tuple[tuple[bool, float], int, int] | None:
@@ -105,13 +105,13 @@ def _fit(sample: Sequence[str], mark: str | None) -> tuple[tuple[bool, float], i
     return (width > 1, round(sum(shares[first:]) / (len(sample) - first), 1)), first, width
 
 
-def _mostly_text(sample: Sequence[str], positions: Sequence[int]) -> Layout | None:
+def _mostly_text(sample: Sequence[str], positions: Sequence[int]) -> TableLayout | None:
     """A table with more labels than numbers, which its header shows to be draws all the same."""
     for mark in _DELIMITERS:
         names, *rows = (split(line, mark) for line in sample)
         headed = len(names) > 1 and any(folded(name) in (*CHAIN, *DRAW) for name in names)
         if headed and rows and len(rows[0]) == len(names) and _numeric_share(rows[0]):
-            return Layout(mark, names, positions[1])
+            return TableLayout(mark, names, positions[1])
     return None
 
 

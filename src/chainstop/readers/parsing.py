@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from chainstop.errors import InputError
 from chainstop.readers.cells import number, split
-from chainstop.readers.layout import Layout
+from chainstop.readers.layout import TableLayout
 
 _POINT = re.compile(r"[-+]?(\d*\.\d+|[\d.]*,[\d,]*\.[\d.,]+|[\d.]*\.\d*,[\d.,]+)([eE][-+]?\d+)?")
 _COMMA = re.compile(r"[-+]?[\d.]*\d,\d[\d.,]*([eE][-+]?\d+)?")
@@ -33,7 +33,7 @@ class Parser:
         empty: The columns with nothing in any cell so far.
     """
 
-    def __init__(self, layout: Layout, *, labels: bool) -> None:
+    def __init__(self, layout: TableLayout, *, labels: bool) -> None:
         self._names, self._delimiter, self._allows_labels = layout.names, layout.delimiter, labels
         self.odd: set[int] = set()
         self.empty = set(range(len(layout.names)))

@@ -14,7 +14,7 @@ from chainstop.readers.columns import check_distinct, from_columns
 from chainstop.readers.doubts import doubted, tempered
 from chainstop.readers.grid import read_grid
 from chainstop.readers.joining import each_file
-from chainstop.readers.layout import Layout, first_row
+from chainstop.readers.layout import TableLayout, first_row
 from chainstop.readers.reader import NoDrawsYet, Reader
 from chainstop.readers.text import first_lines, lines_of
 from chainstop.readers.weights import is_cut
@@ -64,7 +64,7 @@ def _read_chain(path: Path) -> Draws:
     width = len(first_row(lines_of(path))) - len(_STATISTICS)
     names = _names(path) or [f"var_{at}" for at in range(width)]
     check_distinct(names)
-    grid = read_grid(path, Layout(None, [*names, *_STATISTICS], 0), is_cut=is_cut)
+    grid = read_grid(path, TableLayout(None, [*names, *_STATISTICS], 0), is_cut=is_cut)
     if not len(grid.values):
         raise NoDrawsYet("There are no draws yet.")
     columns = grid.values.T[:, None]

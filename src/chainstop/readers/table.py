@@ -16,7 +16,7 @@ from chainstop.readers.columns import check_distinct
 from chainstop.readers.grid import Grid, read_grid
 from chainstop.readers.joining import each_file
 from chainstop.readers.keys import Column
-from chainstop.readers.layout import Layout, layout_of
+from chainstop.readers.layout import TableLayout, layout_of
 from chainstop.readers.lengths import noted
 from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader
 from chainstop.readers.rows import from_rows
@@ -43,7 +43,7 @@ def _recognises(path: Path, head: bytes) -> bool:
     return layout is not None
 
 
-def _is_summary(layout: Layout, lines: Sequence[str]) -> bool:
+def _is_summary(layout: TableLayout, lines: Sequence[str]) -> bool:
     names = [folded(name) for name in layout.names]
     diagnostics = sum(bool(_DIAGNOSTIC.fullmatch(name)) for name in names)
     moments = sum(bool(_MOMENT.fullmatch(name)) for name in names)

@@ -14,11 +14,11 @@ from chainstop.readers.columns import check_distinct, from_columns
 from chainstop.readers.doubts import doubted, temperature_of, tempered
 from chainstop.readers.grid import Grid
 from chainstop.readers.keys import Column, find
-from chainstop.readers.layout import Layout
+from chainstop.readers.layout import TableLayout
 from chainstop.readers.reader import NoDrawsYet
 
 
-def weighted_chain(grid: Grid, layout: Layout, stated_temperature: float) -> Draws:
+def weighted_chain(grid: Grid, layout: TableLayout, stated_temperature: float) -> Draws:
     """A chain whose columns are a weight, minus the log posterior, and then parameters."""
     check_distinct(layout.names)
     weights = grid.values[:, 0]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from chainstop.cli.request import Request
+from chainstop.cli.invocation import Invocation
 from chainstop.errors import ChainstopError, describe
 from chainstop.report import Report
 from chainstop.views.parameters import COLUMNS, Show, parameter_rows
@@ -16,24 +16,24 @@ _FEW = 5
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Answer:
     text: str
     code: int
 
 
-def verdict(request: Request, report: Report, *, wrote: str | None = None) -> Outcome:
+def verdict(invocation: Invocation, report: Report, *, wrote: str | None = None) -> Answer:
     """A report as the options ask for it. A command that `wrote` a file leaves the table to it."""
     code = CONVERGED if report.converged else NOT_CONVERGED
-    if request.options.json:
-        return Outcome(report.to_json(), code)
-    show = _FEW if request.options.show is None else request.options.show
+    if invocation.options.json:
+        return Answer(report.to_json(), code)
+    show = _FEW if invocation.options.show is None else invocation.options.show
     parts = [report_text(report), f"Wrote {plain(wrote)}" if wrote else _parameters(report, show)]
-    return Outcome(signed(request, *parts), code)
+    return Answer(signed(invocation, *parts), code)
 
 
-def signed(request: Request, *paragraphs: str) -> str:
+def signed(invocation: Invocation, *paragraphs: str) -> str:
     """The text, and the file whose settings shaped it, which the reader may not know of."""
-    source = f"Settings from {plain(request.config)}" if request.config else ""
+    source = f"Settings from {plain(invocation.config)}" if invocation.config else ""
     return "\n\n".join(filter(None, [*paragraphs, source]))
 
 

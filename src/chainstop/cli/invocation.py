@@ -30,7 +30,7 @@ class Help(Exception):
 
 
 @dataclass(frozen=True)
-class Request:
+class Invocation:
     """`config` is the file that supplied any of the settings."""
 
     options: argparse.Namespace
@@ -46,7 +46,7 @@ class Request:
         return paths
 
 
-def read_request(arguments: Sequence[str]) -> Request:
+def read_invocation(arguments: Sequence[str]) -> Invocation:
     command, rest = _command(arguments), arguments[1:]
     config = find_config(next(reversed(peek(rest, "config")), None))
     registry = registry_for(import_plugins([*config.plugins, *items(peek(rest, "plugins"))]))
@@ -59,7 +59,7 @@ def read_request(arguments: Sequence[str]) -> Request:
     options.show = show_of(options.show) if getattr(options, "show", None) else None
     given.pop("plugins", None)
     used = config.path if config.settings or config.plugins else None
-    return Request(options, _settings(given, config, registry), used)
+    return Invocation(options, _settings(given, config, registry), used)
 
 
 def _command(arguments: Sequence[str]) -> str:
