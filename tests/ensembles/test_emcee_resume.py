@@ -145,3 +145,25 @@ def test_a_reader_that_locks_the_file_only_delays_the_run(tmp_path, monkeypatch)
         run_emcee(sampler, ball(), max_draws=20)
         assert reader.returncode == 0
     np.testing.assert_array_equal(sampler.get_chain(), plain_run(0, 20).get_chain())
+
+
+@pytest.mark.parametrize(("code", "is_lock"), [(33, True), (5, False)])
+def test_a_lock_as_windows_reports_it_only_delays_the_run(tmp_path, monkeypatch, code, is_lock):
+    sampler = seeded(backend=HDFBackend(tmp_path / "a.h5"))
+    text = f"unable to lock file, errno = 0, Win32 GetLastError() = {code}"
+    grow, pauses = HDFBackend.grow, []
+
+    def grow_after_a_pause(backend, *arguments):
+        if not pauses:
+            raise OSError(0, f"Unable to synchronously open file ({text})")
+        grow(backend, *arguments)
+
+    monkeypatch.setattr(HDFBackend, "grow", grow_after_a_pause)
+    monkeypatch.setattr("chainstop.samplers.emcee_store.time.sleep", pauses.append)
+    if is_lock:
+        run_emcee(sampler, ball(), max_draws=20)
+        assert len(sampler.get_chain()) == 20
+    else:
+        with pytest.raises(OSError, match="= 5"):
+            run_emcee(sampler, ball(), max_draws=20)
+    assert len(pauses) == is_lock

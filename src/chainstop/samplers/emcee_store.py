@@ -73,8 +73,10 @@ class Store:
         while True:
             try:
                 return self._append_hdf(steps)
-            except BlockingIOError:
-                if time.monotonic() > deadline:
+            except OSError as error:
+                # On Windows HDF5 sets no errno, and only its text has the code of a lock violation.
+                held = isinstance(error, BlockingIOError) or "GetLastError() = 33)" in str(error)
+                if not held or time.monotonic() > deadline:
                     raise
                 time.sleep(0.05)
 
