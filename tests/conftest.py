@@ -1,5 +1,6 @@
 import os
 import shutil
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -7,6 +8,10 @@ from hypothesis import settings
 
 # JAX reads this once, in whichever test starts it, and NumPyro's parallel chains need two devices.
 os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=2"
+
+# `nox -s libraries` has these, and fails if it finds no tests.
+if not (find_spec("bambi") and find_spec("pymc_bart")):
+    collect_ignore_glob = ["libraries/*"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

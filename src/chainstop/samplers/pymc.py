@@ -5,14 +5,19 @@ from __future__ import annotations
 import logging
 from typing import Any
 
-import numpy as np
-
 from chainstop.draws.idata import REPORT_ATTR, posterior_of
 from chainstop.errors import ChainstopError, ConvergenceWarning, InputError, describe, warn
 from chainstop.monitor.reporting import unchecked_report
 from chainstop.monitor.watch import Watch
 from chainstop.report import Report
 from chainstop.samplers.interrupts import interrupts_held
+from chainstop.samplers.pymc_attach import (
+    is_the_run,
+    sampled_without_callbacks,
+    shares_draws,
+    store_report,
+)
+from chainstop.samplers.pymc_completion import notices
 from chainstop.samplers.pymc_internals import CannotSteerError, find_sampling, passed_over_nutpie
 from chainstop.samplers.pymc_parallel import Workers
 from chainstop.samplers.pymc_run import WatchedRun
@@ -28,7 +33,7 @@ _NEVER_CALLED = (
     "with chainstop.check."
 )
 _NUTPIE_HINT = (
-    "chainstop: callback= makes PyMC use its own NUTS in place of nutpie, which is often many "
+    "callback= makes PyMC use its own NUTS in place of nutpie, which is often many "
     "times faster. chainstop.run_nutpie(model) stops nutpie by the same rule. Pass "
     'nuts_sampler="pymc" to keep this sampler and silence this note.'
 )
@@ -50,7 +55,9 @@ class Stop:
         self._steering: dict[int, Workers | Turns] = {}
         #: The traces of a run that could not be steered, by chain.
         self._unsteered: dict[int, Any] = {}
-        self._hinted = False
+        #: The report that `attach` stored for the latest run.
+        self._attached: Report | None = None
+        self._said: set[str] = set()
 
     def __call__(self, trace: Any, draw: Any) -> None:
         """Take one draw. PyMC calls this, or a callback of your own does."""
@@ -64,13 +71,16 @@ class Stop:
     @property
     def report(self) -> Report:
         """The report on the latest run that called this Stop, or on its draws so far."""
-        return self._latest.report if isinstance(self._latest, Watch) else self._latest
+        if isinstance(self._latest, Report):
+            return self._latest
+        return self._latest.report if self._attached is None else self._attached
 
     def attach(self, idata: Any) -> Any:
         """Store the report in what ``pm.sample`` returned, in place, and return that.
 
-        Any ``burn`` is moved to the warm-up groups. Draws other than those that were judged are
-        refused with a `ChainstopError`.
+        Any ``burn`` is moved to the warm-up groups. If variables were changed, added or dropped
+        after sampling, as Bambi does, they are judged as they now are, and `report` follows. The
+        draws of another run, or a part of this one, are refused with a `ChainstopError`.
         """
         if hasattr(idata, "straces") or hasattr(idata, "nchains"):
             raise InputError(
@@ -84,26 +94,28 @@ class Stop:
                 warn(_NEVER_CALLED, ConvergenceWarning)
         elif self._latest.length == 0 and "warmup_posterior" in idata and "posterior" not in idata:
             idata["warmup_posterior"].attrs[REPORT_ATTR] = self.report.to_json()
-        elif _same_draws(self._latest, posterior_of(idata)):
-            self._latest.attach(idata)
+        elif is_the_run(self._latest, idata):
+            self._attached = store_report(self._latest, idata)
         else:
-            if _sampled_without_callbacks(idata) and not _share_draws(self._latest, idata):
+            remedy = "Attach the whole run, before slicing it"
+            if sampled_without_callbacks(idata) and not shares_draws(self._latest, idata):
                 self._latest = unchecked_report(self._settings, _NEVER_CALLED)
+                remedy = "DEMetropolis and external samplers never call a callback. Use another"
             raise InputError(
                 "These are not the draws that this Stop judged, so its report does not describe "
-                "them. DEMetropolis and external samplers never call a callback. Attach what "
-                "pm.sample returned, unchanged, or judge these draws with chainstop.check."
+                f"them. {remedy}, or judge these draws with chainstop.check."
             )
         return idata
 
     def _begin(self, trace: Any, draw: Any) -> None:
         # First of all, so that no failure below can leave an earlier run's verdict standing.
-        earlier = self._latest
+        earlier, self._attached = self._latest, None
         self._latest = unchecked_report(self._settings, "No check ran: the run failed to start.")
         traces = {draw.chain: trace}
         try:
             sampling = find_sampling(trace)
             traces = dict(enumerate(sampling.traces))
+            to_say = notices(sampling.loop["step"])
             run = WatchedRun(sampling, self._settings, on_end=self._forget)
             steering = Workers(run) if sampling.parallel else Turns(run, draw.chain, self)
         except ChainstopError:
@@ -114,9 +126,10 @@ class Stop:
         self._latest, self._unsteered = run.watch, {}
         self._steering |= {id(each): steering for each in sampling.traces}
         steering.take_over()
-        if not self._hinted and passed_over_nutpie():
-            self._hinted = True
-            _log.warning(_NUTPIE_HINT)
+        for note in [*to_say, _NUTPIE_HINT] if passed_over_nutpie() else to_say:
+            if note not in self._said:
+                self._said.add(note)
+                _log.warning("chainstop: %s", plain(note))
         steering.on_draw(draw)
 
     def _stand_aside(
@@ -138,39 +151,3 @@ class Stop:
     def _forget(self, traces: list[Any]) -> None:
         for trace in traces:
             self._steering.pop(id(trace), None)
-
-
-def _same_draws(watch: Watch, posterior: Any) -> bool:
-    """Whether `posterior` holds the run's draws, with or without its burn-in."""
-    report, judged = watch.report, watch.course.table.draws.posterior
-    length = posterior.sizes.get("draw")
-    shared = [name for name in judged if name in posterior.data_vars]
-    return (
-        bool(shared)
-        and length in {report.draws, report.burn + report.draws}
-        and all(
-            np.array_equal(
-                judged[name][:, watch.length - length : watch.length],
-                posterior[name].transpose("chain", "draw", ...).values,
-                equal_nan=True,
-            )
-            for name in shared
-        )
-    )
-
-
-def _share_draws(watch: Watch, idata: Any) -> bool:
-    """Whether `idata` holds some of the run's draws, as a slice of them does."""
-    posterior, judged = posterior_of(idata), watch.course.table.draws
-    return any(
-        np.isin(posterior[name].values.flat[-1:], judged.posterior[name]).any()
-        for name in judged.free & set(posterior.data_vars)
-    )
-
-
-def _sampled_without_callbacks(idata: Any) -> bool:
-    """Whether `idata` looks like the work of differential evolution or an external sampler."""
-    library = posterior_of(idata).attrs.get("inference_library", "pymc")
-    if "sample_stats" not in idata:
-        return library != "pymc"
-    return library != "pymc" or "lambda" in idata["sample_stats"].data_vars

@@ -1,8 +1,8 @@
 """Finding the rest of a run from inside PyMC's callback, which is shown one chain at a time.
 
-This module, `pymc_parallel` and `pymc_sequential` hold all that relies on PyMC's private names.
-Each tests for what it needs before anything is changed, and changes only objects that belong to
-the one run, never a class or a module.
+This module, `pymc_parallel`, `pymc_errands` and `pymc_sequential` hold all that relies on PyMC's
+private names. Each tests for what it needs before anything is changed, and changes only objects
+that belong to the one run, never a class or a module.
 """
 
 from __future__ import annotations

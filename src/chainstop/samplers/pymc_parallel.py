@@ -9,8 +9,13 @@ from __future__ import annotations
 
 import signal
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+from chainstop.samplers.interrupts import interrupts_held
+from chainstop.samplers.pymc_completion import needs_completing, warn_incomplete
+from chainstop.samplers.pymc_errands import RemoteStep
 from chainstop.samplers.pymc_internals import override, require_names, restore
 from chainstop.samplers.pymc_run import LONGEST_TURN, WatchedRun
 
@@ -38,9 +43,9 @@ class _Worker:
     def length(self) -> int:
         return self.adapter._num_samples
 
-    def take_over(self) -> None:
+    def take_over(self, before_abort: Callable[[], None]) -> None:
         override(self.adapter, "write_next", self._after_draw)
-        override(self.adapter, "abort", self._abort_quietly)
+        override(self.adapter, "abort", partial(self._abort_quietly, before_abort))
         override(self.adapter._msg_pipe, "recv", self._receive_or_interrupt)
 
     def run_until(self, end: int) -> None:
@@ -76,7 +81,8 @@ class _Worker:
                 raise KeyboardInterrupt from None
             raise
 
-    def _abort_quietly(self) -> None:
+    def _abort_quietly(self, first: Callable[[], None]) -> None:
+        first()
         restore(self.adapter._msg_pipe, "recv")
         self._abort()
 
@@ -95,13 +101,19 @@ class Workers:
         self._parked = [worker for worker in self._workers if worker.adapter in queued]
         self._timed = run.watch.settings.max_time is not None
         self._close = run.sampling.traces[0].close
+        incomplete = needs_completing(run.sampling.loop["step"])
+        self._steps = [RemoteStep(worker.adapter) for worker in self._workers if incomplete]
+        #: Why each chain's step method is not complete, once the workers have been told to end.
+        self._problems: list[str] = []
 
     def take_over(self) -> None:
         # PyMC closes the traces however its loop ends, and before it reads them.
         override(self._run.sampling.traces[0], "close", self._end_then_close)
         override(self._sampler, "_make_active", self._fill_cores)
         for worker in self._workers:
-            worker.take_over()
+            worker.take_over(self._complete_steps)
+        for step in self._steps:
+            step.shield()
 
     def on_draw(self, draw: Any) -> None:
         if (self._timed or draw.draw_idx + 1 >= self._run.due) and self._run.check():
@@ -125,6 +137,21 @@ class Workers:
             active.append(worker.adapter)
             worker.run_until(min(run.turn_end(worker.length, _SHORTEST_TURN), limit))
 
+    def _complete_steps(self) -> None:
+        """PyMC ends the workers before it closes the traces, so this cannot wait for `_release`."""
+        run, total = self._run, self._run.sampling.total
+        steps, self._steps = [step for step in self._steps if step.length < total], []
+        if not steps:
+            return
+        kept = run.watch.length if run.watch.stopped_by else run.shortest - run.sampling.tune
+        self._problems = ["a second Ctrl-C cut it short"]
+        with interrupts_held(insistent=True, deliver=False):
+            for step in steps:
+                step.ask_to_complete(max(kept, 0))
+            self._problems = [problem for step in steps for problem in step.problems()]
+        if kept <= 0:
+            self._problems = []
+
     def _end_then_close(self) -> None:
         self._run.end(self._release)
         self._close()
@@ -135,3 +162,4 @@ class Workers:
         for worker in self._workers:
             worker.release()
         self._workers, self._parked = [], []
+        warn_incomplete(self._problems, self._run.watch.notes)

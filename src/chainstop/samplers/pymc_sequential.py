@@ -14,6 +14,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+from chainstop.samplers.pymc_completion import complete, reconnect, warn_incomplete
 from chainstop.samplers.pymc_internals import override, require_names, restore
 from chainstop.samplers.pymc_run import WatchedRun
 from chainstop.samplers.pymc_steps import SharedValues, copy_step
@@ -22,7 +23,7 @@ from chainstop.samplers.pymc_steps import SharedValues, copy_step
 _TURN_SECONDS = 0.25
 
 
-class _Follower:
+class _LaterChain:
     """A later chain, set up as PyMC would set it up when its time came."""
 
     def __init__(self, run: WatchedRun, chain: int, callback: Any) -> None:
@@ -31,6 +32,7 @@ class _Follower:
         self._sampling = sampling = run.sampling
         self._chain, self.trace, loop = chain, sampling.traces[chain], sampling.loop
         self.step, shared = copy_step(loop["step"], self.trace.model)
+        reconnect(self.step)
         self.step.sampling_state = loop["initial_step_state"]
         self.shared = SharedValues(shared)
         require_names(mcmc, "_iter_sample")
@@ -72,7 +74,7 @@ class Turns:
         # A Stop has nothing to do at a follower's draw, but a callback around it may have.
         callback = None if sampling.loop["callback"] is stop else sampling.loop["callback"]
         later = range(leader + 1, len(sampling.traces))
-        self._followers = [_Follower(run, chain, callback) for chain in later]
+        self._followers = [_LaterChain(run, chain, callback) for chain in later]
         # PyMC moves on from a chain that is interrupted, even before our first call.
         self._interrupted = any(len(t) < sampling.total for t in sampling.traces[:leader])
         self._following = False
@@ -99,7 +101,7 @@ class Turns:
             self._deadline = time.monotonic() + _TURN_SECONDS
         self._record(*args, **kwargs)
 
-    def _follow(self, follower: _Follower, record: Any, *args: Any, **kwargs: Any) -> None:
+    def _follow(self, follower: _LaterChain, record: Any, *args: Any, **kwargs: Any) -> None:
         if self._following:
             record(*args, **kwargs)
             return
@@ -137,3 +139,14 @@ class Turns:
             follower.draws.close()
         # While the bars run, they take over stderr and may swallow the warning.
         self._run.sampling.bars.__exit__(None, None, None)
+        self._complete_steps()
+
+    def _complete_steps(self) -> None:
+        run = self._run
+        if run.shortest < run.sampling.total:
+            kept = max(run.shortest - run.sampling.tune, 0)
+            problems = complete(run.sampling.loop["step"], kept)
+            for follower in self._followers:
+                with follower.shared:
+                    problems += complete(follower.step, kept)
+            warn_incomplete(problems, run.watch.notes)

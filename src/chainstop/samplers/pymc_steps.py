@@ -47,7 +47,7 @@ def copy_step(step: Any, model: Any) -> tuple[Any, list[Any]]:
         type,
         io.IOBase,
     )
-    methods = {id(method) for method in _methods(step)}
+    methods = {id(method) for method in methods_of(step)}
     common: dict[int, Any] = {}
 
     class Writer(cloudpickle.Pickler):  # type: ignore[misc]
@@ -101,8 +101,9 @@ class SharedValues:
             self._values[at] = current
 
 
-def _methods(step: Any) -> list[Any]:
-    return [step, *(inner for method in getattr(step, "methods", ()) for inner in _methods(method))]
+def methods_of(step: Any) -> list[Any]:
+    """`step` and every method inside it, however deeply it is compounded."""
+    return [step, *(inner for each in getattr(step, "methods", ()) for inner in methods_of(each))]
 
 
 def _closes_over(function: FunctionType, ids: set[int]) -> bool:
