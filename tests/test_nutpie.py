@@ -1,4 +1,5 @@
 import dataclasses
+import inspect
 import itertools
 import json
 import os
@@ -24,6 +25,7 @@ from chainstop.samplers.nutpie_model import plain_labels
 SCHOOLS = ["Choate", "Deerfield", "Andover", "Exeter", "Hotchkiss", "Lawrenceville", "Paul", "Mt"]
 NEVER = {"minBulkESS": 1e12}
 ENDLESS = {"max_draws": 5_000_000, "tune": 50, **NEVER}
+MCLMC = "sampler" in inspect.signature(nutpie.sample).parameters
 
 
 def workers():
@@ -385,6 +387,14 @@ def test_a_criterion_that_raises_does_not_stop_sampling(compiled):
     assert sum("ZeroDivisionError" in warning for warning in run.report.warnings) == 1
 
 
+@pytest.mark.skipif(not MCLMC, reason="this nutpie has NUTS alone")
+@pytest.mark.parametrize("options", [{}, {"trajectory": "euclidean", "num_tune": 77}], ids=str)
+def test_mclmc(options):
+    run = run_nutpie(gaussian(), seed=1, chains=2, sampler="mclmc", **options)
+    assert run.report.converged
+    assert_first_draws(run, gaussian(), seed=1, sampler="mclmc", **options)
+
+
 def test_runs_off_the_main_thread(run, compiled):
     runs = []
     thread = threading.Thread(target=lambda: runs.append(run_nutpie(compiled, seed=1)))
@@ -401,6 +411,10 @@ def test_runs_off_the_main_thread(run, compiled):
         ({"max_draw": 5}, "Did you mean 'max_draws'"),
         ({"draws": 1000}, "max_draws"),
         ({"blocking": False}, "does not take blocking"),
+        ({"num_draws": 1000}, "max_draws"),
+        ({"num_try_init": 3}, r"nutpie [\d.]+ does not take num_try_init\."),
+        ({"trajectory": "euclidean"}, "does not take trajectory"),
+        ({"sampler": "mclmc", "maxdepth": 3}, "take maxdepth except with" if MCLMC else "not take"),
         ({"target_accept": 2}, "between 0 and 1"),
         ({"tune": 0}, "tune must be"),
         ({"chains": 0}, "chains must be"),

@@ -52,8 +52,8 @@ def run_nutpie(
     """
     started = time.monotonic()
     nutpie = require("nutpie", "nutpie")
-    parsed, options = split_settings(settings, option_names(nutpie))
-    options = checked_options(options, seed=seed, tune=tune)
+    parsed, options = split_settings(settings, option_names(nutpie, settings))
+    options = checked_options(nutpie, options, seed=seed, tune=tune)
     max_draws, chains = whole_number("max_draws", max_draws, 1), whole_number("chains", chains, 1)
     cores = None if cores is None else whole_number("cores", cores, 1)
     prepared = prepare(model, parsed.selection, compile_kwargs)

@@ -59,7 +59,7 @@ class Snapshot:
 
         if len(draws) < chains:
             raise RuntimeError(f"only {len(draws)} of the {chains} chains are in the trace")
-        tables = [pa.record_batch(table) for table in stats[:chains]]
+        tables = [_without_repeats(pa.record_batch(table)) for table in stats[:chains]]
         return cls(
             draws=[pa.record_batch(table) for table in draws[:chains]],
             stats=tables,
@@ -122,6 +122,12 @@ class Layout:
         posterior = {name: _column(snapshot.draws, name, starts, count) for name in self._variables}
         stats = {name: _column(snapshot.stats, name, starts, count) for name in self._stats}
         return posterior, standard_stats(stats)
+
+
+def _without_repeats(table: Any) -> Any:
+    """MCLMC reports some statistics twice. nutpie keeps the first, as this does."""
+    names = table.schema.names
+    return table.select([names.index(name) for name in dict.fromkeys(names)])
 
 
 def _column(tables: Sequence[Any], name: str, starts: Sequence[int], count: int) -> NDArray[Any]:
