@@ -100,7 +100,7 @@ def run_emcee(
     def blobs() -> list[Any]:
         return [ensemble.backend.get_blobs() for ensemble in ensembles]
 
-    try:
+    def sample() -> None:
         try:
             separate_moves(samplers)
             walkers.watch.notes += separate_streams(ensembles)
@@ -112,12 +112,8 @@ def run_emcee(
             with interrupts_held(deliver=False):
                 for ensemble in ensembles:
                     ensemble.release()
-    except KeyboardInterrupt:
-        pass
-    except BaseException as error:
-        walkers.rescue(error, blobs, "run_emcee", min(e.length for e in ensembles))
-        raise
-    return walkers.finish(blobs)
+
+    return walkers.drive(sample, blobs, "run_emcee", lambda: min(e.length for e in ensembles))
 
 
 def _resume(ensembles: Sequence[Ensemble], walkers: Walkers, step: Stepper, existing: int) -> None:
@@ -158,6 +154,7 @@ def _sample(ensembles: Sequence[Ensemble], walkers: Walkers, step: Stepper) -> N
                     walkers.feed(blocks)
         if taken.error is not None:
             raise taken.error
+    watch.stopped_by = watch.stopped_by or "time"
 
 
 def _paired(sampler: Any, start: Any) -> tuple[list[Any], list[Any]]:

@@ -1,19 +1,15 @@
-"""How a run that chainstop drives comes to an end: Ctrl-C, or a sampler that fails."""
+"""How a run comes to an end: it halts, Ctrl-C is pressed, or the sampler fails."""
 
 from __future__ import annotations
 
-import signal
-import threading
-import time
 from collections.abc import Callable
-from typing import Any, Self
+from contextlib import suppress
+from typing import Any
 
 from chainstop.errors import ChainstopError, describe
 from chainstop.monitor.watch import Run, Watch
+from chainstop.samplers.interrupts import interrupts_held
 from chainstop.views.text import count
-
-#: Seconds between looks at the flag while asleep.
-_NAP = 0.05
 
 
 class SamplerError(ChainstopError, RuntimeError):
@@ -22,70 +18,46 @@ class SamplerError(ChainstopError, RuntimeError):
     chainstop_run: Run | None = None
 
 
-class CtrlC:
-    """Turns the first Ctrl-C into `pressed`, so that it cannot cut a block or a check in half.
-
-    The second raises as usual. A handler of the user's own is left in place.
-    """
-
-    def __init__(self) -> None:
-        self.pressed = False
-        self._installed = False
-
-    def __enter__(self) -> Self:
-        self._installed = (
-            threading.current_thread() is threading.main_thread()
-            and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        )
-        if self._installed:
-            signal.signal(signal.SIGINT, self._press)
-        return self
-
-    def __exit__(self, *raised: object) -> None:
-        if self._installed:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    def _press(self, *signalled: Any) -> None:  # noqa: ARG002
-        if self.pressed:
-            raise KeyboardInterrupt
-        self.pressed = True
-
-    def sleep(self, seconds: float) -> None:
-        """Sleep, but wake at Ctrl-C."""
-        until = time.monotonic() + seconds
-        while not self.pressed and (left := until - time.monotonic()) > 0:
-            time.sleep(min(left, _NAP))
-
-
 def run_to_end(
-    watch: Watch, sampler: str, sample: Callable[[], None], idata: Callable[[], Any]
+    watch: Watch, sample: Callable[[], None], idata: Callable[[], Any], blame: str | None = None
 ) -> Run:
     """Call `sample`, which feeds `watch` until either halts, and then finish the run.
 
-    Raises:
-        SamplerError: If `sample` fails. It carries whatever draws there are.
+    If `sample` fails, the exception carries whatever draws there are.
+
+    Args:
+        blame: The name of a sampler whose errors are to be raised as a `SamplerError`. Without it,
+            they come from the user's own function, and are raised as they are.
     """
 
     def finish() -> Run:
-        watch.finish("interrupt")
-        return Run(idata(), watch.report)
+        with interrupts_held(insistent=True, deliver=False):
+            watch.finish("interrupt")
+            return Run(idata(), watch.report)
 
     try:
         sample()
     except KeyboardInterrupt:
         pass
-    except Exception as error:
-        cause = describe(error).rstrip(".")
-        if not watch.length:
-            raise SamplerError(
-                f"{sampler} failed before every chain had a draw ({cause}). Check the model and "
-                "its starting point."
-            ) from error
-        watch.notes.append(f"Sampling ended with {cause}.")
-        failure = SamplerError(
-            f"{sampler} failed ({cause}). The {count(watch.length, 'draw')} of each chain before "
-            "that, and their report, are in this exception's chainstop_run attribute."
-        )
-        failure.chainstop_run = finish()
-        raise failure from error
+    except BaseException as error:
+        cause, run = describe(error).rstrip("."), None
+        advice = "Not every chain had a draw yet. Check the model and its starting point."
+        if watch.length:
+            watch.notes.append(f"Sampling ended with {cause}.")
+            advice = "The draws could not be gathered."
+            with suppress(Exception):  # the sampler's error is the one to raise
+                run = finish()
+                advice = (
+                    f"The {count(watch.length, 'draw' if blame else 'step')} before this error, "
+                    "and their report, are in this exception's chainstop_run attribute."
+                )
+        if blame and isinstance(error, Exception):
+            failure = SamplerError(f"{blame} failed ({cause}). {advice}")
+            failure.chainstop_run = run
+            raise failure from error
+        if run:
+            with suppress(AttributeError):
+                error.chainstop_run = run  # type: ignore[attr-defined]
+                error.add_note(f"chainstop: {advice}")
+        raise
     return finish()

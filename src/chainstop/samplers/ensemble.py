@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,10 @@ from numpy.typing import NDArray
 
 from chainstop.draws import Draws
 from chainstop.draws.idata import set_group, to_dataset
+from chainstop.draws.roles import Roles
 from chainstop.errors import InputError, describe
 from chainstop.monitor.watch import Run, Watch
+from chainstop.samplers.ending import run_to_end
 from chainstop.samplers.ensemble_blobs import blob_variables
 from chainstop.samplers.ensemble_names import Columns
 from chainstop.samplers.interrupts import interrupts_held
@@ -51,17 +52,12 @@ class Walkers:
             {"lp": none},
             ensemble=self._ensemble,
             free=frozenset(columns),
+            roles=Roles(frozenset(columns)),
             auto_burn=True,
         )
-        self._status = open_status(settings.progress)
-        try:
-            # The sampler waits for each check, so its cores are free meanwhile.
-            self.watch = Watch(
-                settings, template, status=self._status, workers=available_cores(), **limits
-            )
-        except BaseException:
-            self._close()
-            raise
+        # The sampler waits for each check, so its cores are free meanwhile.
+        status, workers = open_status(settings.progress), available_cores()
+        self.watch = Watch(settings, template, status=status, workers=workers, **limits)
 
     def feed(self, blocks: Sequence[Steps]) -> bool:
         """Add the same steps of every ensemble, and return whether to halt."""
@@ -87,34 +83,24 @@ class Walkers:
             set_group(idata, name, group)
         return idata
 
-    def finish(self, blobs: BlobSource) -> Run:
-        """End the run. One that has not halted by itself was out of time, or interrupted."""
-        with interrupts_held(insistent=True, deliver=False):
-            self.watch.finish("time" if self.watch.out_of_time else "interrupt")
-            return Run(self.idata(blobs), self.watch.report)
-
-    def rescue(self, error: BaseException, blobs: BlobSource, driver: str, held: int) -> None:
-        """End a run that `error` broke, and make the error carry the draws and say so.
+    def drive(
+        self, sample: Callable[[], None], blobs: BlobSource, driver: str, held: Callable[[], int]
+    ) -> Run:
+        """Call `sample` and finish the run. If it fails, the error says how to go on.
 
         Args:
             driver: The function that can resume the run.
-            held: The steps that the sampler itself holds.
+            held: Gives the steps that the sampler itself holds.
         """
-        if not self.fed:
-            self._close()
-            return
-        self.watch.notes.append(f"Sampling ended with {describe(error).rstrip('.')}.")
-        with suppress(Exception):
-            error.chainstop_run = self.finish(blobs)  # type: ignore[attr-defined]
-            error.add_note(
-                f"chainstop: the {count(self.fed, 'step')} before this error, and their report, "
-                "are in this exception's chainstop_run attribute."
-            )
-        if held:
-            error.add_note(
-                f"chainstop: sampler.get_chain() has {count(held, 'step')}, from which "
-                f"{driver}(sampler) continues."
-            )
+        try:
+            return run_to_end(self.watch, sample, lambda: self.idata(blobs))
+        except BaseException as error:
+            if held():
+                error.add_note(
+                    f"chainstop: sampler.get_chain() has {count(held(), 'step')}, from which "
+                    f"{driver}(sampler) continues."
+                )
+            raise
 
     def _blob_groups(self, blobs: Sequence[NDArray[Any] | None]) -> dict[str, Any]:
         present = [array[: self.watch.length] for array in blobs if array is not None]
@@ -130,10 +116,6 @@ class Walkers:
         if burn:
             parts["warmup_blobs"] = draws.take(draws=slice(burn))
         return {name: to_dataset(part, part.posterior) for name, part in parts.items()}
-
-    def _close(self) -> None:
-        if self._status:
-            self._status.close(None)
 
 
 def checked_start(start: Any, shape: tuple[int, int], whose: str = "") -> NDArray[Any]:

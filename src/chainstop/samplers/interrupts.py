@@ -4,46 +4,65 @@ from __future__ import annotations
 
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
 
+#: Seconds between looks at the flag while asleep.
+_NAP = 0.05
 
-class _Hold:
-    def __init__(self, on_second: Callable[[int, FrameType | None], object] | None) -> None:
+
+class CtrlC:
+    """The signal handler that holds Ctrl-C back. `pressed` is whether one is waiting."""
+
+    def __init__(self, on_second: Callable[[int, FrameType | None], object] | None = None) -> None:
         self._on_second = on_second
-        self.waiting = False
+        self.pressed = False
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
-        if self.waiting and self._on_second:
-            self.waiting = False
+        if self.pressed and self._on_second:
+            self.pressed = False
             self._on_second(number, frame)
         else:
-            self.waiting = True
+            self.pressed = True
+
+    def sleep(self, seconds: float) -> None:
+        """Sleep, but wake at Ctrl-C."""
+        until = time.monotonic() + seconds
+        while not self.pressed and (left := until - time.monotonic()) > 0:
+            time.sleep(min(left, _NAP))
 
 
 @contextmanager
-def interrupts_held(*, insistent: bool = False, deliver: bool = True) -> Iterator[None]:
+def interrupts_held(
+    *, insistent: bool = False, deliver: bool = True, polled: bool = False
+) -> Iterator[CtrlC]:
     """Put off Ctrl-C until the block ends.
 
-    Never hold it around a log probability: a pool's workers die of the same Ctrl-C, and the wait
-    for them would not end.
+    Never hold it around a log probability that a pool computes: the workers die of the same Ctrl-C,
+    and the wait for them would not end.
 
     Args:
         insistent: Let a second Ctrl-C through at once, for work that may be long.
         deliver: False drops it, for a run that is ending anyway.
+        polled: The block is a whole run, which ends itself once Ctrl-C is `pressed`. A second gets
+            through, and a handler of the user's own is left in place.
     """
     handler = signal.getsignal(signal.SIGINT)
-    already_held = insistent and isinstance(handler, _Hold)
-    on_main_thread = threading.current_thread() is threading.main_thread()
-    if already_held or not on_main_thread or not callable(handler):
-        yield
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or not callable(handler)
+        or (insistent and isinstance(handler, CtrlC))
+        or (polled and handler is not signal.default_int_handler)
+    ):
+        yield CtrlC()
         return
-    hold = _Hold(handler if insistent else None)
-    signal.signal(signal.SIGINT, hold)
+    ctrl_c = CtrlC(handler if insistent or polled else None)
+    signal.signal(signal.SIGINT, ctrl_c)
     try:
-        yield
+        yield ctrl_c
     finally:
         signal.signal(signal.SIGINT, handler)
-    if hold.waiting and deliver:
+    if ctrl_c.pressed and deliver and not polled:
         handler(signal.SIGINT, None)

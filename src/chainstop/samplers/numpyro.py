@@ -10,7 +10,8 @@ from chainstop.criteria.criterion import whole_number
 from chainstop.draws.idata import posterior_of, set_group
 from chainstop.errors import require
 from chainstop.monitor.watch import Run, Watch
-from chainstop.samplers.ending import CtrlC, run_to_end
+from chainstop.samplers.ending import run_to_end
+from chainstop.samplers.interrupts import CtrlC, interrupts_held
 from chainstop.samplers.numpyro_chains import Chains
 from chainstop.samplers.numpyro_inputs import MCMC_OPTIONS, as_mcmc, chain_keys, model_keywords
 from chainstop.samplers.numpyro_labels import Labels
@@ -83,8 +84,8 @@ def run_numpyro(
         chains.hand_back(watch.course.table.draws, watch.report.burn, watch.length)
         return idata
 
-    with CtrlC() as ctrl_c:
-        return run_to_end(watch, "NumPyro", lambda: _sample(chains, watch, ctrl_c), result)
+    with interrupts_held(polled=True) as ctrl_c:
+        return run_to_end(watch, lambda: _sample(chains, watch, ctrl_c), result, "NumPyro")
 
 
 def _sample(chains: Chains, watch: Watch, ctrl_c: CtrlC) -> None:

@@ -12,8 +12,9 @@ from chainstop.draws import Draws
 from chainstop.draws.idata import posterior_of, set_group, to_dataset, to_idata
 from chainstop.errors import require
 from chainstop.monitor.watch import Run, Watch
-from chainstop.samplers.ending import CtrlC, run_to_end
-from chainstop.samplers.nutpie_follower import Follower
+from chainstop.samplers.ending import run_to_end
+from chainstop.samplers.interrupts import interrupts_held
+from chainstop.samplers.nutpie_follower import TracePoller
 from chainstop.samplers.nutpie_model import prepare
 from chainstop.samplers.nutpie_options import checked_options, option_names
 from chainstop.samplers.nutpie_sampler import BackgroundChains
@@ -59,7 +60,7 @@ def run_nutpie(
     prepared = prepare(model, parsed.selection, compile_kwargs)
 
     with (
-        CtrlC() as ctrl_c,
+        interrupts_held(polled=True) as ctrl_c,
         closing(BackgroundChains(prepared.compiled, max_draws, chains, cores, options)) as sampler,
     ):
         layout = Layout(prepared.compiled, sampler.look(), options)
@@ -72,7 +73,7 @@ def run_nutpie(
             started=started,
             workers=sampler.cores,
         )
-        follower = Follower(sampler, layout, watch, max_draws, started)
+        poller = TracePoller(sampler, layout, watch, max_draws, started)
 
         def result() -> Any:
             warmup = layout.warmup(sampler.latest) if save_warmup else None
@@ -85,7 +86,7 @@ def run_nutpie(
             )
             return idata
 
-        return run_to_end(watch, "nutpie", lambda: follower.follow(ctrl_c), result)
+        return run_to_end(watch, lambda: poller.follow(ctrl_c), result, "nutpie")
 
 
 def _assemble(watch: Watch, warmup: Draws | None, data: Mapping[str, Any]) -> Any:

@@ -6,7 +6,7 @@ import math
 import time
 
 from chainstop.monitor.watch import Watch
-from chainstop.samplers.ending import CtrlC
+from chainstop.samplers.interrupts import CtrlC
 from chainstop.samplers.nutpie_sampler import BackgroundChains, ChainError
 from chainstop.samplers.nutpie_trace import Layout, Snapshot
 
@@ -18,7 +18,7 @@ _DEAD_AFTER = 1.0
 _HEAD_START = 1.25
 
 
-class Follower:
+class TracePoller:
     """Looks at the trace now and then, and feeds the watch the draws that every chain has.
 
     When it looks decides only how many draws are wasted, never where the run stops.

@@ -37,24 +37,24 @@ class ZeusStop:
     def __init__(self, *, parameter_names: Names = None, **settings: Any) -> None:
         self._settings = parse_settings(settings, also_known=["parameter_names"])
         self._names = parameter_names
-        self._follower: _Follower | None = None
+        self._growing: _GrowingChain | None = None
         self._loop: FrameType | None = None
         self._iteration = 0
 
     def __call__(self, iteration: int, chain: NDArray[Any], log_prob: NDArray[Any]) -> bool:
         """Take the ``(step, walker, parameter)`` chain so far, and return whether to stop."""
         loop = next(filter(_is_run_mcmc, _callers(sys._getframe())), None)
-        follower = self._follower
-        if follower is None or loop is not self._loop or iteration <= self._iteration:
-            if follower is not None:
-                follower.end()
-            follower = self._follower = self._follow(loop, chain)
+        growing = self._growing
+        if growing is None or loop is not self._loop or iteration <= self._iteration:
+            if growing is not None:
+                growing.end()
+            growing = self._growing = self._follow(loop, chain)
         self._loop, self._iteration = loop, iteration
-        if halt := follower.see(chain, log_prob):
-            follower.end()
+        if halt := growing.see(chain, log_prob):
+            growing.end()
         return halt
 
-    def _follow(self, loop: FrameType | None, chain: NDArray[Any]) -> _Follower:
+    def _follow(self, loop: FrameType | None, chain: NDArray[Any]) -> _GrowingChain:
         # zeus tells a callback neither its cap nor its blobs, but the calling frame has both.
         sampler = loop.f_locals.get("self") if loop else None
         try:
@@ -65,29 +65,29 @@ class ZeusStop:
         walkers = Walkers(
             self._settings, columns, [chain.shape[1]], max_draws=cap, existing=len(chain)
         )
-        return _Follower(walkers, sampler)
+        return _GrowingChain(walkers, sampler)
 
     @property
     def report(self) -> Report:
         """The report on the draws so far."""
-        if self._follower is None:
+        if self._growing is None:
             return unchecked_report(self._settings, "No check ran: zeus never called ZeusStop.")
-        return self._caught_up(self._follower).watch.report
+        return self._caught_up(self._growing).watch.report
 
     @property
     def idata(self) -> Any:
         """The draws so far, with burn-in split off and the report attached."""
-        if self._follower is None:
+        if self._growing is None:
             raise InputError("There are no draws yet: zeus never called ZeusStop.")
-        return self._caught_up(self._follower).idata(self._follower.blobs)
+        return self._caught_up(self._growing).idata(self._growing.blobs)
 
-    def _caught_up(self, follower: _Follower) -> Walkers:
-        follower.catch_up()
+    def _caught_up(self, growing: _GrowingChain) -> Walkers:
+        growing.catch_up()
         running = (frame for top in sys._current_frames().values() for frame in _callers(top))
         if self._loop is not None and self._loop not in running:
             # Ctrl-C and errors leave run_mcmc without a word to its callbacks.
-            follower.end()
-        return follower.walkers
+            growing.end()
+        return growing.walkers
 
 
 def run_zeus(
@@ -123,13 +123,13 @@ def run_zeus(
     walkers = Walkers(
         parsed, columns, [sampler.nwalkers], max_draws=max_draws, existing=existing, started=started
     )
-    follower = _Follower(walkers, sampler)
+    growing = _GrowingChain(walkers, sampler)
 
     def halts() -> bool:
         held = sampler.samples.length
-        return held > 0 and follower.see(sampler.get_chain(), sampler.get_log_prob())
+        return held > 0 and growing.see(sampler.get_chain(), sampler.get_log_prob())
 
-    try:
+    def sample() -> None:
         try:
             if not halts():
                 with growing_store(sampler):
@@ -142,17 +142,13 @@ def run_zeus(
                             break
         finally:
             halts()
-            follower.catch_up()
-    except KeyboardInterrupt:
-        pass
-    except BaseException as error:
-        walkers.rescue(error, follower.blobs, "run_zeus", sampler.samples.length)
-        raise
-    return walkers.finish(follower.blobs)
+            growing.catch_up()
+
+    return walkers.drive(sample, growing.blobs, "run_zeus", lambda: sampler.samples.length)
 
 
-class _Follower:
-    """Follows a growing chain, and passes it on only when a check is due."""
+class _GrowingChain:
+    """zeus's chain so far, which is passed on only when a check is due."""
 
     def __init__(self, walkers: Walkers, sampler: Any) -> None:
         self.walkers = walkers
