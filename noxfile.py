@@ -1,6 +1,7 @@
 """`nox` runs the tests and the linters, with the Python that runs it.
 
 Python 3.11 installs PyMC 5 and ArviZ 0.x, and later ones install PyMC 6 and ArviZ 1.x.
+CI also runs `nox -s lowest` on Python 3.11, and `nox -s libraries` on 3.12.
 """
 
 import sys
@@ -19,6 +20,30 @@ PLUGINS = sorted(path.parent for path in Path("plugins").glob("*/pyproject.toml"
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
+# The extras to add at each stage, and the tests that then use them. The second stage waits, since
+# nutpie and Zarr raise the floors of ArviZ and xarray.
+LOWEST = {
+    "pymc,emcee": [
+        "tests/ensembles/test_emcee_resume.py",
+        "tests/readers/test_inference_data.py::test_same_as_xarray",
+        "tests/stop_pymc/test_attach.py",
+        "tests/stop_pymc/test_completion.py",
+        "tests/test_monitor.py",
+        "tests/test_plots.py::test_tau_against_n",
+        "tests/test_stats.py",
+        "-k not zarr",
+    ],
+    "all": [
+        "tests/cli/test_cluster.py",
+        "tests/ensembles/test_zeus.py::test_the_cap_warns_once",
+        "tests/readers/test_frames.py",
+        "tests/readers/test_inference_data.py::test_same_as_xarray",
+        "tests/test_numpyro.py::test_a_bare_kernel_gets_four_chains",
+        "tests/test_nutpie.py::test_ctrl_c",
+    ],
+}
+
+
 def install(session: nox.Session, extras: str, *groups: str, plugins: bool = False) -> None:
     projects = [f".[{extras}]", *(map(str, PLUGINS) if plugins else ())]
     session.install(
@@ -33,6 +58,22 @@ def tests(session: nox.Session) -> None:
     """Run the tests of the package and its plugins. Arguments after -- go to pytest."""
     install(session, "all", "test", plugins=True)
     session.run("python", "-m", "pytest", *session.posargs, env=ONE_THREAD)
+
+
+@nox.session(venv_backend="uv", reuse_venv=False)
+def lowest(session: nox.Session) -> None:
+    """Run some of the tests on the lowest declared versions, which need Python 3.11."""
+    for extras, tests in LOWEST.items():
+        session.install("--resolution=lowest-direct", f"--editable=.[{extras}]")
+        session.install("hypothesis", "netcdf4", "pytest")
+        session.run("python", "-m", "pytest", *tests, *session.posargs, env=ONE_THREAD)
+
+
+@nox.session
+def libraries(session: nox.Session) -> None:
+    """Test with Bambi and PyMC-BART, which need Python 3.12 or later."""
+    install(session, "pymc", "libraries")
+    session.run("python", "-m", "pytest", "tests/libraries", *session.posargs, env=ONE_THREAD)
 
 
 @nox.session

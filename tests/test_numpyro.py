@@ -29,9 +29,10 @@ def jax():
 
 @pytest.fixture(scope="module")
 def infer(jax):
-    import numpyro.infer
+    # Where ArviZ has left NumPyro to load lazily, `import numpyro.infer` loses the submodules.
+    from numpyro import infer
 
-    return numpyro.infer
+    return infer
 
 
 def model(noise, y=None):

@@ -20,7 +20,7 @@ from chainstop.readers import NoDrawsYet
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::UserWarning:zarr"),
-    pytest.mark.filterwarnings("ignore::zarr.errors.UnstableSpecificationWarning"),
+    pytest.mark.filterwarnings("ignore:.*does not have a Zarr V3 specification"),
 ]
 
 SAMPLE = ("chain", "draw")
