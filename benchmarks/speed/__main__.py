@@ -23,6 +23,7 @@ GROUPS = {
     "ensembles": "samplers",
     "nutpie": "samplers",
     "small_file": "files",
+    "text_files": "files",
     "large_files": "files",
     "scaling": "arrays",
 }
