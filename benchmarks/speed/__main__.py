@@ -23,7 +23,8 @@ GROUPS = {
     "ensembles": "samplers",
     "nutpie": "samplers",
     "small_file": "files",
-    "text_files": "files",
+    "stan_files": "files",
+    "text_column": "files",
     "large_files": "files",
     "scaling": "arrays",
 }

@@ -68,7 +68,7 @@ def costs(
     yield Row("The same", f"{ours:.0f} MB", f"{peer:.0f} MB", result, f"{most}×", met)
 
 
-def text_files() -> Iterator[Row]:
+def stan_files() -> Iterator[Row]:
     draws, scalars = 5400, 1000
     names = ",".join(["lp__", *(f"x.{at}" for at in range(1, scalars))])
     with TemporaryDirectory() as folder:
@@ -79,7 +79,10 @@ def text_files() -> Iterator[Row]:
         commands = [[sys.executable, "-c", script, *paths] for script in (READ, READ_CSV)]
         yield from costs("Reading four CmdStan files of 50 MB", commands, 1.2, int)
 
-        draws, scalars = 26_700, 100
+
+def text_column() -> Iterator[Row]:
+    draws, scalars = 26_700, 100
+    with TemporaryDirectory() as folder:
         table = pd.DataFrame(ar1(4, draws, scalars, 2).reshape(-1, scalars)).add_prefix("x")
         table.insert(0, "chain", np.arange(4).repeat(draws))
         paths = [Path(folder, "labelled.csv"), Path(folder, "plain.csv")]

@@ -82,6 +82,13 @@ def test_a_column_that_tells_runs_apart_is_not_an_index():
     np.testing.assert_equal(dict(from_frame(frame).posterior), {"mu": X[..., 0]})
 
 
+def test_only_stans_table_is_known_to_come_from_a_model():
+    stan = WIDE.rename(columns={"chain": "chain__", "draw": "iter__"})
+    draws = from_frame(stan.assign(lp__=WIDE.mu, accept_stat__=0.9))
+    assert (draws.chains, draws.roles.modelled) == (2, True)
+    assert not from_frame(WIDE).roles.modelled
+
+
 def test_a_parameter_called_value():
     frame = WIDE[["chain", "draw", "mu"]].assign(value=-WIDE.mu, name="m1")
     assert list(from_frame(frame).posterior) == ["mu", "value"]

@@ -33,6 +33,7 @@ def rows(chain, form="{} 2.5 {:.4f} {:.4f}\n"):
         ("run_{}.txt", "run.paramnames", "{:.8e} 2.5 {:.8e} {:.8e}\n"),
         ("run.{}.txt", "run.paramnames", "{:16.7E}   0.2500000E+01{:16.7E}{:16.7E}\r\n"),
         ("2026-01-01_60__{}.txt", "2026-01-01_60_.paramnames", "{}  2.5\t{:e}\t{:e}\t\n"),
+        ("run_{}.TXT", "run.paramnames", '"{}","2.5","{}","{}"\n'),
         ("2026-01-01_60__{}.txt", "log.param", "{}  2.5\t{:e}\t{:e}\t\n"),
     ],
 )
@@ -69,6 +70,12 @@ def test_montepython_is_markovian_after_its_last_update(saved, load, refused):
     assert "were left out" in draws.notes[0]
     refused("no draws yet", saved("a__1.txt", rows(0) + update), kind=NoDrawsYet)
     refused("Line 62 has the weight 0.5", saved("a__1.txt", rows(0) + update + "0.5 1 1 1\n"))
+
+
+def test_a_wide_montepython_chain_without_its_names(saved, load):
+    draws = load(saved("a__1.txt", rows(0, "{}  2.5\t{}\t{}\t" + "0.5\t" * 30 + "\n")))
+    assert len(draws.posterior) == 34
+    assert "looks like weights" in draws.notes[0]
 
 
 def test_getdist_faults(saved, refused):
@@ -179,6 +186,15 @@ def test_ptmcmc(tmp_path, load, named, cold):
     np.testing.assert_equal(dict(draws.posterior), dict(zip(names, X[0].T[:, None], strict=True)))
     assert draws.doubt is None
     assert "temperature of 1.5" in load(tmp_path / "chain_1.5.txt").doubt
+
+
+@pytest.mark.parametrize(("delimiter", "point"), [(",", "."), (";", ","), ("\t", ".")])
+def test_ptmcmc_through_a_spreadsheet(saved, load, delimiter, point):
+    saved("pars.txt", "a\nb\n")
+    table = pd.DataFrame(np.column_stack([X[0], np.ones((60, 4))]))
+    text = table.to_csv(sep=delimiter, decimal=point, header=False, index=False)
+    draws = load(saved("chain_1.txt", "Exported\n\n" + text))
+    np.testing.assert_equal(dict(draws.posterior), {"a": X[:1, :, 0], "b": X[:1, :, 1]})
 
 
 def test_a_table_that_is_only_named_like_ptmcmcs(tmp_path, load):

@@ -13,6 +13,7 @@ import numpy as np
 
 from chainstop.draws import Draws
 from chainstop.draws.names import arviz_name
+from chainstop.draws.roles import Roles
 from chainstop.errors import InputError
 from chainstop.readers.cells import is_content, split
 from chainstop.readers.columns import check_distinct, from_columns
@@ -108,7 +109,7 @@ def _read_chain(path: Path) -> Draws:
     coords = dict(draws.coords)
     if (number := settings.get("id") or settings.get("chain_id", "")).isdecimal():
         coords["chain"] = np.array([int(number)])
-    draws = replace(draws, coords=coords, notes=tuple(notes))
+    draws = replace(draws, coords=coords, notes=tuple(notes), roles=Roles(modelled=True))
     if not sampled:
         return doubted(draws, not_a_chain(f"{path.name} is the output of Stan's {method} method"))
     return noted(draws, FIXED_PARAM) if _is_fixed(settings) else draws

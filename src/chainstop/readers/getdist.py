@@ -12,7 +12,7 @@ from chainstop.readers.cells import is_content, number
 from chainstop.readers.file_names import grouped
 from chainstop.readers.grid import read_grid
 from chainstop.readers.joining import each_file
-from chainstop.readers.layout import TableLayout, first_row
+from chainstop.readers.layout import TableLayout, headerless
 from chainstop.readers.reader import NoDrawsYet, Reader, naming
 from chainstop.readers.text import first_lines, lines_of
 from chainstop.readers.weights import is_cut, weighted_chain
@@ -34,7 +34,7 @@ def stated_temperature(root: Path) -> float:
 
 def _names_file(path: Path) -> Path | None:
     """run.paramnames for run.txt, run_1.txt or run.1.txt, or else MontePython's log.param."""
-    stem, is_chain = re.subn(r"\.txt(\.(gz|bz2|xz|zip))?$", "", path.name)
+    stem, is_chain = re.subn(r"\.txt(\.(gz|bz2|xz|zip))?$", "", path.name, flags=re.IGNORECASE)
     names = [f"{root}.paramnames" for root in (stem, re.sub(r"[._]\d+$", "", stem))]
     if re.search(r"__\d+$", stem):
         names += [f"{stem.rpartition('__')[0]}.paramnames", "log.param"]
@@ -55,13 +55,14 @@ def _names(path: Path) -> list[str]:
 
 
 def _recognises(path: Path, head: bytes) -> bool:
-    return bool(head and _names_file(path) and first_row(first_lines(path, head)))
+    return bool(head and _names_file(path) and headerless(first_lines(path, head)))
 
 
 def _read_chain(path: Path) -> Draws:
     source = _names_file(path) or path
-    layout = TableLayout(None, ["weight", "minuslogpost", *_names(source)], 0)
-    width = len(first_row(lines_of(path)))
+    found = headerless(lines_of(path)) or TableLayout(None, [], 0)
+    width = len(found.names)
+    layout = replace(found, names=["weight", "minuslogpost", *_names(source)])
     if width != len(layout.names) and next(filter(is_content, lines_of(path))).endswith("\n"):
         raise InputError(
             f"It has {width} columns, but a weight, the log posterior and the names in "

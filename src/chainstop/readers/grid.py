@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import io
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -22,8 +23,10 @@ from chainstop.readers.text import blocks
 
 #: Characters read at a time.
 _BLOCK = 1 << 20
-#: pandas' parser repays what it spends on each column once it has this many characters of it.
-_PER_COLUMN, _LARGEST_BLOCK = 4 << 10, 8 << 20
+#: A smaller file does not repay importing pandas.
+_LARGE = 8 << 20
+#: Any number will do. A block that happens to hold it is left to NumPy.
+_END_OF_ROW = -918273645
 #: A line that starts with anything else is a row.
 _DOUBTFUL_STARTS = {"", *' \t#",;|'}
 
@@ -116,16 +119,15 @@ def read_grid(
         held.extend(np.ascontiguousarray(values).data)
         numbered.append(numbers)
 
-    size = _BLOCK if exact else min(max(2 * _BLOCK, 2 * _PER_COLUMN * width), _LARGEST_BLOCK)
-    for block in blocks(path, size, notes):
+    exact = exact or path.stat().st_size < _LARGE
+    for block in blocks(path, _BLOCK, notes):
         if not block.endswith("\n") and done >= layout.start and is_content(block):
             if is_cut(block, before):
                 notes.append(f"The unfinished last line of {path.name} was left out.")
                 break
         elif not exact and done >= layout.start and not parser.odd:
             end = block.rfind("\n", 0, at) + 1 if (at := block.find("#")) >= 0 else len(block)
-            large = end >= max(_BLOCK, _PER_COLUMN * width)
-            if large and (values := _by_pandas(block[:end], layout)) is not None:
+            if end and (values := _by_pandas(block[:end], layout)) is not None:
                 keep(values, range(done + 1, done + 1 + len(values)))
                 block, done = block[end:], done + len(values)  # noqa: PLW2901
         lines = block.split("\n")
@@ -159,20 +161,28 @@ def _rows(
 
 
 def _by_pandas(text: str, layout: TableLayout) -> NDArray[Any] | None:
-    """None unless every line of `text` is a full row of plain numbers."""
+    """None unless every line of `text` is a full row of plain numbers.
+
+    pandas spends much on each column, so it is given the cells as one, with a mark after each row.
+    """
     import pandas as pd
 
+    delimiter = layout.delimiter or " "
+    cells = text.encode().replace(b"\n", f"{delimiter}{_END_OF_ROW}{delimiter}".encode())
     with suppress(ValueError):
         frame = pd.read_csv(
-            io.BytesIO(text.encode()),
-            sep=layout.delimiter or r"\s+",
+            io.BytesIO(cells),
+            sep="|",
+            lineterminator=delimiter,
+            quoting=csv.QUOTE_NONE,
             header=None,
             dtype=float,
-            keep_default_na=False,  # or a short row would be filled with NaN
-            na_values=["nan", "-nan", "NaN"] if "n" in text or "N" in text else [],
+            na_filter=b"n" in cells or b"N" in cells,
             skip_blank_lines=False,
             low_memory=False,
         )
-        if frame.shape[1] == len(layout.names):
-            return np.asarray(frame.to_numpy())
+        values = frame.to_numpy().reshape(-1, len(layout.names) + 1)
+        marks = values == _END_OF_ROW
+        if frame.shape[1] == 1 and marks[:, -1].all() and np.count_nonzero(marks) == len(values):
+            return np.asarray(values[:, :-1])
     return None

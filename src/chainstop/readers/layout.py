@@ -6,6 +6,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from chainstop.draws.names import CHAIN, DRAW, folded
@@ -15,6 +16,7 @@ from chainstop.readers.cells import is_content, number, split
 _DELIMITERS = ("\t", ";", ",", "|", None)
 #: Lines that are looked at, and the most that may stand above the first row.
 _SAMPLE, _TITLES = 40, 20
+_SPACED = re.compile(r"[\d.e+]+  +-?\d[-\d.e+]*\t")
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,8 @@ def layout_of(text: Iterable[str]) -> TableLayout | None:
 
 def _fit(sample: Sequence[str], mark: str | None) -> tuple[tuple[bool, float], int, int] | None:
     """How well `mark` splits `sample` into numbers, the first such row, and the rows' width."""
+    if mark == "\t" and any(map(_SPACED.match, sample)):
+        return None  # MontePython puts spaces after the weight, and tabs elsewhere
     table = [split(line, mark) for line in sample]
     shares = [_numeric_share(cells) for cells in table]
     widths = Counter(len(cells) for cells, share in zip(table, shares, strict=True) if share >= 0.5)
@@ -140,7 +144,10 @@ def _heads(rows: Sequence[Sequence[str]]) -> bool:
     if len(rows) < 2:
         return False
     first, second = ([number(cell, decimal_comma=True) for cell in row] for row in rows[:2])
-    if any(a is None and b is not None for a, b in zip(first, second, strict=False)):
+    texts = [
+        c for c, a, b in zip(rows[0], first, second, strict=False) if a is None and b is not None
+    ]
+    if not all(re.search(r"\d\.\d", cell) for cell in texts):  # or else they are damaged numbers
         return True
     names = [cell for cell in rows[0] if cell]
     fractional = any(v is not None and math.isfinite(v) and v != round(v) for v in second)
@@ -156,8 +163,10 @@ def _padded(names: Sequence[str], width: int) -> list[str]:
     return [*names, *[""] * width][:width]
 
 
-def first_row(lines: Iterable[str]) -> list[str]:
-    """The cells of the first row, if they are numbers between spaces with no header above."""
-    cells = next(filter(is_content, lines), "").split()
-    # The last may have been cut short.
-    return cells if all(number(cell) is not None for cell in cells[:-1] or cells) else []
+def headerless(lines: Iterable[str]) -> TableLayout | None:
+    """The layout of a table that has no header, whatever its comments say."""
+    with suppress(InputError):
+        layout = layout_of(line if is_content(line) else "" for line in lines)
+        if layout and not any(layout.names):
+            return layout
+    return None

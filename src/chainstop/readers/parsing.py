@@ -154,8 +154,8 @@ class Parser:
                 "own file."
             )
         return InputError(
-            f"Line {line:,} has {cell[:40]!r} in column {self._names[at]!r}, which is not a plain "
-            "number."
+            f"Line {line:,} has {cell[:40]!r} in column {self._names[at] or at + 1!r}, which is "
+            "not a plain number."
         )
 
     def _with_points(self, numbers: Sequence[int], lines: list[str]) -> list[str]:

@@ -9,17 +9,17 @@ from pathlib import Path
 import numpy as np
 
 from chainstop.draws import Draws
-from chainstop.readers.cells import is_content, number
+from chainstop.readers.cells import is_content, number, split
 from chainstop.readers.columns import check_distinct, from_columns
 from chainstop.readers.doubts import doubted, tempered
 from chainstop.readers.grid import read_grid
 from chainstop.readers.joining import each_file
-from chainstop.readers.layout import TableLayout, first_row
+from chainstop.readers.layout import TableLayout, headerless
 from chainstop.readers.reader import NoDrawsYet, Reader
 from chainstop.readers.text import first_lines, lines_of
 from chainstop.readers.weights import is_cut
 
-_NAME = re.compile(r"chain_(hot|\d+(\.\d+)?(e\+\d+)?)\.txt(\.\w+)?")
+_NAME = re.compile(r"chain_(hot|\d+(\.\d+)?(e\+\d+)?)\.txt(\.\w+)?", re.IGNORECASE)
 _STATISTICS = ("lp", "log_likelihood", "acceptance_rate", "swap_acceptance_rate")
 
 
@@ -44,15 +44,13 @@ def _names(path: Path) -> list[str]:
 
 def _recognises(path: Path, head: bytes) -> bool:
     lines = first_lines(path, head) if _NAME.fullmatch(path.name) else []
-    width = len(first_row(lines[:1]))
-    if width <= len(_STATISTICS):
+    layout = headerless(lines)
+    if not layout or (width := len(layout.names)) <= len(_STATISTICS):
         return False
     if (names := _names(path)) and (len(names) + len(_STATISTICS) == width or len(lines) == 1):
         return True
-    rates = np.array(
-        [list(map(number, line.split()[-2:])) for line in lines[:-1] if len(line.split()) == width],
-        float,
-    )
+    rows = (split(line, layout.delimiter) for line in lines[layout.start : -1])
+    rates = np.array([list(map(number, row[-2:])) for row in rows if len(row) == width], float)
     if len(rates) < 10 or not ((rates >= 0) & (rates <= 1)).all():
         return False
     # A running average from zero, which row i can move by no more than 1/i.
@@ -61,10 +59,10 @@ def _recognises(path: Path, head: bytes) -> bool:
 
 
 def _read_chain(path: Path) -> Draws:
-    width = len(first_row(lines_of(path))) - len(_STATISTICS)
-    names = _names(path) or [f"var_{at}" for at in range(width)]
+    layout = headerless(lines_of(path)) or TableLayout(None, [], 0)
+    names = _names(path) or [f"var_{at}" for at in range(len(layout.names) - len(_STATISTICS))]
     check_distinct(names)
-    grid = read_grid(path, TableLayout(None, [*names, *_STATISTICS], 0), is_cut=is_cut)
+    grid = read_grid(path, replace(layout, names=[*names, *_STATISTICS]), is_cut=is_cut)
     if not len(grid.values):
         raise NoDrawsYet("There are no draws yet.")
     columns = grid.values.T[:, None]

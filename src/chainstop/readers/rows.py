@@ -11,6 +11,7 @@ import numpy as np
 from chainstop.draws import Draws
 from chainstop.draws import names as known
 from chainstop.draws.names import folded, split_statistics
+from chainstop.draws.roles import Roles
 from chainstop.draws.scalars import listing
 from chainstop.errors import InputError
 from chainstop.readers import interleaving
@@ -87,6 +88,7 @@ def from_rows(table: Mapping[str, Column], *, alone: bool) -> Draws:
         {name: column[rows] for name, column in stats.items()},
         dotted="lp__" in table,
     )
+    draws = replace(draws, roles=Roles(modelled={"lp__", "accept_stat__"} <= table.keys()))
     if labels is not None:
         draws = replace(draws, coords={**draws.coords, "chain": labels})
     if walkers:
