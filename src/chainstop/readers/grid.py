@@ -120,6 +120,10 @@ def read_grid(
         numbered.append(numbers)
 
     exact = exact or path.stat().st_size < _LARGE
+    if not exact:
+        # Once glibc has freed this much at once, it keeps pandas' buffers from block to block,
+        # instead of giving them back to the system. That saves a third of the time.
+        np.empty(16 * _BLOCK, np.uint8)
     for block in blocks(path, _BLOCK, notes):
         if not block.endswith("\n") and done >= layout.start and is_content(block):
             if is_cut(block, before):
