@@ -9,20 +9,17 @@ from typing import Any
 import numpy as np
 
 from chainstop.draws import Draws
+from chainstop.draws.names import arviz_name
 from chainstop.errors import InputError, SettingError
 
 #: Posterior and sample_stats arrays by name, each ``(chain, draw, ...)``.
 Block = tuple[dict[str, Any], dict[str, Any]]
 
-#: A state's fields, with ArviZ's names for them.
-_STATS = {
-    "potential_energy": "lp",
-    "diverging": "diverging",
-    "energy": "energy",
-    "accept_prob": "acceptance_rate",
-    "num_steps": "n_steps",
-    "adapt_state.step_size": "step_size",
-}
+#: The fields of a state that are always collected.
+_STATS = (
+    *("potential_energy", "diverging", "energy"),
+    *("accept_prob", "num_steps", "adapt_state.step_size"),
+)
 
 
 class Fields:
@@ -56,8 +53,8 @@ class Fields:
     def named(self, collected: Mapping[str, Any]) -> Block:
         """Draws from `collect`, under the names that ArviZ expects."""
         fields, stats = collected["fields"], dict(collected["stats"])
-        if "lp" in stats:
-            stats["lp"] = -stats["lp"]
+        if "potential_energy" in stats:
+            stats["lp"] = -stats.pop("potential_energy")
         if self._max_depth is not None and "n_steps" in stats:
             stats["tree_depth"] = np.frexp(stats["n_steps"])[1]
             stats["reached_max_treedepth"] = stats["n_steps"] >= 2**self._max_depth - 1
@@ -118,9 +115,9 @@ def _statistics(state: Any) -> dict[str, Any]:
     if len(blocks) > 1:
         return {"diverging": reduce(lambda a, b: a | b, (block.diverging for block in blocks))}
     stats = {}
-    for path, name in _STATS.items():
+    for path in _STATS:
         try:
-            stats[name] = _field(blocks[0] if blocks else state, path)
+            stats[arviz_name(path)] = _field(blocks[0] if blocks else state, path)
         except (AttributeError, KeyError):
             continue
     return {name: value for name, value in stats.items() if hasattr(value, "dtype")}

@@ -10,17 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chainstop.draws import Draws
+from chainstop.draws.names import arviz_name
 from chainstop.draws.roles import Roles
 from chainstop.draws.scalars import listing
 
 Block = dict[str, NDArray[Any]]
 
-_ARVIZ_NAMES = {
-    "model_logp": "lp",
-    "mean_tree_accept": "acceptance_rate",
-    "depth": "tree_depth",
-    "tree_size": "n_steps",
-}
 _NOT_STATISTICS = {"tune", "in_warmup"}
 _COUNTS = re.compile("poisson|binomial|geometric|weibull", re.IGNORECASE)
 
@@ -61,7 +56,7 @@ class TraceReader:
             for name, dtype in dtypes.items():
                 if name not in _NOT_STATISTICS and np.dtype(dtype).kind in "biuf":
                     arrays = [trace.get_sampler_stats(name, method)[tune:] for trace in traces]
-                    self._stats.setdefault(_ARVIZ_NAMES.get(name, name), []).append(arrays)
+                    self._stats.setdefault(arviz_name(name), []).append(arrays)
 
     def block(self, start: int, stop: int) -> tuple[Block, Block]:
         """The variables and statistics of every chain's draws `start` to `stop` after tuning."""
