@@ -37,6 +37,7 @@ FRAMES = {
     "wide": WIDE,
     "indexed": WIDE.set_index(["chain", "draw"]),
     "concatenated": WIDE.set_index("draw").rename_axis(None).drop(columns="chain"),
+    "RevBayes": WIDE.rename(columns={"chain": "Replicate_ID", "draw": "Iteration"}),
     "nullable": WIDE.convert_dtypes(),
     "categorical": WIDE.astype({"chain": "category"}).assign(at=pd.Timestamp(2026, 1, 1)),
     "melted": WIDE.melt(["chain", "draw"]).astype({"variable": "category"}),

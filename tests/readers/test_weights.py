@@ -78,6 +78,20 @@ def test_a_wide_montepython_chain_without_its_names(saved, load):
     assert "looks like weights" in draws.notes[0]
 
 
+@pytest.mark.parametrize(("decades", "warned"), [(30, True), (3, False)])
+def test_headerless_weights_that_are_not_normalised(tmp_path, load, decades, warned):
+    np.savetxt(tmp_path / "a", np.column_stack([0.3 * np.logspace(-decades, 0, 60), X[0]]))
+    assert ("looks like weights" in load(tmp_path / "a").notes[0]) == warned
+
+
+def test_cosmosis_names_its_weights_in_the_first_comment(saved, load):
+    table = pd.DataFrame(X[0]).assign(weight=np.arange(60) / 1770)
+    head = "#cosmo--h0\tcosmo--w\tweight\n#sampler=multinest\n## END_OF_PARAMS_INI\n"
+    draws = load(saved("a", head + table.to_csv(sep="\t", header=False, index=False)))
+    np.testing.assert_array_equal(draws.posterior["cosmo--w"], X[:1, :, 1])
+    assert "nested-sampling weights" in draws.doubt
+
+
 def test_getdist_faults(saved, refused):
     saved("a.paramnames", PARAMNAMES), saved("b.paramnames", PARAMNAMES)
     refused("5 columns.*a.paramnames make 4", saved("a_1.txt", "1 2.5 1 2 3\n" * 5))

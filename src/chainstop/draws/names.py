@@ -7,7 +7,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 #: These are matched against `folded` names, most telling first.
-CHAIN = ("chain", "chainid", "chainidx", "chainindex", "chainnumber", "chainno", "chains")
+CHAIN = (
+    *("chain", "chainid", "chainidx", "chainindex", "chainnumber", "chainno", "chains"),
+    "replicateid",  # RevBayes
+)
 WALKER = ("walker", "walkerid", "walkeridx", "walkerindex", "walkers")
 DRAW = ("iteration", "iter", "draw", "drawid", "drawidx", "iterations", "draws")
 #: A parameter may be called one of these too, so the values have to agree.

@@ -79,7 +79,8 @@ def files_in(path: Path, readers: Sequence[Reader], notes: list[str]) -> list[Pa
             raise kind("This folder holds no chain files. Folders inside it are not searched.")
         families = dict.fromkeys(family(p) for p in chains if found[p] in (COBAYA, GETDIST))
         if len(families) > 1:
-            raise InputError(f"This folder holds several runs ({listing(list(families))}).")
+            several = listing(list(families))
+            raise InputError(f"This folder holds several runs ({several}). Give the files of one.")
     # A file named like the chains is one of them, and if it cannot be read that must be said.
     names = {family(chain) for chain in chains}
     chains = [entry for entry in entries if entry in chains or family(entry) in names]

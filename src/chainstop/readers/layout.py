@@ -65,9 +65,10 @@ def layout_of(text: Iterable[str]) -> TableLayout | None:
     start = positions[first]
     if not headers:
         comments = [line for line in lines[:start] if line.lstrip().startswith("#")]
-        cells = split(comments[-1].lstrip().lstrip("#").strip(), delimiter) if comments else []
-        if len(cells) == width:  # as np.savetxt writes its header
-            return TableLayout(delimiter, cells, start)
+        # np.savetxt's header is the last comment, and CosmoSIS's the first.
+        for line in comments[-1:] + (comments[:1] if delimiter == "\t" else []):
+            if len(cells := split(line.lstrip().lstrip("#").strip(), delimiter)) == width:
+                return TableLayout(delimiter, cells, start)
         if above and delimiter and sum(map(bool, above[-1])) > 1:
             raise InputError(
                 f"The header has {len(above[-1])} columns but the rows have {width}."

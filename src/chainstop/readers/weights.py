@@ -17,6 +17,9 @@ from chainstop.readers.keys import Column, find
 from chainstop.readers.layout import TableLayout
 from chainstop.readers.reader import NoDrawsYet
 
+#: A parameter is seldom this far below its largest value, as nested sampling's weights are.
+_WIDE = 1e-8
+
 
 def weighted_chain(grid: Grid, layout: TableLayout, stated_temperature: float) -> Draws:
     """A chain whose columns are a weight, minus the log posterior, and then parameters."""
@@ -72,8 +75,10 @@ def headerless_warning(first: Column) -> list[str]:
     if _are_counts(first).all():
         if len(first) > 2 and (np.diff(first) > 0).all():
             return []  # it counts the rows
-    elif first.max() != 1 and not np.isclose([first.sum(), first.mean()], 1, rtol=1e-3).any():
-        return []
+    else:
+        normalised = first.max() == 1 or np.isclose([first.sum(), first.mean()], 1, 1e-3).any()
+        if not normalised and np.quantile(first[first > 0], 0.1) > _WIDE * first.max():
+            return []
     return [
         "The table has no header and its first column looks like weights, but it was judged as a "
         "parameter and no row was repeated. If they are weights, this verdict is void: put the "
