@@ -36,6 +36,33 @@ def warned(report, *words):
     return any(all(word in warning for word in words) for warning in report.warnings)
 
 
+@pytest.mark.parametrize("scale", SCALES)
+@pytest.mark.parametrize("judge", [check, replay])
+def test_split_chains_fail_in_any_units(scale, judge):
+    split = good(draws=600, seed=1) + np.array([0, 0, 6, 6])[:, None]
+    report = judge({"mu": good(draws=600), "w": split * scale})
+    assert report.status == "not_mixing"
+    assert "different places in w" in report.message
+
+
+@pytest.mark.parametrize("scale", SCALES)
+@pytest.mark.parametrize("chains", [1, 4])
+def test_a_healthy_run_has_one_stop_and_one_table_in_any_units(scale, chains):
+    x = good((2,), draws=12_000 // chains, chains=chains) + 3
+    plain, report = replay(x), replay(x * [1, scale])
+    assert (report.converged, report.draws) == (True, plain.draws)
+    expected = plain.parameters.copy()
+    expected.loc["x[1]", ["mean", "sd", "mcse_mean"]] *= scale
+    assert_allclose(report.parameters, expected, rtol=1e-6)
+
+
+def test_a_run_that_grows_through_many_scales_has_the_statistics_of_its_draws():
+    x = good(draws=400) * np.logspace(-120, 120, 400)
+    expected = check(x * 2.0**-400).criteria
+    for name, result in replay(x).criteria.items():
+        assert_allclose(result.value, expected[name].value, rtol=1e-6, err_msg=name)
+
+
 @pytest.mark.parametrize(
     ("statistic", "power"),
     [(stats.autocorr_time, 0), (stats.ess_mean, 0), (stats.rhat, 0), (stats.mcse_mean, 1)],

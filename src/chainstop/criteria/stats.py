@@ -76,12 +76,11 @@ class Stats:
 
     @property
     def mean(self) -> Floats:
-        moments = self._source.moments(self.draws)
-        return (moments.origin[:, 0] + moments.mean.mean(axis=1))[self._columns]
+        return self._source.moments(self.draws).pooled_mean[self._columns]
 
     @property
     def sd(self) -> Floats:
-        return np.sqrt(self._source.moments(self.draws).pooled_variance[self._columns])
+        return self._source.moments(self.draws).sd[self._columns]
 
     @property
     def tau(self) -> Floats:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from chainstop.stats.compiled import kernels
-from chainstop.stats.guard import Exponents, scaled
+from chainstop.stats.guard import LARGEST, SMALLEST, Exponents, exponent_of, scaled
 from chainstop.stats.lagged import dot
 from chainstop.stats.layout import Bools, Floats, Ints, with_contiguous_series
 
@@ -48,6 +48,13 @@ class Moments:
         origin = x[:, :1, 0].copy() if origin is None else origin
         mean, squares, tilt, moves, still = _summaries(x, origin)
         exponent = np.zeros(len(x), np.intc)
+        size = (squares + mean * mean).sum(axis=1)
+        if not (size.min(initial=1) > SMALLEST and size.max(initial=1) < LARGEST):
+            odd = ~(size < LARGEST) | (size <= SMALLEST) & _strays(mean, moves)
+            if odd.any():
+                exponent[odd] = exponent_of(np.hstack([x[odd].reshape(odd.sum(), -1), origin[odd]]))
+                again = _summaries(*(scaled(part[odd], exponent[odd]) for part in (x, origin)))
+                mean[odd], squares[odd], tilt[odd] = again[:3]
         first, last = x[..., 0].copy(), x[..., -1].copy()
         return cls(x.shape[-1], origin, mean, squares, tilt, moves, still, first, last, exponent)
 
