@@ -384,3 +384,28 @@ def test_bad_arguments(infer):
 def test_shuffled_walkers_are_refused(infer):
     with pytest.raises(ChainstopError, match="randomize_split=False"):
         run_numpyro(infer.ESS(model), 0, 1.0, num_chains=8)
+
+
+def test_a_discrete_site_that_never_moved_fails_and_a_sure_one_passes(infer):
+    import numpyro
+    import numpyro.distributions as dist
+
+    def switches():
+        numpyro.sample("x", dist.Normal())
+        a, b, sure = (numpyro.sample(name, dist.Bernoulli(0.5)) for name in ("a", "b", "sure"))
+        numpyro.factor("evidence", 50.0 * (a == b) + 50.0 * sure)
+
+    kernel = infer.DiscreteHMCGibbs(infer.NUTS(switches))
+    start = {"x": np.zeros(2), **{name: np.zeros(2, int) for name in ("a", "b", "sure")}}
+    with pytest.warns(ConvergenceWarning, match="The free variable a and b never moved"):
+        run = run_numpyro(
+            kernel,
+            0,
+            num_warmup=50,
+            num_chains=2,
+            chain_method="sequential",
+            init_params=start,
+            max_draws=100,
+        )
+    assert run.report.status == chainstop.check(run.idata).status == "not_mixing"
+    assert any(w.endswith("sure indicator does: sure.") for w in run.report.warnings)

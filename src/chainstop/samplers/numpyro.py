@@ -104,6 +104,8 @@ def _sample(chains: Chains, watch: Watch, ctrl_c: CtrlC) -> None:
         steps = min(_SPELL * taken / max(time.monotonic() - start, 1e-6), 4 * max(steps, 1))
         if block is None:
             continue
+        if not watch.length:
+            watch.learn(chains.roles())
         # The watch halts for time only when fed, so warm-up always leads to at least one check.
         if watch.length + count < min(watch.next_check, watch.settings.every):
             watch.keep(*block)

@@ -6,12 +6,14 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from chainstop.draws import Draws
+from chainstop.draws.roles import Roles
 from chainstop.errors import InputError, describe
 from chainstop.samplers.numpyro_fields import Block, Fields
 from chainstop.samplers.numpyro_inputs import model_of
@@ -64,7 +66,7 @@ class Chains:
             self._step = self._across(self._step)
         try:
             self._states = self._start(keys, init_params)
-            after, shapes = jax.eval_shape(self._step, self._inputs(self._states[0], 0, 0))
+            after, shapes, moved = jax.eval_shape(self._step, self._inputs(self._states[0], 0, 0))
         except InputError:
             raise
         except Exception as error:
@@ -75,7 +77,18 @@ class Chains:
         self._states = [jax.tree.map(_typed_like, state, after) for state in self._states]
         blank = jax.tree.map(lambda shape: np.empty(shape.shape, shape.dtype), shapes)
         self.empty = self._fields.named(self._by_chain([blank] * len(self._states), 0))
-        self.free = self._fields.free(after) & self.empty[0].keys()
+        self._sizes = {name: math.prod(array.shape[2:]) for name, array in self.empty[0].items()}
+        self._continuous = self._fields.sites(after, discrete=False)
+        self.free = frozenset(self._continuous.keys() & self._sizes.keys())
+        self._moved = {n: np.zeros(k, bool) for n, k in self._sizes.items() if k and n in moved}
+
+    def roles(self) -> Roles:
+        """The sites' roles, once the first draw is made."""
+        # Other kernels move all their coordinates or none, or set a Gibbs site as they please.
+        walked = self.free if self.kernel.is_ensemble_kernel else ()
+        each = {n for n in walked if self._continuous[n].size == self.count * self._sizes[n]}
+        left = {name: tuple(np.flatnonzero(moved).tolist()) for name, moved in self._moved.items()}
+        return Roles(frozenset(each), left, modelled=True)
 
     def skip(self, steps: int) -> None:
         """Take `steps` steps, and keep none."""
@@ -142,10 +155,16 @@ class Chains:
 
     def _advance(self, steps: int, skipped: int) -> tuple[list[Any], list[Any]]:
         results = [self._step(self._inputs(state, steps, skipped)) for state in self._states]
-        return [state for state, _ in results], [collected for _, collected in results]
+        states, collected, moves = map(list, zip(*results, strict=True))
+        for name, moved in self._moved.items():
+            moved[:] |= np.reshape([each[name] for each in moves], (-1, moved.size)).any(axis=0)
+        return states, collected
 
-    def _loop(self, inputs: tuple[Any, ...]) -> tuple[Any, Any]:
-        """Take some steps. Their number is a value, not a shape, so any number is one program."""
+    def _loop(self, inputs: tuple[Any, ...]) -> tuple[Any, Any, Any]:
+        """Take some steps. Their number is a value, not a shape, so any number is one program.
+
+        Returns the state, the draws, and which discrete elements had moved by the first draw.
+        """
         import jax
         import jax.numpy as jnp
 
@@ -158,7 +177,7 @@ class Chains:
         def collect(state: Any) -> Any:
             return self._fields.collect(state, constrain)
 
-        def body(step: Any, carried: tuple[Any, Any]) -> tuple[Any, Any]:
+        def body(step: Any, carried: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
             state, rows = self.kernel.sample(carried[0], args, kwargs), carried[1]
             row, within = jnp.divmod(step - skipped, self.thinning)
 
@@ -166,13 +185,17 @@ class Chains:
                 return jax.tree.map(lambda old, new: old.at[row].set(new), rows, collect(state))
 
             wanted = (row >= 0) & (within == self.thinning - 1)
-            return state, jax.lax.cond(wanted, record, lambda rows: rows, rows)
+            now = self._fields.sites(state, discrete=True)
+            moved = {n: carried[2][n] | (row <= 0) & (now[n] != start[n]) for n in start}
+            return state, jax.lax.cond(wanted, record, lambda rows: rows, rows), moved
 
+        start = self._fields.sites(first, discrete=True)
+        unmoved = {name: jnp.zeros(site.shape, bool) for name, site in start.items()}
         blank = jax.tree.map(
             lambda one: jnp.zeros((self.room, *one.shape), one.dtype),
             jax.eval_shape(collect, first),
         )
-        return jax.lax.fori_loop(0, steps, body, (first, blank))
+        return jax.lax.fori_loop(0, steps, body, (first, blank, unmoved))
 
     def _by_chain(self, groups: Sequence[Any], count: int) -> Mapping[str, Any]:
         """The first `count` rows of each group's arrays, as ``(chain, draw, ...)``."""

@@ -71,11 +71,12 @@ class Fields:
             fields[field] = structure.unflatten([group[name] for name in names])
         return fields
 
-    def free(self, state: Any) -> frozenset[str]:
-        """The continuous sites that the kernel moves."""
+    def sites(self, state: Any, *, discrete: bool) -> dict[str, Any]:
+        """The discrete or the continuous sites that the kernel moves, on its own scale."""
         sites = _field(state, self._sample)
         leaves = _leaves(sites, "" if isinstance(sites, Mapping) else "x")
-        return frozenset(name for name, leaf in leaves.items() if leaf.dtype.kind == "f")
+        kinds = "biu" if discrete else "f"
+        return {name: leaf for name, leaf in leaves.items() if leaf.dtype.kind in kinds}
 
     def _flat(self, field: str, tree: Any) -> dict[str, Any]:
         import jax
