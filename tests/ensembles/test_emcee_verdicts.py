@@ -96,3 +96,15 @@ def test_a_frozen_walker_never_passes_and_is_named():
     report = run_emcee(seeded(0, with_spike, walkers=32), start, max_draws=4000).report
     assert (report.status, report.stopped_by) == ("not_mixing", "cap")
     assert any(f"{word} 7" in report.message.lower() for word in ("chain", "walker"))
+
+
+@unconverged
+@pytest.mark.parametrize("names", [["a", "b", "c"], {"a": 0, "k": [1, 2]}])
+def test_a_coordinate_that_never_moved_fails_under_either_naming(names):
+    start = ball(walkers=16, ndim=3)
+    start[:, 2] = 1
+    options = {"parameter_names": names, "skip_initial_state_check": True}
+    run = run_emcee(seeded(walkers=16, ndim=3), start, max_draws=200, **options)
+    for report in (run.report, chainstop.check(run.idata)):
+        assert report.status == "not_mixing"
+        assert "never moved" in report.message
