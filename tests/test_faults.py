@@ -108,13 +108,15 @@ def test_a_count_stuck_in_one_chain_is_frozen():
     assert "Chain 1 is frozen: k " in check({"x": good(), "k": counts}).message
 
 
-@pytest.mark.parametrize("change", [lambda x: x * 1e-12, lambda x: x + 1e6, lambda x: x * 1e12])
-def test_units_change_no_verdict(change):
+@pytest.mark.parametrize(
+    ("scale", "shift"), [(1e-170, 0), (1e-12, 0), (1, 1e6), (1e12, 0), (1e170, 0)]
+)
+def test_units_change_no_verdict(scale, shift):
     x = good() + 20 * 0.95 ** np.arange(4000)[:, None]
-    before, after = replay(x, burn="auto"), replay(change(x), burn="auto")
+    before, after = replay(x, burn="auto"), replay(x * scale + shift, burn="auto")
     assert (after.converged, after.burn, after.draws) == (True, before.burn, before.draws)
     x[1] = 0.5
-    assert check(change(x)).status == "not_mixing"
+    assert check(x * scale + shift).status == "not_mixing"
 
 
 def test_copies_of_one_chain_prove_nothing():

@@ -7,6 +7,7 @@ so a live run, `replay` and `check` all arrive at the same one.
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from chainstop.monitor.jumps import rests_before_jumps
 from chainstop.monitor.statistics import Statistics
 from chainstop.monitor.table import Table
+from chainstop.stats.guard import Exponents, exponent_of, scaled
 from chainstop.stats.layout import Floats, vecdot
 
 #: The chance, at one review, of cutting a stationary run.
@@ -153,12 +155,17 @@ class AutoBurnIn:
             opening = np.where(abs(now) > limit, now, opening)
         return end
 
+    @cached_property
+    def _exponent(self) -> Exponents:
+        return exponent_of(self._table.read(0, self._every))
+
     def _series(self, start: int, stop: int, column: int | None = None) -> Floats:
         """Draws of one signal's source, or of all: the scalars, then the log density."""
         size = self._table.scalars.size
         if column is not None and column < size:
-            return self._table.read(start, stop, slice(column, column + 1))
-        parts = [self._table.read(start, stop)] if column is None else []
+            one = slice(column, column + 1)
+            return scaled(self._table.read(start, stop, one), self._exponent[one])
+        parts = [scaled(self._table.read(start, stop), self._exponent)] if column is None else []
         if self._has_lp:
             lp = np.asarray(self._table.draws.sample_stats["lp"][:, start:stop], dtype=float)
             parts.append(np.maximum(lp, -1e100)[None])
