@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import warnings
 from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
@@ -75,7 +76,9 @@ def set_group(idata: Any, name: str, dataset: Any) -> None:
     elif name in idata.groups():
         setattr(idata, name, dataset)
     else:
-        idata.add_groups({name: dataset})
+        with warnings.catch_warnings():  # older ArviZ warns of a group of ours, such as blobs
+            warnings.filterwarnings("ignore", "The group .* is not defined in the InferenceData")
+            idata.add_groups({name: dataset})
 
 
 def split_burn(idata: Any, burn: int) -> None:
