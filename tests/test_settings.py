@@ -13,8 +13,8 @@ def thresholds(**settings):
     return {name: result.threshold for name, result in check(X, **settings).criteria.items()}
 
 
-def test_defaults_are_the_designs():
-    found = check(X).criteria
+def test_strict_has_each_criterions_own_threshold():
+    found = check(X, preset="strict").criteria
     assert [found[name].threshold for name in reference.SEVEN] == [
         40,
         0.03,

@@ -66,6 +66,7 @@ def check_draws(
     draws: Draws, settings: Settings, *, full_history: bool = False, meter: Meter | None = None
 ) -> Report:
     """`check`. With `full_history`, the history also samples the earlier checks."""
+    settings = settings.for_run(draws)
     scalars = Scalars(draws, settings.selection)
     in_blocks = needs_blocks(draws, scalars)
     table = Table(draws, scalars) if in_blocks else MemoryTable(draws, scalars)
@@ -85,7 +86,7 @@ def check_draws(
             )
         else:
             source = _source(table, cut, settings)
-        rule = Rule(settings.criteria, source, every, errors)
+        rule = Rule(settings.criteria, source, every, errors, strays=settings.strays)
         if every >= min(settings.every, LEAST_DRAWS):
             _record_earlier(rule, earlier, costly=not in_blocks)
             for at in deciding:
@@ -99,7 +100,7 @@ def check_draws(
         as_live = checked(settings.every)
         if as_live.satisfied():
             rule, converged = as_live, True
-    converged = converged and n >= settings.min_draws
+    converged = converged and n >= settings.least_saved
     report = build_report(rule, n, settings, converged=converged, stopped_by=None)
     observers = Observers(settings, errors)
     if rule.checks and observers.want_checks:
@@ -110,6 +111,7 @@ def check_draws(
 
 def replay_draws(draws: Draws, settings: Settings, *, meter: Meter | None = None) -> Report:
     """`replay`."""
+    settings = settings.for_run(draws)
     table = MemoryTable(draws, Scalars(draws, settings.selection))
     course = Course(settings, table, workers=available_cores())
     status = open_status(settings.progress) if settings.progress is not None else None

@@ -13,9 +13,10 @@ import numpy as np
 
 from chainstop.criteria import Criterion
 from chainstop.criteria.criterion import canonical, is_number, whole_number
-from chainstop.draws import Selection
+from chainstop.draws import Draws, Selection
 from chainstop.errors import SettingError, suggest, warn
 from chainstop.plugins import Registry, load_registry
+from chainstop.presets import DEFAULT, PRESETS, Preset, fit_for
 
 #: Every setting that is not a criterion's name, with a line of help.
 SETTINGS = {
@@ -39,35 +40,15 @@ _BY_CANONICAL = {canonical(name): name for name in SETTINGS}
 
 
 @dataclass(frozen=True)
-class Preset:
-    """Criteria with their thresholds (None for the criterion's own), and how they are applied."""
-
-    criteria: Mapping[str, float | None]
-    consecutive: int | None = None
-    radvel: bool = False
-
-
-_RADVEL = dict.fromkeys(["minAfactor", "maxArchange", "maxGR", "minTz"])
-PRESETS = {
-    "radvel": Preset(_RADVEL, radvel=True),
-    "radvel-1.3": Preset({**_RADVEL, "minAfactor": 50, "maxArchange": 0.07}, radvel=True),
-    "stan": Preset(dict.fromkeys(["maxRhat", "minBulkESS", "minTailESS"]), consecutive=1),
-    "lean": Preset(
-        {
-            "minAfactor": None,
-            "maxRhat": None,
-            "minBulkESS": 1000,
-            "minTailESS": 1000,
-            "maxDrift": 2,
-        },
-        consecutive=3,
-    ),
-}
-
-
-@dataclass(frozen=True)
 class Settings:
-    """Validated settings. `burn` is None where the source of the draws is to decide it."""
+    """Validated settings. `burn` is None where the source of the draws is to decide it.
+
+    Attributes:
+        given: Under the default rule, the canonical names that the user set. Otherwise None.
+        least_saved, least_live: The kept draws per chain before which `check` does not pass, and
+            a live run does not stop: `min_draws`, or the default rule's floors.
+        strays: Whether a chain that lies apart from the rest is a fault.
+    """
 
     criteria: tuple[Criterion, ...]
     registry: Registry = field(repr=False)
@@ -81,6 +62,26 @@ class Settings:
     give_up: bool
     selection: Selection
     progress: Any
+    given: frozenset[str] | None = None
+    least_saved: int = 0
+    least_live: int = 0
+    strays: bool = False
+
+    def for_run(self, draws: Draws) -> Settings:
+        """With what the default rule adds for a run of this shape, where the user was silent."""
+        if self.given is None:
+            return self
+        fit = fit_for(draws.chains, walkers=draws.ensemble is not None)
+        criteria = tuple(
+            criterion.with_threshold(fit.thresholds[criterion.name])
+            if criterion.name in fit.thresholds and canonical(criterion.name) not in self.given
+            else criterion
+            for criterion in self.criteria
+        )
+        fitted = replace(self, criteria=criteria, strays=fit.strays)
+        if canonical("min_draws") in self.given:
+            return fitted
+        return replace(fitted, least_saved=fit.least_saved, least_live=fit.least_live)
 
     @property
     def radvel(self) -> bool:
@@ -131,19 +132,26 @@ def parse_settings(
             f"There is no preset {preset!r}.{suggest(str(preset), PRESETS)} "
             f"The presets are {', '.join(PRESETS)}."
         )
+    by_default = preset is None and "criteria" not in given
+    rule = DEFAULT if by_default else PRESETS[preset or "strict"]
+    min_draws = whole_number("min_draws", given.get("min_draws", 0), 0)
+    named = [*given, *(name for name, value in thresholds.items() if is_number(value))]
     settings = Settings(
-        criteria=_criteria(registry, given, thresholds, [*SETTINGS, *also_known]),
+        criteria=_criteria(registry, rule, given, thresholds, [*SETTINGS, *also_known]),
         registry=registry,
         preset=preset,
         every=whole_number("every", given.get("every", 50), 1),
         burn=_burn(given.get("burn")),
         burn_gr=_positive("burnGR", given.get("burnGR", 1.03)),
         burn_afactor=_positive("burnAfactor", given.get("burnAfactor", 25)),
-        min_draws=whole_number("min_draws", given.get("min_draws", 0), 0),
+        min_draws=min_draws,
         max_time=_positive("max_time", given["max_time"]) if "max_time" in given else None,
         give_up=_flag("give_up", given.get("give_up", False)),
         selection=_selection(given),
         progress=_progress(given.get("progress")),
+        given=frozenset(map(canonical, named)) if by_default else None,
+        least_saved=min_draws,
+        least_live=min_draws,
     )
     if not settings.radvel and {"burnGR", "burnAfactor"} & given.keys():
         raise SettingError("burnGR and burnAfactor apply only with preset='radvel'.")
@@ -153,7 +161,11 @@ def parse_settings(
 
 
 def _criteria(
-    registry: Registry, given: Mapping[str, Any], thresholds: Mapping[str, Any], others: list[str]
+    registry: Registry,
+    preset: Preset,
+    given: Mapping[str, Any],
+    thresholds: Mapping[str, Any],
+    others: list[str],
 ) -> tuple[Criterion, ...]:
     known = dict(registry.criteria)
 
@@ -164,11 +176,10 @@ def _criteria(
         hint = suggest(str(name), names) + registry.why_missing
         raise SettingError(f"There is no {what} {name!r}.{hint}")
 
-    preset = PRESETS[given["preset"]] if "preset" in given else None
-    for name, threshold in preset.criteria.items() if preset else ():
-        if threshold is not None:
-            known[canonical(name)] = known[canonical(name)].with_threshold(threshold)
-    asked = given.get("criteria", list(preset.criteria) if preset else None)
+    for name, value in preset.thresholds.items():
+        known[canonical(name)] = _adjusted(known[canonical(name)], value)
+    built_ins = {key: known[key] for key in known if registry.providers[key] == "chainstop"}
+    asked = given.get("criteria", preset.criteria)
     if asked is None:
         asked = [criterion for criterion in known.values() if criterion.default]
     elif isinstance(asked, str) or not isinstance(asked, Iterable):
@@ -189,23 +200,21 @@ def _criteria(
         if value is None or value is False or value is np.False_:
             active.pop(canonical(name), None)
         else:
-            built_in = criterion is registry.criteria.get(canonical(name)) and (
-                registry.providers[canonical(name)] == "chainstop"
-            )
+            built_in = criterion is built_ins.get(canonical(name))
             if built_in and is_number(value) and value < 0:
                 raise SettingError(f"{criterion.name} cannot be negative, but is {value!r}.")
             active[canonical(name)] = _adjusted(criterion, value)
     if not active:
         raise SettingError("No criterion is on, so nothing would be checked.")
 
-    consecutive = given.get("consecutive", {})
-    streaks = dict.fromkeys(active, preset.consecutive) if preset and preset.consecutive else {}
-    if isinstance(consecutive, Mapping):
-        for name, count in consecutive.items():
-            key = canonical(find(name, "criterion (in consecutive)").name)
-            streaks[key] = whole_number(f"consecutive for {name}", count, 1)
-    else:
-        streaks = dict.fromkeys(active, whole_number("consecutive", consecutive, 1))
+    streaks: dict[str, int] = {}
+    for consecutive in (preset.consecutive, given.get("consecutive", {})):
+        if isinstance(consecutive, Mapping):
+            for name, count in consecutive.items():
+                key = canonical(find(name, "criterion (in consecutive)").name)
+                streaks[key] = whole_number(f"consecutive for {name}", count, 1)
+        else:
+            streaks = dict.fromkeys(active, whole_number("consecutive", consecutive, 1))
     return tuple(
         replace(criterion, consecutive=streaks.get(key) or criterion.consecutive)
         for key, criterion in active.items()

@@ -12,7 +12,8 @@ from chainstop.cli.values import flag_for, items, single, value_of
 from chainstop.criteria.criterion import canonical
 from chainstop.errors import SettingError, suggest
 from chainstop.plugins import Registry
-from chainstop.settings import PRESETS, SETTINGS
+from chainstop.presets import DEFAULT, PRESETS
+from chainstop.settings import SETTINGS
 from chainstop.views.text import number, plain
 
 _METAVARS = {
@@ -55,7 +56,9 @@ class Flags:
         )
         for key, criterion in registry.criteria.items():
             if key not in self._by_key:  # one named like an option can still be set in a file
-                rule = f"{criterion.comparison} {number(criterion.threshold)}"
+                usual = DEFAULT.thresholds.get(criterion.name)
+                threshold = usual if isinstance(usual, float | int) else criterion.threshold
+                rule = f"{criterion.comparison} {number(threshold)}"
                 purpose = f"{criterion.description} ({rule}{'' if criterion.default else '; off'})"
                 self._optional[self._add(group, criterion.name, "X", purpose.strip())] = True
 

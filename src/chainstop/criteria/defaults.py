@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from chainstop.criteria import forecasts
+from chainstop.criteria.archange import archange
 from chainstop.criteria.criterion import Criterion
 from chainstop.criteria.stats import Stats
 from chainstop.hookspecs import hookimpl
@@ -29,13 +30,7 @@ def chainstop_criteria() -> list[Criterion]:
             description="smallest N/τ: the run's length in autocorrelation times",
             forecast=forecasts.afactor,
         ),
-        Criterion(
-            "maxArchange",
-            lambda stats: abs(stats.tau - stats.previous_tau) / stats.previous_tau,
-            below=0.03,
-            description="largest relative change of τ since the previous check",
-            forecast=forecasts.archange,
-        ),
+        archange(),
         Criterion(
             "maxGR",
             lambda stats: stats.gelman_rubin,

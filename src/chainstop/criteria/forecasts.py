@@ -19,14 +19,6 @@ def afactor(stats: Stats, least: float) -> float:
     return float(least * _eventual_tau(stats).max() * stats.draws / stats.tau_draws)
 
 
-def archange(stats: Stats, most: float) -> float:
-    """A fixed number of new draws moves τ by an amount that falls as 1/N."""
-    lengths = range(stats.draws, stats.every, -stats.every)[:4]
-    checks = [stats.earlier(n) for n in lengths]
-    sizes = [s.draws * np.nanmax(abs(s.tau / s.previous_tau - 1), initial=0) for s in checks]
-    return float(np.mean(sizes)) / most if sizes else 2.0 * stats.every
-
-
 def gelman_rubin(stats: Stats, most: float) -> float:
     size = stats.chains / _groups(stats)
     return _until_means_agree(stats, lambda n: 1 + size * n * (most**2 - 1))

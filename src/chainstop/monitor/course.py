@@ -86,7 +86,7 @@ class Course:
         total = min(self.checked + every * self.rule.checks_to_go(), self._burn_in.next_review)
         if settings.give_up:
             total = min(total, self._next_survey)
-        total = max(total, self.next_check, self.floor, self.cut + settings.min_draws)
+        total = max(total, self.next_check, self.floor, self.cut + settings.least_live)
         return self.checked + every * math.ceil((total - self.checked) / every)
 
     def advance(
@@ -133,7 +133,8 @@ class Course:
         return Statistics(self.table, cut, join=self.settings.radvel, workers=self._workers)
 
     def _rule(self, cut: int) -> Rule:
-        return Rule(self.settings.criteria, self._source(cut), self.settings.every, self.errors)
+        settings, source = self.settings, self._source(cut)
+        return Rule(settings.criteria, source, settings.every, self.errors, strays=settings.strays)
 
     def _check(self, total: int, survey: bool) -> None:
         settings = self.settings
@@ -148,7 +149,7 @@ class Course:
         n = total - cut
         if n:
             self.rule.record(n)
-            if n >= settings.min_draws and total >= self.floor and self.rule.satisfied():
+            if n >= settings.least_live and total >= self.floor and self.rule.satisfied():
                 self.stopped_by = "criteria"
             elif total >= self._next_survey:
                 self._next_survey, self._surveyed = int(total * _SURVEY_GROWTH), n

@@ -34,7 +34,7 @@ def _start(criterion: Criterion, rule: Rule, n: int, *, passed: bool) -> float:
 
 def forecast(rule: Rule, n: int, settings: Settings, begins: Mapping[str, float]) -> int | None:
     """The kept draws per chain at the stop, given the `starts` of the criteria."""
-    needed = float(max(settings.min_draws, n + 1))
+    needed = float(max(settings.least_live, n + 1))
     for criterion in rule.criteria:
         start = begins.get(criterion.name, 0)
         if not math.isfinite(start):

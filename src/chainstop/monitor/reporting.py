@@ -170,6 +170,11 @@ def _verdict(
         sentences.append(f"Passing, but not yet for enough checks in a row: {listing(streaks, 9)}.")
     if n < settings.min_draws:
         sentences.append(f"min_draws asks for {settings.min_draws:,}.")
+    elif not failing and n < settings.least_live:
+        sentences.append(
+            f"A slow drift or a second mode can hide in a run this short, so the default rule "
+            f"waits for {settings.least_live:,} draws per chain; min_draws changes that."
+        )
     if done:
         sentences.append(f"Already passing: {listing(done, 9)}.")
     return "needs_more_draws", sentences, needed

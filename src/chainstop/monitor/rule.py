@@ -6,7 +6,7 @@ import logging
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from chainstop.errors import ChainstopError, describe
 from chainstop.monitor.faults import Health, examine
 from chainstop.monitor.measuring import as_floats, badness, is_labelled, worst_labelled
 from chainstop.monitor.statistics import Deferred, Statistics
+from chainstop.monitor.strays import stranded
 from chainstop.stats.ess import LEAST_DRAWS
 from chainstop.stats.layout import Ints
 from chainstop.views.text import plain
@@ -48,9 +49,16 @@ class Rule:
     """
 
     def __init__(
-        self, criteria: Sequence[Criterion], source: Statistics, every: int, errors: dict[str, str]
+        self,
+        criteria: Sequence[Criterion],
+        source: Statistics,
+        every: int,
+        errors: dict[str, str],
+        *,
+        strays: bool = False,
     ) -> None:
         self.criteria, self.source, self.every, self.errors = criteria, source, every, errors
+        self._strays = strays
         self.checks: list[int] = []
         self.outcomes: dict[str, dict[int, Outcome]] = {c.name: {} for c in criteria}
         self.tau_range: dict[int, tuple[float, float, float]] = {}
@@ -141,7 +149,10 @@ class Rule:
 
     def health(self, n: int) -> Health:
         if n not in self._health:
-            self._health[n] = examine(self.source, n)
+            health = examine(self.source, n)
+            if self._strays and not health.fault:
+                health = replace(health, fault=stranded(self.source, n, health.judged))
+            self._health[n] = health
         return self._health[n]
 
     def stats(self, n: int) -> Stats:

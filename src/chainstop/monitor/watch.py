@@ -72,6 +72,7 @@ class Watch:
     ) -> None:
         if {"chain", "draw"} & set(settings.selection.coords):
             raise SettingError("coords cannot select chains or draws of a live run.")
+        settings = settings.for_run(template)
         self.settings, self._status = settings, status
         self._max_draws = None if max_draws is None else max(max_draws, existing)
         self._started = time.monotonic() if started is None else started

@@ -31,7 +31,7 @@ class TracePoller:
         settings = watch.settings
         self._deadline = started + (settings.max_time or math.inf)
         burn = settings.burn if isinstance(settings.burn, int) else 0
-        checks = max(settings.longest_streak, math.ceil(settings.min_draws / settings.every))
+        checks = max(settings.longest_streak, math.ceil(settings.least_live / settings.every))
         self._earliest_stop = min(cap, burn + checks * settings.every)
         self._first_check = min(cap, settings.every)
         self._pace = math.inf  # seconds per draw of the slowest chain, erring on the fast side

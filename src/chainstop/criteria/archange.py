@@ -1,0 +1,56 @@
+"""``maxArchange``: how far τ has moved since the previous check (Fulton et al. 2018)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from chainstop.criteria.criterion import Criterion, is_number
+from chainstop.criteria.stats import Stats
+from chainstop.errors import SettingError, suggest
+from chainstop.stats.layout import Floats
+
+_OPTIONS = ("tau_floor", "threshold")
+
+
+def archange(tau_floor: float = 1, threshold: float = 0.03) -> Criterion:
+    """|τ − τ_previous| / τ_previous, times (τ / `tau_floor`)² where both are under the floor.
+
+    τ's window moves by whole lags, so a short τ jumps by a large share of itself in a healthy run.
+    The larger of the two sets the discount, so a leap from 2 to 5 still fails.
+    """
+
+    def change(stats: Stats) -> Floats:
+        now, before = stats.tau, stats.previous_tau
+        discount = np.minimum(np.maximum(now, before) / tau_floor, 1) ** 2
+        return abs(now - before) / before * discount
+
+    def forecast(stats: Stats, most: float) -> float:
+        """A fixed number of new draws moves τ by an amount that falls as 1/N."""
+        lengths = range(stats.draws, stats.every, -stats.every)[:4]
+        sizes = [n * np.nanmax(change(stats.earlier(n)), initial=0) for n in lengths]
+        return float(np.mean(sizes)) / most if sizes else 2.0 * stats.every
+
+    floored = f", discounted under τ = {tau_floor:g}" if tau_floor > 1 else ""
+    return Criterion(
+        "maxArchange",
+        change,
+        below=threshold,
+        description=f"largest relative change of τ since the previous check{floored}",
+        forecast=forecast,
+        configure=_configured,
+    )
+
+
+def _configured(options: Mapping[str, Any]) -> Criterion:
+    for name, value in options.items():
+        if name not in _OPTIONS:
+            raise SettingError(
+                f"maxArchange's options are tau_floor and threshold, not {name!r}."
+                f"{suggest(str(name), _OPTIONS)}"
+            )
+        if not is_number(value) or value <= 0:
+            raise SettingError(f"maxArchange's {name} must be a positive number, not {value!r}.")
+    return archange(**options)

@@ -1,0 +1,75 @@
+"""The default rule and the presets: which criteria take part, and how each is set.
+
+A criterion's own threshold is the one from its source, and holds wherever nothing here or in the
+user's settings changes it. docs/trust.md measures what these choices gain and cost.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Preset:
+    """How criteria are set before the user's own settings apply.
+
+    Attributes:
+        criteria: Those that take part, or None for all that are on by default.
+        thresholds: Settings by criterion, as a user would give them.
+        consecutive: One streak for all, or streaks by criterion.
+        radvel: Whether to join ensembles end to end, and cut burn-in, as RadVel does.
+    """
+
+    criteria: tuple[str, ...] | None = None
+    thresholds: Mapping[str, Any] = field(default_factory=dict)
+    consecutive: int | Mapping[str, int] = field(default_factory=dict)
+    radvel: bool = False
+
+
+_RADVEL = ("minAfactor", "maxArchange", "maxGR", "minTz")
+_STAN = ("maxRhat", "minBulkESS", "minTailESS")
+PRESETS = {
+    "strict": Preset(),
+    "radvel": Preset(_RADVEL, radvel=True),
+    "radvel-1.3": Preset(_RADVEL, {"minAfactor": 50, "maxArchange": 0.07}, radvel=True),
+    "stan": Preset(_STAN, consecutive=1),
+    "lean": Preset(
+        ("minAfactor", *_STAN, "maxDrift"),
+        {"minBulkESS": 1000, "minTailESS": 1000, "maxDrift": 2},
+        consecutive=3,
+    ),
+}
+
+#: For a run that names neither a preset nor its criteria. Checks 50 draws apart share nearly all
+#: their draws, so a streak adds little but chances to fail, except where it follows τ.
+DEFAULT = Preset(
+    thresholds={"maxArchange": {"tau_floor": 20}, "minTz": 100, "maxTailError": 0.085},
+    consecutive=dict.fromkeys(("maxGR", "minTz", *_STAN, "maxTailError", "maxDrift"), 1),
+)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What the default rule adds for a run of one shape.
+
+    Attributes:
+        least_saved, least_live: Kept draws per chain before `check` passes, and a live run stops.
+        strays: Whether to look for single chains that lie apart from the rest.
+    """
+
+    thresholds: Mapping[str, float] = field(default_factory=dict)
+    least_saved: int = 0
+    least_live: int = 0
+    strays: bool = False
+
+
+def fit_for(chains: int, *, walkers: bool) -> Fit:
+    if walkers or chains >= 16:
+        # Split R-hat is about 1 + τ/N however many chains there are, so 1.01 would ask for 100τ of
+        # each. At 1.03 it can miss one chain among hundreds, so those are looked for directly.
+        return Fit({"maxRhat": 1.03, "maxGR": 1.02, "minTz": 400}, strays=True)
+    # A few short chains show neither a slow drift nor a rare jump between modes. A live run needs
+    # the higher floor, since it would stop at the first of many checks that missed them.
+    return Fit({"minBulkESS": 1000} if chains == 1 else {}, 400, max(800, -(-2000 // chains)))
