@@ -5,6 +5,7 @@ import pytest
 from calibration import tables
 from calibration.broken import BROKEN, broken_trial
 from calibration.rules import Halt, chainstop_rule, emcee_tutorial, zeus_callback
+from calibration.saved import passes
 from calibration.study import score, stream_of, trial
 from calibration.targets import TARGETS
 from emcee.autocorr import integrated_time
@@ -58,6 +59,24 @@ def test_each_added_default_prevents_a_false_stop(name, run, criterion):
     assert score(stream, chainstop_rule(stream, **{criterion: False}), truth).false
     halt = chainstop_rule(stream)
     assert halt is None or not score(stream, halt, truth).false
+
+
+def test_walkers_stop_within_70_tau():
+    assert np.median([run.in_tau for run in trials("emcee, Gaussian, near", 3)]) < 70
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "posteriordb's reference draws, 10×1,000",
+        "posteriordb's reference draws, 4×1,000",
+        "Independent, 4×1,000×10",
+    ],
+)
+def test_healthy_saved_runs_pass(name, request):
+    if name.startswith("posteriordb"):
+        request.getfixturevalue("data_dir")
+    assert np.mean(passes(name, ("chainstop",))["chainstop"]) >= 0.97
 
 
 @pytest.mark.parametrize("name", BROKEN)

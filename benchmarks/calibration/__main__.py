@@ -19,6 +19,8 @@ import posteriordb
 from calibration import tables
 from calibration.broken import BROKEN, broken_trial
 from calibration.picture import draw
+from calibration.recorded import recording
+from calibration.saved import SAVED, passes
 from calibration.study import trial
 from calibration.targets import TARGETS
 
@@ -27,7 +29,13 @@ BY_NAME = {target.name: target for target in TARGETS}
 
 def one_run(name: str, run: int) -> Any:
     logging.getLogger("pymc").setLevel(logging.ERROR)
+    if name in SAVED:
+        return passes(name)
     return trial(BY_NAME[name], run) if name in BY_NAME else broken_trial(name, run)
+
+
+def record(model: str) -> None:
+    recording(model)
 
 
 def cell(name: str, runs: int, pool: Executor, options: argparse.Namespace) -> list[Any]:
@@ -49,24 +57,32 @@ def main() -> None:
     parser.add_argument("--resume", action="store_true", help="keep the runs already in --out")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
-    sizes = {target.name: target.runs for target in TARGETS} | dict.fromkeys(BROKEN, 200)
+    sizes = {target.name: target.runs for target in TARGETS} | dict.fromkeys(BROKEN, 100)
+    sizes |= dict.fromkeys(SAVED, 1)
     names = [name for name in sizes if re.search(options.only, name)]
     if not posteriordb.DATA.is_dir():
-        print(f"Skipping NUTS: there are no models in {posteriordb.DATA}.", file=sys.stderr)
-        names = [name for name in names if not name.startswith("NUTS")]
+        print(
+            f"Skipping NUTS and posteriordb: there are no data in {posteriordb.DATA}.",
+            file=sys.stderr,
+        )
+        names = [name for name in names if not name.startswith(("NUTS", "posteriordb"))]
 
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("fork")) as pool:
+        # Recorded first, so that no two processes sample one model.
+        samplers = (BY_NAME[name].sampler for name in names if name in BY_NAME)
+        list(pool.map(record, (model for model in samplers if isinstance(model, str))))
         cells = {name: cell(name, min(sizes[name], options.runs), pool, options) for name in names}
     results = {BY_NAME[name]: runs for name, runs in cells.items() if name in BY_NAME}
     print(
-        tables.false_stop_table(results),
-        tables.cost_table(results),
-        tables.easy_table(results),
+        tables.summary_table(results),
+        tables.saved_table({name: runs[0] for name, runs in cells.items() if name in SAVED}),
+        tables.target_table(results),
+        tables.healthy_table(results),
         tables.broken_table({name: runs for name, runs in cells.items() if name in BROKEN}),
         *tables.totals(results),
         sep="\n\n",
     )
-    if not all(target.easy for target in results):
+    if len(results) == len(TARGETS):
         draw(results, options.out / "trust.png")
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import chainstop
-from calibration.targets import BLOCK, ar1
+from calibration.samplers import BLOCK, ar1
 
 #: The draws per chain at which a run is asked for its status, and the cap on one with `give_up`.
 LENGTHS, CAP = (200, 1000), 5000

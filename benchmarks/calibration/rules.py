@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from calibration.targets import Block, Target
+from calibration.samplers import Block
+from calibration.targets import Target
 from chainstop import stats
 from chainstop.draws import Draws
 from chainstop.monitor.watch import Watch
@@ -44,11 +45,10 @@ class Stream:
 
 @dataclass(frozen=True)
 class Halt:
-    """A rule stopped after `total` draws and keeps those from `burn`. `last` passed last."""
+    """A rule stopped after `total` draws and keeps those from `burn`."""
 
     burn: int
     total: int
-    last: str | None = None
 
 
 @cache
@@ -61,14 +61,7 @@ def chainstop_rule(stream: Stream, **keywords: Any) -> Halt | None:
     while not watch.stopped_by:
         block = stream.draws(watch.length, watch.length + 500)
         watch.feed(block.posterior, block.sample_stats)
-    if watch.stopped_by != "criteria":
-        return None
-    rule = watch.course.rule
-    failures = {
-        name: max((n for n, outcome in known.items() if not outcome.passed), default=0)
-        for name, known in rule.outcomes.items()
-    }
-    return Halt(watch.course.cut, watch.length, max(failures, key=failures.__getitem__))
+    return Halt(watch.course.cut, watch.length) if watch.stopped_by == "criteria" else None
 
 
 def emcee_tutorial(stream: Stream) -> Halt | None:
@@ -108,6 +101,7 @@ def zeus_callback(stream: Stream) -> Halt | None:
 
 RULES: dict[str, Callable[[Stream], Halt | None]] = {
     "chainstop": chainstop_rule,
+    "strict": partial(chainstop_rule, preset="strict"),
     "lean": partial(chainstop_rule, preset="lean"),
     "radvel": partial(chainstop_rule, preset="radvel"),
     "stan": partial(chainstop_rule, preset="stan"),

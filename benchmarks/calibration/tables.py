@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy.stats import binomtest
 
 from calibration.broken import LENGTHS, Warned
 from calibration.rules import RULES
-from calibration.study import Score, Trial
-from calibration.targets import Target
+from calibration.saved import JUDGES
+from calibration.study import CHECKED, Score, Trial
+from calibration.targets import EASY, HELD_OUT, SEEN, Target
 
 Results = Mapping[Target, Sequence[Trial]]
 
@@ -48,56 +48,98 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -
     return f"{title}\n\n" + "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
 
 
-def false_stop_table(results: Results) -> str:
+def grouped(results: Results) -> dict[str, list[Trial]]:
+    groups: dict[str, list[Trial]] = {}
+    for target, trials in results.items():
+        groups.setdefault(target.group, []).extend(trials)
+    return groups
+
+
+def false_share(results: Results, groups: Collection[str], rule: str) -> float:
+    """The mean over targets, so that rules that read fewer of a target's runs weigh it alike."""
+    counts = [false_stops(trials, rule) for t, trials in results.items() if t.group in groups]
+    return float(np.mean([count / runs for count, runs in counts]))
+
+
+def median_stop(trials: Iterable[Trial], rule: str, *, relative: bool = False) -> float:
+    """In draws, or in multiples of the fewest that were right. No stop counts as infinity."""
+    return float(
+        np.median(
+            [
+                (score.draws if (score := trial.scores[rule]) else np.inf)
+                / (trial.fewest if relative else 1)
+                for trial in trials
+                if rule in trial.scores and (trial.fewest or not relative)
+            ]
+        )
+    )
+
+
+def summary_table(results: Results) -> str:
+    def rows() -> Iterator[list[object]]:
+        groups = grouped(results)
+        for group in groups:
+            yield [
+                f"False stops, %: {group}",
+                *(percent(false_share(results, [group], r)) for r in RULES),
+            ]
+        for group, trials in groups.items():
+            if group in (SEEN, HELD_OUT) and (usual := [t for t in trials if t.accepted]):
+                refused = {r: np.mean([not t.accepted[r] for t in usual]) for r in CHECKED}
+                title = f"{group} ({len(usual)} of {len(trials)} runs)"
+                yield [
+                    f"Refused, %: {title}",
+                    *(percent(refused[r]) if r in refused else "" for r in RULES),
+                ]
+                yield [f"Median stop: {title}", *(f"{median_stop(usual, r):,.0f}" for r in RULES)]
+            if any(trial.fewest for trial in trials):
+                spent = (f"{median_stop(trials, rule, relative=True):.1f}" for rule in RULES)
+                yield [f"Draws over the fewest: {group}", *spent]
+
+    return table("Both errors, by rule", ["", *RULES], rows())
+
+
+def target_table(results: Results) -> str:
+    def cell(trials: Sequence[Trial], rule: str) -> str:
+        count, runs = false_stops(trials, rule)
+        stop = median_stop(trials, rule)
+        return f"{percent(count / runs)} / {f'{stop:,.0f}' if np.isfinite(stop) else '–'}"
+
     def row(target: Target, trials: Sequence[Trial]) -> list[object]:
         blind = sum(score.false and score.blind for score in stops(trials, "chainstop"))
-        ours, *others = (false_stops(trials, rule) for rule in RULES)
-        cell = f"**{rate(*ours)}**" + (f", {blind} blind" if blind else "")
-        runs = f"{ours[1]}" + (f" ({others[0][1]})" if others[0][1] < ours[1] else "")
-        return [target.name, runs, cell, *(percent(count / among) for count, among in others)]
+        ours, *others = (cell(trials, rule) for rule in RULES)
+        compared = runs_of(trials, "strict")
+        runs = f"{len(trials)}" + (f" ({compared})" if compared < len(trials) else "")
+        return [target.name, runs, f"**{ours}**" + (f", {blind} blind" if blind else ""), *others]
 
     rows = (row(*item) for item in results.items())
-    return table("False stops, % of runs (95% interval)", ["Target", "Runs", *RULES], rows)
+    return table("False stops in % / median stop", ["Target", "Runs", *RULES], rows)
 
 
-def cost_table(results: Results) -> str:
-    def cell(trials: Sequence[Trial], rule: str) -> str:
-        scores = stops(trials, rule)
-        if not scores:
-            return "no stop"
-        runs = runs_of(trials, rule)
-        share = "" if len(scores) == runs else f" ({len(scores)} of {runs})"
-        covered = np.mean([score.covered for score in scores])
-        return f"{np.median([score.draws for score in scores]):,.0f}{share} / {100 * covered:.0f}"
-
-    rows = ([t.name, *(cell(trials, rule) for rule in RULES)] for t, trials in results.items())
-    title = "Median draws per chain at the stop (runs that stopped, if not all) / coverage in %"
-    return table(title, ["Target", *RULES], rows)
-
-
-def easy_table(results: Results) -> str:
+def healthy_table(results: Results) -> str:
     def row(target: Target, trials: Sequence[Trial]) -> list[object]:
         covered = 100 * np.array([score.covered for score in stops(trials, "chainstop")])
         error = 1.96 * covered.std() / np.sqrt(len(covered))
-        last, times = Counter(trial.last for trial in trials).most_common(1)[0]
         examined = [trial for trial in trials if trial.forecast is not None]
-        delays = [
-            trial.scores["chainstop"].draws / trial.without - 1
-            for trial in examined
-            if trial.last == last and trial.without
-        ]
         return [
             target.name,
             f"{covered.mean():.1f} ± {error:.1f}",
-            f"{last} ({percent(times / len(trials))}%)",
-            f"+{100 * np.median(delays):.0f}%" if delays else "",
+            f"{np.median([trial.in_tau for trial in trials]):.0f}" if target.walkers else "",
             f"{sum(0.5 <= trial.forecast <= 2 for trial in examined)}/{len(examined)}",
             f"{sum(sum(trial.alarms) for trial in examined)}/{2 * len(examined)}",
         ]
 
-    header = ["Target", "Coverage, %", "Passes last", "Costs", "Forecast", "False alarms"]
-    rows = (row(*item) for item in results.items() if item[0].easy)
+    header = ["Target", "Coverage, %", "Stop, in τ", "Forecast", "False alarms"]
+    rows = (row(*item) for item in results.items() if item[0].group == EASY)
     return table("The defaults on the easy targets", header, rows)
+
+
+def saved_table(passed: Mapping[str, Mapping[str, Sequence[bool]]]) -> str:
+    rows = (
+        [name, len(by_rule["chainstop"]), *(percent(np.mean(by_rule[rule])) for rule in by_rule)]
+        for name, by_rule in passed.items()
+    )
+    return table("Healthy saved runs that pass check, %", ["Draws", "Runs", *JUDGES], rows)
 
 
 def broken_table(warned: Mapping[str, Sequence[Warned]]) -> str:
@@ -112,14 +154,13 @@ def broken_table(warned: Mapping[str, Sequence[Warned]]) -> str:
 
 
 def totals(results: Results) -> Iterator[str]:
-    for kind, easy in (("Easy", True), ("Treacherous", False)):
-        trials = [trial for t, some in results.items() if t.easy == easy for trial in some]
-        if trials:
-            rates = (f"{rule} {rate(*false_stops(trials, rule))}" for rule in RULES)
-            yield f"{kind}, {len(trials):,} runs. False stops, %: {'; '.join(rates)}"
-    examined = [trial for some in results.values() for trial in some if trial.forecast is not None]
-    if examined:
-        close = sum(0.5 <= trial.forecast <= 2 for trial in examined)
-        alarms = sum(sum(trial.alarms) for trial in examined)
-        yield f"Forecasts within a factor of two, %: {rate(close, len(examined))}"
-        yield f"Healthy short runs called not mixing, %: {rate(alarms, 2 * len(examined))}"
+    for group, trials in grouped(results).items():
+        count, runs = false_stops(trials, "chainstop")
+        covered = np.mean([score.covered for score in stops(trials, "chainstop")])
+        yield f"{group}: {count} false stops in {runs:,}, {rate(count, runs)}%"
+        yield f"  Coverage: {covered:.1%}"
+        if examined := [trial for trial in trials if trial.forecast is not None]:
+            close = sum(0.5 <= trial.forecast <= 2 for trial in examined)
+            alarms = sum(sum(trial.alarms) for trial in examined)
+            yield f"  Forecasts within a factor of two, %: {rate(close, len(examined))}"
+            yield f"  Short runs called not mixing, %: {rate(alarms, 2 * len(examined))}"

@@ -1,0 +1,44 @@
+"""Long NUTS runs of the everyday models, sampled once and kept on disk."""
+
+from __future__ import annotations
+
+import zlib
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import everyday
+import numpy as np
+
+FOLDER = Path("build/calibration/draws")
+#: A recording joins this many separately tuned runs of four chains, each of this many draws.
+PARTS, PART_DRAWS = 4, 4000
+#: The study's runs begin this far apart in it.
+STRETCH = 1000
+
+
+@cache
+def recording(name: str) -> np.ndarray:
+    """``(chain, draw, scalar)`` from nutpie at its defaults."""
+    path = FOLDER / f"{name}.npy"
+    if not path.exists():
+        FOLDER.mkdir(parents=True, exist_ok=True)
+        np.save(path.with_suffix(".part.npy"), _sample(name))
+        path.with_suffix(".part.npy").rename(path)
+    return np.load(path, mmap_mode="r")
+
+
+def _sample(name: str) -> np.ndarray:
+    import nutpie
+
+    model = everyday.model(name)
+    compiled = nutpie.compile_pymc_model(model)
+
+    def part(seed: int) -> np.ndarray:
+        posterior: Any = nutpie.sample(
+            compiled, draws=PART_DRAWS, chains=4, cores=1, seed=seed, progress_bar=False
+        ).posterior
+        arrays = (posterior[v.name].values for v in [*model.free_RVs, *model.deterministics])
+        return np.concatenate([x.reshape(4, PART_DRAWS, -1) for x in arrays], axis=-1)
+
+    return np.concatenate([part(zlib.crc32(name.encode()) + k) for k in range(PARTS)], axis=1)
