@@ -24,22 +24,22 @@ ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 # nutpie and Zarr raise the floors of ArviZ and xarray.
 LOWEST = {
     "pymc,emcee": [
-        "tests/ensembles/test_emcee_resume.py",
-        "tests/readers/test_inference_data.py::test_same_as_xarray",
-        "tests/stop_pymc/test_attach.py",
-        "tests/stop_pymc/test_completion.py",
-        "tests/test_monitor.py",
-        "tests/test_plots.py::test_tau_against_n",
-        "tests/test_stats.py",
+        "tests/samplers/ensembles/test_emcee_resume.py",
+        "tests/readers/binary/test_inference_data.py::test_same_as_xarray",
+        "tests/samplers/pymc/test_attach.py",
+        "tests/samplers/pymc/test_completion.py",
+        "tests/samplers/test_manual.py",
+        "tests/plots/test_plots.py::test_tau_against_n",
+        "tests/stats/test_stats.py",
         "-k not zarr",
     ],
     "all": [
         "tests/cli/test_cluster.py",
-        "tests/ensembles/test_zeus.py::test_the_cap_warns_once",
+        "tests/samplers/ensembles/test_zeus.py::test_the_cap_warns_once",
         "tests/readers/test_frames.py",
-        "tests/readers/test_inference_data.py::test_same_as_xarray",
-        "tests/test_numpyro.py::test_a_bare_kernel_gets_four_chains",
-        "tests/test_nutpie.py::test_ctrl_c",
+        "tests/readers/binary/test_inference_data.py::test_same_as_xarray",
+        "tests/samplers/numpyro/test_run.py::test_a_bare_kernel_gets_four_chains",
+        "tests/samplers/nutpie/test_run.py::test_ctrl_c",
     ],
 }
 

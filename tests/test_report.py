@@ -7,7 +7,7 @@ import pytest
 from chains import ar1
 
 from chainstop import ChainstopError, Criterion, Monitor, Report, check, replay
-from chainstop.views.text import number
+from chainstop.wording import number
 
 KEYS = "schema converged status stopped_by chains draws burn draws_needed warnings criteria history"
 

@@ -13,7 +13,7 @@ from calibration.samplers import Block
 from calibration.targets import Target
 from chainstop import stats
 from chainstop.draws import Draws
-from chainstop.monitor.watch import Watch
+from chainstop.runs.live import Watch
 from chainstop.settings import Settings, parse_settings
 
 

@@ -11,7 +11,7 @@ from calibration.rules import RULES, Halt, Stream, settings_for
 from calibration.samplers import Truth
 from calibration.targets import Target
 from chainstop import stats
-from chainstop.offline import check_draws
+from chainstop.runs.saved import check_draws
 
 #: A stop is false if a mean, or a 5% or 95% quantile, is off by more than this many posterior sd.
 TOLERANCE = 0.25

@@ -7,19 +7,19 @@ from chainstop import stats
 from chainstop.criteria import Criterion, Stats
 from chainstop.errors import ChainstopError, ConvergenceWarning
 from chainstop.hookspecs import hookimpl
-from chainstop.offline import check, replay
 from chainstop.readers import Reader
 from chainstop.report import Progress, Report
+from chainstop.runs.saved import check, replay
 
 if TYPE_CHECKING:
     from chainstop import plots, testing
-    from chainstop.monitor.watch import Run
-    from chainstop.samplers.emcee import run_emcee
+    from chainstop.runs.live import Run
+    from chainstop.samplers.ensembles.emcee import run_emcee
+    from chainstop.samplers.ensembles.zeus import ZeusStop, run_zeus
     from chainstop.samplers.manual import Monitor
-    from chainstop.samplers.numpyro import run_numpyro
-    from chainstop.samplers.nutpie import run_nutpie
-    from chainstop.samplers.pymc import Stop
-    from chainstop.samplers.zeus import ZeusStop, run_zeus
+    from chainstop.samplers.numpyro.run import run_numpyro
+    from chainstop.samplers.nutpie.run import run_nutpie
+    from chainstop.samplers.pymc.stop import Stop
 
 __all__ = [
     "ChainstopError",
@@ -48,13 +48,13 @@ __all__ = [
 # Loaded on first use, which keeps the command line's start short.
 _LAZY = {
     "Monitor": "samplers.manual",
-    "Run": "monitor.watch",
-    "Stop": "samplers.pymc",
-    "ZeusStop": "samplers.zeus",
-    "run_emcee": "samplers.emcee",
-    "run_numpyro": "samplers.numpyro",
-    "run_nutpie": "samplers.nutpie",
-    "run_zeus": "samplers.zeus",
+    "Run": "runs.live",
+    "Stop": "samplers.pymc.stop",
+    "ZeusStop": "samplers.ensembles.zeus",
+    "run_emcee": "samplers.ensembles.emcee",
+    "run_numpyro": "samplers.numpyro.run",
+    "run_nutpie": "samplers.nutpie.run",
+    "run_zeus": "samplers.ensembles.zeus",
 }
 
 if not TYPE_CHECKING:

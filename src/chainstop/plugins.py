@@ -12,8 +12,8 @@ from itertools import chain
 from typing import Any
 
 from chainstop import readers
+from chainstop.arguments import canonical
 from chainstop.criteria import Criterion, defaults, optional
-from chainstop.criteria.criterion import canonical
 from chainstop.errors import ChainstopError, SettingError, describe
 from chainstop.hooks import Implementation, Manager, PluginError, implementations_of
 

@@ -11,8 +11,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from chainstop.arguments import canonical, is_number, whole_number
 from chainstop.criteria import Criterion
-from chainstop.criteria.criterion import canonical, is_number, whole_number
 from chainstop.draws import Draws, Selection
 from chainstop.errors import SettingError, suggest, warn
 from chainstop.plugins import Registry, load_registry

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import chainstop
-from chainstop import Report, offline
+from chainstop import Report
 
 
 @pytest.mark.parametrize(
@@ -77,7 +77,7 @@ def test_a_crash_is_no_verdict(cli, saved, monkeypatch, crash):
     def fail(*args, **kwargs):
         raise crash
 
-    monkeypatch.setattr(offline, "check_draws", fail)
+    monkeypatch.setattr(saved, "check_draws", fail)
     cli("check", saved["good"]).refused("--debug")
     assert cli("check", saved["good"], saved["short"], "--each").code == 2
     assert "Traceback" in cli("check", saved["good"], "--debug").err

@@ -5,13 +5,13 @@ import pytest
 from distributed import Client, LocalCluster, get_task_stream
 
 import chainstop
-from chainstop.monitor import blocks
+from chainstop.estimates import blocked
 
 
 @pytest.mark.order_last
 def test_a_large_run_is_judged_on_the_cluster(cli, saved, monkeypatch):
     expected = chainstop.check(saved["apart"])
-    monkeypatch.setattr(blocks, "BLOCK_BYTES", 50_000)
+    monkeypatch.setattr(blocked, "BLOCK_BYTES", 50_000)
     with (
         LocalCluster(
             n_workers=1,

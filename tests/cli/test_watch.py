@@ -11,7 +11,7 @@ from chains import ar1
 
 import chainstop
 from chainstop.cli import growth, watching
-from chainstop.monitor.course import Course
+from chainstop.runs.course import Course
 
 QUICKLY = ("--interval", "0.02", "--json")
 HEADER = "# stan_version_major = 2\n# method = sample\n# id = {}\nlp__,mu,sigma\n"

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 from chainstop.cli import console
 from chainstop.views.live_screens import is_terminal
-from chainstop.views.text import plain
+from chainstop.wording import plain
 
 #: Quicker work shows nothing at a terminal, and so never pays for importing rich.
 _QUIET_SECONDS = 1.0

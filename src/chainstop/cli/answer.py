@@ -8,7 +8,8 @@ from chainstop.cli.invocation import Invocation
 from chainstop.errors import ChainstopError, describe
 from chainstop.report import Report
 from chainstop.views.parameters import COLUMNS, Show, parameter_rows
-from chainstop.views.text import plain, report_text, table
+from chainstop.views.text import report_text, table
+from chainstop.wording import plain
 
 CONVERGED, NOT_CONVERGED, NOT_JUDGED, INTERRUPTED = 0, 1, 2, 130
 

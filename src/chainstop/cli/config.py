@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from chainstop.arguments import canonical
 from chainstop.cli.values import labels_or_range, value_of
-from chainstop.criteria.criterion import canonical
 from chainstop.errors import SettingError
 
 

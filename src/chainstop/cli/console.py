@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from typing import Any, TextIO
 
 from chainstop.errors import ChainstopError, ConvergenceWarning
-from chainstop.views.text import plain
+from chainstop.wording import plain
 
 _SPELLINGS = {"τ": "tau", "ρ": "rho", "·": "*", "−": "-", "≥": ">=", "≤": "<=", "±": "+/-"}
 

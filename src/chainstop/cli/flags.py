@@ -8,13 +8,13 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from chainstop.arguments import canonical
 from chainstop.cli.values import flag_for, items, single, value_of
-from chainstop.criteria.criterion import canonical
 from chainstop.errors import SettingError, suggest
 from chainstop.plugins import Registry
 from chainstop.presets import DEFAULT, PRESETS
 from chainstop.settings import SETTINGS
-from chainstop.views.text import number, plain
+from chainstop.wording import number, plain
 
 _METAVARS = {
     "criteria": "NAME,NAME",

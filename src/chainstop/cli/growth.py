@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from chainstop.readers import hdf5
-from chainstop.readers.zarr_trace import STATE
+from chainstop.readers.binary import hdf5
+from chainstop.readers.binary.zarr_trace import STATE
 
 #: Seconds of silence that end a run, by default: one that looks complete, and any other.
 _AFTER_COMPLETE, _AFTER_PARTIAL = 5.0, 60.0

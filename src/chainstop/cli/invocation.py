@@ -11,12 +11,12 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from chainstop.arguments import canonical
 from chainstop.cli.commands import COMMANDS, OVERVIEW, parser_for
 from chainstop.cli.config import Config, find_config
 from chainstop.cli.flags import Flags, peek
 from chainstop.cli.importing import import_plugins
 from chainstop.cli.values import items, show_of
-from chainstop.criteria.criterion import canonical
 from chainstop.errors import SettingError, suggest
 from chainstop.plugins import Registry
 from chainstop.settings import Settings, parse_settings, registry_for

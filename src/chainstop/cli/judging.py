@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from chainstop import offline, readers
+from chainstop import readers
 from chainstop.cli import console
 from chainstop.cli.activity import Activity
 from chainstop.cli.answer import (
@@ -24,8 +24,10 @@ from chainstop.cli.answer import (
 from chainstop.cli.invocation import Invocation
 from chainstop.draws import Draws
 from chainstop.report import Report
+from chainstop.runs import saved
 from chainstop.settings import Settings
-from chainstop.views.text import count, plain, shortfall, table
+from chainstop.views.text import shortfall, table
+from chainstop.wording import count, plain
 
 #: A run's files, and its report or the reason why it has none.
 Judged = tuple[Sequence[Path], Report | str]
@@ -65,18 +67,18 @@ def judge(
 ) -> tuple[Draws, Report]:
     """The draws of one run, and the report on them."""
     activity.begin(f"{position}reading {run_name(paths, short=True)}")
-    draws = offline.load(list(paths), settings)
+    draws = saved.load(list(paths), settings)
     activity.begin(
         f"{position}{'replaying' if replay else 'checking'} {run_name(paths, short=True)}"
     )
     if not replay:
         meter = activity.meter
-        return draws, offline.check_draws(draws, settings, full_history=full_history, meter=meter)
+        return draws, saved.check_draws(draws, settings, full_history=full_history, meter=meter)
     if activity.on_screen:
         # The bar stands in for the live status, and the two would fight for the screen.
         quiet = replace(settings, progress=None)
-        return draws, offline.replay_draws(draws, quiet, meter=activity.meter)
-    return draws, offline.replay_draws(draws, settings)
+        return draws, saved.replay_draws(draws, quiet, meter=activity.meter)
+    return draws, saved.replay_draws(draws, settings)
 
 
 def run_name(paths: Sequence[Path], *, short: bool = False) -> str:

@@ -6,11 +6,12 @@ import json
 import textwrap
 from typing import Any
 
+from chainstop.arguments import canonical
 from chainstop.cli.answer import Answer, signed
 from chainstop.cli.invocation import Invocation
 from chainstop.cli.values import flag_for
-from chainstop.criteria.criterion import canonical
-from chainstop.views.text import number, plain, table
+from chainstop.views.text import table
+from chainstop.wording import number, plain
 
 
 def run(invocation: Invocation) -> Answer:

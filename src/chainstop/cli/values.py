@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
-from chainstop.criteria.criterion import canonical
+from chainstop.arguments import canonical
 from chainstop.errors import SettingError
 
 _SWITCH = {"on": True, "true": True, "yes": True}

@@ -19,12 +19,12 @@ from chainstop.cli.growth import Growth
 from chainstop.cli.invocation import Invocation
 from chainstop.draws import Draws
 from chainstop.errors import ChainstopError, InputError
-from chainstop.monitor.watch import Watch
 from chainstop.report import Report, StoppedBy
+from chainstop.runs.live import Watch
 from chainstop.settings import Settings
 from chainstop.views.live import LiveStatus, PanelStatus, open_status
 from chainstop.views.live_screens import Footer, is_terminal
-from chainstop.views.text import number
+from chainstop.wording import number
 
 #: Sleeping this many times as long as a read took leaves the machine to the sampler.
 _REST = 4

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from chainstop.criteria.criterion import Criterion, is_number
-from chainstop.criteria.stats import Stats
+from chainstop.arguments import is_number
+from chainstop.arrays import Floats
+from chainstop.criteria.criterion import Criterion
 from chainstop.errors import SettingError, suggest
-from chainstop.stats.layout import Floats
+from chainstop.estimates.stats import Stats
 
 _OPTIONS = ("tau_floor", "threshold")
 

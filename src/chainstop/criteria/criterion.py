@@ -4,36 +4,18 @@ from __future__ import annotations
 
 import inspect
 import math
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
+from chainstop.arguments import canonical, is_number, whole_number
 from chainstop.errors import SettingError, suggest
 
 if TYPE_CHECKING:
-    from chainstop.criteria.stats import Stats
+    from chainstop.estimates.stats import Stats
 
 _ARGUMENTS = ("idata", "stats")
-
-
-def canonical(name: str) -> str:
-    """The form in which ``minAfactor``, ``min_afactor`` and ``--min-afactor`` are one name."""
-    return re.sub(r"[-_]", "", name).lower()
-
-
-def is_number(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-
-
-def whole_number(name: str, value: Any, least: int) -> int:
-    """`value` as an int, or an error naming the setting."""
-    whole = isinstance(value, Integral) or (is_number(value) and value == int(value))
-    if isinstance(value, bool) or not whole or value < least:
-        raise SettingError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from chainstop.arrays import Floats
 from chainstop.criteria import forecasts
 from chainstop.criteria.archange import archange
 from chainstop.criteria.criterion import Criterion
-from chainstop.criteria.stats import Stats
+from chainstop.estimates.stats import Stats
 from chainstop.hookspecs import hookimpl
-from chainstop.stats.layout import Floats
 
 _DRIFT = 2.5
 #: A floor on a trend's standard error, in sd, so that a long run never fails for a slight one.

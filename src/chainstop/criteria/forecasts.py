@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from chainstop.criteria.stats import Stats
+from chainstop.arrays import Floats
+from chainstop.estimates.stats import Stats
 from chainstop.stats.between import PARTS
-from chainstop.stats.layout import Floats
 
 #: A run gets many tries at a noisy criterion, so it passes once each try has about this chance.
 _CHANCE = 0.25

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from chainstop.criteria.criterion import Criterion, is_number
-from chainstop.criteria.stats import Stats
+from chainstop.arguments import is_number
+from chainstop.arrays import Floats, Ints
+from chainstop.criteria.criterion import Criterion
 from chainstop.errors import SettingError, suggest
+from chainstop.estimates.stats import Stats
 from chainstop.stats import mcse_mean
-from chainstop.stats.layout import Floats, Ints
 from chainstop.stats.quantile import mcse_quantile
 
 #: In a dict of limits, this stands for every scalar, each measured in its own sd.

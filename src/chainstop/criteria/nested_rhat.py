@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from chainstop.arrays import Floats
 from chainstop.criteria.criterion import Criterion
-from chainstop.criteria.stats import Stats
 from chainstop.errors import InputError
-from chainstop.stats.layout import Floats
+from chainstop.estimates.stats import Stats
 from chainstop.stats.nested import rhat_nested
 
 

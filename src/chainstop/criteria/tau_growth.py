@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from chainstop.arrays import Floats
 from chainstop.criteria.criterion import Criterion
-from chainstop.criteria.stats import Stats
-from chainstop.stats.layout import Floats
+from chainstop.estimates.stats import Stats
 
 #: The run must be this many of τ's windows long, so that its first half holds two.
 _LEAST_WINDOWS = 4

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from chainstop.arrays import Bools, Floats, Ints
 from chainstop.draws.container import Draws
-from chainstop.stats.layout import Bools, Floats, Ints, copy_by_scalar
+from chainstop.stats.layout import copy_by_scalar
 
 
 @dataclass(frozen=True)

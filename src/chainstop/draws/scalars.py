@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from chainstop.arrays import Bools, Floats, Ints
 from chainstop.draws.container import Draws
 from chainstop.draws.pieces import Piece, Variable, assemble, boxes_of, slabs
 from chainstop.errors import InputError, SettingError, suggest
-from chainstop.stats.layout import Bools, Floats, Ints
+from chainstop.wording import listing
 
 
 @dataclass(frozen=True)
@@ -112,14 +113,6 @@ def _owners(label: str, available: Sequence[str]) -> list[str]:
 
 def _parts(span: slice) -> tuple[Any, Any, Any]:
     return span.start, span.stop, span.step
-
-
-def listing(names: Sequence[Any] | NDArray[Any], most: int = 5) -> str:
-    """``a, b and c``, shortened when there are more than `most`."""
-    words = [str(name) for name in names[:most]]
-    if len(names) > most:
-        words.append(f"{len(names) - most:,} more")
-    return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else "".join(words)
 
 
 class Scalars:

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chainstop.draws.container import Draws
-from chainstop.draws.scalars import listing
 from chainstop.errors import InputError
+from chainstop.wording import listing
 
 
 class Tape:

@@ -1,1 +1,1 @@
-"""The rule. It knows no sampler and no file format."""
+"""Only for the pickles of commit 5483535, which name `chainstop.monitor.watch.Run`."""

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from chainstop.arrays import Floats
 from chainstop.plots import panels
 from chainstop.plots.panels import BLUE, GREEN, GREY, RED, SMALL, PlotPanel
 from chainstop.report import CriterionResult, Report
-from chainstop.stats.layout import Floats
 from chainstop.views.parameters import Show, chosen
-from chainstop.views.text import STOPS, number
+from chainstop.views.text import STOPS
+from chainstop.wording import number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

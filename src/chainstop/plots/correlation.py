@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from chainstop import stats
-from chainstop.criteria.criterion import whole_number
+from chainstop.arguments import whole_number
 from chainstop.errors import SettingError
 from chainstop.plots import panels
 from chainstop.plots.panels import BLUE, ORANGE, RED, SMALL, PlotPanel
 from chainstop.plots.subject import Subject
 from chainstop.stats.ess import LEAST_DRAWS
-from chainstop.views.text import number
+from chainstop.wording import number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

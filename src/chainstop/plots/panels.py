@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from chainstop.errors import SettingError, require
-from chainstop.views.text import plain
+from chainstop.wording import plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

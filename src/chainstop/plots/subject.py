@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from chainstop import offline
+from chainstop.arrays import Floats
 from chainstop.draws import Draws, Scalars, Selection, as_draws
 from chainstop.draws.convert import group_of, is_grouped
 from chainstop.errors import InputError, SettingError
-from chainstop.monitor.watch import Run
 from chainstop.report import Report
+from chainstop.runs import saved
+from chainstop.runs.live import Run
 from chainstop.settings import parse_settings
-from chainstop.stats.layout import Floats
 from chainstop.views.parameters import Show, chosen, worst_first
 
 #: Squares of anything larger overflow, in our sums and in matplotlib's.
@@ -121,12 +121,12 @@ def subject_of(
     if isinstance(data, Iterator):
         data = list(data)
     settings = parse_settings(keywords)
-    draws = offline.load(data, settings)
+    draws = saved.load(data, settings)
     if report is None:
         # Drawing a run is not an event in it, so observers are not told.
         unobserved = replace(settings.registry, observers=[])
         quiet = replace(settings, registry=unobserved)
-        report = offline.check_draws(draws, quiet, full_history=full_history)
+        report = saved.check_draws(draws, quiet, full_history=full_history)
     elif not isinstance(report, Report):
         raise SettingError(f"report must be a chainstop.Report, not {type(report).__name__}.")
     else:

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from chainstop.arrays import Floats, Ints
 from chainstop.plots import panels
 from chainstop.plots.panels import BLUE, GREY, PALETTE, RED, SMALL, PlotPanel
 from chainstop.plots.subject import Series, Subject
-from chainstop.stats.layout import Floats, Ints
-from chainstop.views.text import plain
+from chainstop.wording import plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,8 +9,8 @@ import numpy as np
 
 from chainstop.draws import Draws
 from chainstop.draws import names as known
-from chainstop.draws.scalars import listing
 from chainstop.readers.keys import Column, find
+from chainstop.wording import listing
 
 FIXED_PARAM = (
     "These draws come from Stan's fixed_param algorithm, which samples no parameters. They are not "

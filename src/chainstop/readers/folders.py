@@ -6,18 +6,18 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from chainstop.draws.scalars import listing
 from chainstop.errors import ChainstopError, InputError
-from chainstop.readers.arrow import FEATHER, PARQUET
-from chainstop.readers.cobaya import COBAYA
+from chainstop.readers.binary.arrow import FEATHER, PARQUET
+from chainstop.readers.binary.npy import NUMPY
 from chainstop.readers.file_names import family, grouped, in_order
 from chainstop.readers.formats import claimants
-from chainstop.readers.getdist import GETDIST
-from chainstop.readers.npy import NUMPY
-from chainstop.readers.ptmcmc import PTMCMC, is_hot
 from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader, naming
-from chainstop.readers.table import TABLE
-from chainstop.readers.text import lines_at
+from chainstop.readers.text.cobaya import COBAYA
+from chainstop.readers.text.getdist import GETDIST
+from chainstop.readers.text.lines import lines_at
+from chainstop.readers.text.ptmcmc import PTMCMC, is_hot
+from chainstop.readers.text.table import TABLE
+from chainstop.wording import listing
 
 #: Formats that say nothing of who wrote them, so that a sampler's own outranks them.
 _BARE = (TABLE, NUMPY, PARQUET, FEATHER)

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from chainstop.readers import hdf5
+from chainstop.readers.binary import hdf5
 from chainstop.readers.formats import head_of
 from chainstop.readers.reader import Reader
-from chainstop.readers.text import HEAD_BYTES, first_lines
+from chainstop.readers.text.lines import HEAD_BYTES, first_lines
 from chainstop.readers.unpacking import is_packed, unpacked
 
 _AS_CSV = "Save the draws as CSV, with a column for the chain"

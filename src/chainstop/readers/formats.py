@@ -7,19 +7,26 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from chainstop.errors import InputError, describe
-from chainstop.readers.arrow import FEATHER, PARQUET
-from chainstop.readers.binary import BINARY
-from chainstop.readers.cmdstan import CMDSTAN
-from chainstop.readers.cobaya import COBAYA
-from chainstop.readers.coda import CODA
-from chainstop.readers.getdist import GETDIST
-from chainstop.readers.ptmcmc import PTMCMC
+from chainstop.readers.binary.arrow import FEATHER, PARQUET
+from chainstop.readers.binary.ensembles import EMCEE, RADVEL
+from chainstop.readers.binary.netcdf import NETCDF
+from chainstop.readers.binary.npy import NUMPY
+from chainstop.readers.binary.zarr_store import ZARR
 from chainstop.readers.reader import NoDrawsYet, Reader, first_bytes, naming
-from chainstop.readers.table import TABLE
-from chainstop.readers.text import HEAD_BYTES
+from chainstop.readers.text.cmdstan import CMDSTAN
+from chainstop.readers.text.cobaya import COBAYA
+from chainstop.readers.text.coda import CODA
+from chainstop.readers.text.getdist import GETDIST
+from chainstop.readers.text.json_draws import ARVIZ_JSON, POSTERIORDB
+from chainstop.readers.text.lines import HEAD_BYTES
+from chainstop.readers.text.ptmcmc import PTMCMC
+from chainstop.readers.text.table import TABLE
 
 #: In the order in which they are asked: the less a format demands of a file, the later.
-BUILT_IN = (*BINARY, PARQUET, FEATHER, CMDSTAN, COBAYA, GETDIST, PTMCMC, CODA, TABLE)
+BUILT_IN = (
+    *(EMCEE, RADVEL, NETCDF, ZARR, NUMPY, ARVIZ_JSON, POSTERIORDB, PARQUET, FEATHER),
+    *(CMDSTAN, COBAYA, GETDIST, PTMCMC, CODA, TABLE),
+)
 
 
 def head_of(path: Path) -> bytes:

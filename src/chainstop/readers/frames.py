@@ -10,11 +10,11 @@ import numpy as np
 from chainstop.draws import Draws
 from chainstop.draws.scalars import element_label
 from chainstop.errors import InputError
-from chainstop.readers.cells import number
 from chainstop.readers.columns import check_distinct
 from chainstop.readers.keys import Column
 from chainstop.readers.reader import NoDrawsYet
 from chainstop.readers.rows import from_rows
+from chainstop.readers.text.cells import number
 
 #: A column is text if most of its first distinct values, this many, are.
 _EXAMINED = 200

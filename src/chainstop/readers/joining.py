@@ -11,11 +11,11 @@ import numpy as np
 
 from chainstop.draws import Draws
 from chainstop.draws.lazy import concatenated
-from chainstop.draws.scalars import listing
 from chainstop.errors import InputError
 from chainstop.readers import limits
 from chainstop.readers.lengths import shortened, trimming_note
 from chainstop.readers.reader import NoDrawsYet, naming
+from chainstop.wording import listing
 
 #: Draws compared to find a chain that was saved twice.
 _COMPARED = 20

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from chainstop.draws import Draws
 from chainstop.draws.lazy import concatenated, first_draws
 from chainstop.draws.names import WARMUP, folded
-from chainstop.draws.scalars import listing
 from chainstop.readers import limits
 from chainstop.readers.reader import NoDrawsYet
+from chainstop.wording import listing
 
 #: What netCDF leaves in floats that were never written.
 _NETCDF_FILL = 9.969209968386869e36

@@ -12,7 +12,7 @@ import numpy as np
 from chainstop.draws import Draws, as_draws
 from chainstop.draws.convert import as_arrays, group_names, group_of, is_grouped
 from chainstop.errors import InputError
-from chainstop.readers import zarr_trace
+from chainstop.readers.binary import zarr_trace
 from chainstop.readers.frames import from_frame
 from chainstop.readers.lengths import AllBlank
 from chainstop.readers.named import from_arrays, from_chains, from_groups_dict

@@ -12,7 +12,6 @@ from chainstop.draws import Draws
 from chainstop.draws import names as known
 from chainstop.draws.names import folded, split_statistics
 from chainstop.draws.roles import Roles
-from chainstop.draws.scalars import listing
 from chainstop.errors import InputError
 from chainstop.readers import interleaving
 from chainstop.readers.columns import from_columns
@@ -21,7 +20,8 @@ from chainstop.readers.keys import Column, codes_of, find, is_whole, levels_of, 
 from chainstop.readers.lengths import noted, shortened, trimming_note, without_padding
 from chainstop.readers.long_format import widened
 from chainstop.readers.reader import NoDrawsYet
-from chainstop.readers.weights import check_repeats, headerless_warning, take_repeats
+from chainstop.readers.text.weights import check_repeats, headerless_warning, take_repeats
+from chainstop.wording import listing
 
 #: Rows needed before a column that goes up in equal steps is taken for a counter.
 _LEAST_COUNTED = 10

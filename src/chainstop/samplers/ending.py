@@ -7,9 +7,9 @@ from contextlib import suppress
 from typing import Any
 
 from chainstop.errors import ChainstopError, describe
-from chainstop.monitor.watch import Run, Watch
+from chainstop.runs.live import Run, Watch
 from chainstop.samplers.interrupts import interrupts_held
-from chainstop.views.text import count
+from chainstop.wording import count
 
 
 class SamplerError(ChainstopError, RuntimeError):

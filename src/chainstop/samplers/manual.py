@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from chainstop.criteria.criterion import whole_number
+from chainstop.arguments import whole_number
 from chainstop.draws import as_draws
 from chainstop.draws.convert import as_arrays, standard_stats
 from chainstop.errors import InputError
-from chainstop.monitor.reporting import unchecked_report
-from chainstop.monitor.watch import Watch
 from chainstop.report import Report
+from chainstop.runs.live import Watch
 from chainstop.settings import parse_settings
+from chainstop.verdict.writing import unchecked_report
 from chainstop.views.live import open_status
 
 

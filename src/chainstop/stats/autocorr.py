@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from chainstop.arrays import Bools, Floats
 from chainstop.stats.guard import guarded
 from chainstop.stats.lagged import centred, dot, with_enough_lags
-from chainstop.stats.layout import Bools, Floats, per_scalar
+from chainstop.stats.layout import per_scalar
 
 #: The sum stops at the first lag M with M ≥ SOKAL·τ(M).
 SOKAL = 5

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from chainstop.arrays import Floats, Ints
 from chainstop.stats.guard import Exponents, scaled
-from chainstop.stats.layout import Floats, Ints, per_scalar, vecdot
+from chainstop.stats.layout import per_scalar, vecdot
 from chainstop.stats.moments import Moments
 
 #: A single chain is compared with itself, cut in this many parts.

@@ -7,7 +7,7 @@ from collections.abc import Collection
 import numpy as np
 from numpy.typing import ArrayLike
 
-from chainstop.stats.layout import Floats
+from chainstop.arrays import Floats
 
 #: Stan's threshold.
 LOW_BFMI = 0.3

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from chainstop.arrays import Floats
 from chainstop.stats.lagged import dot
-from chainstop.stats.layout import Floats
 
 #: A sum of squares between these has lost nothing, and leaves room to multiply it by another.
 SMALLEST, LARGEST = 1e-120, 1e120

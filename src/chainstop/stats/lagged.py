@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
+from chainstop.arrays import Bools, Floats
 from chainstop.stats.compiled import kernels
-from chainstop.stats.layout import Bools, Floats, vecdot
+from chainstop.stats.layout import vecdot
 
 #: Up to this many lags, NumPy's products beat a Fourier transform, and compiled ones do.
 DIRECT_LAGS, _COMPILED_LAGS = 48, 255

@@ -17,12 +17,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from chainstop.arrays import Floats
 from chainstop.errors import InputError
 from chainstop.stats.compiled import kernels
-
-Floats = NDArray[np.float64]
-Ints = NDArray[np.intp]
-Bools = NDArray[np.bool_]
 
 #: Values in a chunk: large enough to hide NumPy's call overhead, small enough for the cache.
 CHUNK = 1 << 17

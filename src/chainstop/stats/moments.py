@@ -8,10 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
+from chainstop.arrays import Bools, Floats, Ints
 from chainstop.stats.compiled import kernels
 from chainstop.stats.guard import LARGEST, SMALLEST, Exponents, exponent_of, scaled
 from chainstop.stats.lagged import dot
-from chainstop.stats.layout import Bools, Floats, Ints, with_contiguous_series
+from chainstop.stats.layout import with_contiguous_series
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from chainstop.arrays import Floats, Ints
 from chainstop.errors import InputError
 from chainstop.stats.ess import LEAST_DRAWS, split
 from chainstop.stats.guard import guarded
-from chainstop.stats.layout import Floats, Ints, as_chains, per_scalar
+from chainstop.stats.layout import as_chains, per_scalar
 from chainstop.stats.rank import Ranks
 
 

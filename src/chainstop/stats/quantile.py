@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from chainstop.arrays import Floats
 from chainstop.errors import InputError
 from chainstop.stats.ess import LEAST_DRAWS, effective_size, split
 from chainstop.stats.guard import guarded
-from chainstop.stats.layout import Floats, per_scalar
+from chainstop.stats.layout import per_scalar
 
 #: The normal distribution function one standard deviation either side of the mean.
 _ONE_SD = np.array([[0.1586553], [0.8413447]])

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from chainstop.arrays import Floats, Ints
 from chainstop.stats.compiled import kernels
 from chainstop.stats.ess import LEAST_DRAWS, effective_size, split
 from chainstop.stats.guard import guarded
 from chainstop.stats.lagged import dot
-from chainstop.stats.layout import Floats, Ints, as_chains, per_scalar
+from chainstop.stats.layout import as_chains, per_scalar
 from chainstop.stats.sorting import merge_rows, sort_rows
 
 RANK_STATISTICS = ("rhat", "ess_bulk", "ess_tail")

@@ -7,11 +7,12 @@ from types import ModuleType
 
 import numpy as np
 
+from chainstop.arrays import Bools, Floats, Ints
 from chainstop.stats.autocorr import chain_weights, sokal, tau_and_window
 from chainstop.stats.compiled import kernels
 from chainstop.stats.guard import scaled
 from chainstop.stats.lagged import added_lagged_sums, lagged_sums, over_chains
-from chainstop.stats.layout import Bools, Floats, Ints, map_chunks, with_contiguous_series
+from chainstop.stats.layout import map_chunks, with_contiguous_series
 from chainstop.stats.moments import Moments
 
 #: ``read(start, stop, columns)`` gives those draws as ``(scalar, chain, draw)``.

@@ -13,10 +13,11 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from chainstop.arrays import Floats
 from chainstop.errors import SettingError
 from chainstop.stats.guard import guarded
 from chainstop.stats.lagged import centred, lagged_sums
-from chainstop.stats.layout import Floats, as_chains, per_scalar
+from chainstop.stats.layout import as_chains, per_scalar
 
 #: The normal deviate that leaves 5% in one tail, or in two.
 _DEVIATES = {1: 1.645, 2: 1.96}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from chainstop.stats.layout import Floats, Ints
+from chainstop.arrays import Floats, Ints
 
 #: Shorter rows are not worth the radix sort's extra calls.
 _SHORT_ROW = 1000

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from chainstop.arrays import Floats
 from chainstop.stats.guard import guarded
 from chainstop.stats.lagged import centred, dot, lagged_sums
-from chainstop.stats.layout import Floats, as_chains, per_scalar, vecdot
+from chainstop.stats.layout import as_chains, per_scalar, vecdot
 
 #: A chain counts as a straight line when its steps vary by less than this share of its spread.
 _STRAIGHT = 1e-9

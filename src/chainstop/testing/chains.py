@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from chainstop.criteria.criterion import is_number, whole_number
+from chainstop.arguments import is_number, whole_number
+from chainstop.arrays import Floats
 from chainstop.errors import SettingError
-from chainstop.stats.layout import Floats
 
 Shape = tuple[int, ...]
 

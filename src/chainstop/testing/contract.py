@@ -7,14 +7,15 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from chainstop.arguments import whole_number
 from chainstop.criteria import Criterion
-from chainstop.criteria.criterion import whole_number
 from chainstop.draws import Draws
 from chainstop.errors import ChainstopError, SettingError, describe, suggest
 from chainstop.settings import parse_settings
 from chainstop.testing.cases import Cases
 from chainstop.testing.trial import Trial, run_trial
-from chainstop.views.text import number, plain, table
+from chainstop.views.text import table
+from chainstop.wording import number, plain
 
 #: A significance test fails some healthy runs by design, so a healthy case gets this many seeds.
 _SEEDS = 3

@@ -10,9 +10,9 @@ from typing import Any
 from chainstop.criteria import Criterion
 from chainstop.draws import Draws, Scalars, Selection
 from chainstop.draws.convert import group_of
-from chainstop.monitor.rule import Rule
-from chainstop.monitor.statistics import Statistics
-from chainstop.monitor.table import MemoryTable
+from chainstop.draws.table import MemoryTable
+from chainstop.estimates.cache import Statistics
+from chainstop.rule.streaks import Rule
 
 _EVERY = 50
 

@@ -10,7 +10,8 @@ from importlib import resources
 from typing import TYPE_CHECKING
 
 from chainstop.views.parameters import COLUMNS, Show, parameter_rows
-from chainstop.views.text import CRITERIA_HEADER, VERDICTS, criteria_rows, plain, run_summary
+from chainstop.views.text import CRITERIA_HEADER, VERDICTS, criteria_rows, run_summary
+from chainstop.wording import plain
 
 if TYPE_CHECKING:
     from chainstop.report import Report

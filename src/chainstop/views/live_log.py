@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from chainstop.views.live_screens import encodable
 from chainstop.views.live_text import final_title, outlook, progress_title, rows
-from chainstop.views.text import plain
+from chainstop.wording import plain
 
 if TYPE_CHECKING:
     from chainstop.report import CriterionResult, Progress, Report

@@ -7,15 +7,8 @@ import textwrap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Literal
 
-from chainstop.views.text import (
-    CRITERIA_HEADER,
-    VERDICTS,
-    count,
-    criteria_rows,
-    plain,
-    run_summary,
-    table,
-)
+from chainstop.views.text import CRITERIA_HEADER, VERDICTS, criteria_rows, run_summary, table
+from chainstop.wording import count, plain
 
 if TYPE_CHECKING:
     from chainstop.report import CriterionResult, Progress, Report

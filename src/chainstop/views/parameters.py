@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from chainstop.errors import SettingError, suggest
-from chainstop.views.text import number, plain
+from chainstop.wording import number, plain
 
 if TYPE_CHECKING:
     from chainstop.report import Report

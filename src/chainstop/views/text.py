@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
+
+from chainstop.wording import count, number, plain
 
 if TYPE_CHECKING:
     from chainstop.report import CriterionResult, Report
@@ -25,27 +26,6 @@ STOPS = {
 }
 CRITERIA_HEADER = ("criterion", "value", "needs", "streak", "result", "worst")
 _WIDTH = 80
-
-
-def plain(text: object) -> str:
-    """Users' text with control characters spelt out, so that it cannot steer a terminal."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
-
-
-def number(value: float, threshold: float | None = None) -> str:
-    """A value to about four figures, or as many as tell it from `threshold`."""
-    if not math.isfinite(value):
-        return "n/a" if math.isnan(value) else str(value)
-    for extra in range(8):
-        whole = 1000 <= abs(value) < 1e9
-        text = f"{value:,.{extra}f}" if whole else f"{value:.{extra + 3 + (abs(value) >= 1)}g}"
-        if value == threshold or float(text.replace(",", "")) != threshold:
-            break
-    return text
-
-
-def count(amount: int, noun: str) -> str:
-    return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
 
 
 def shortfall(name: str, result: CriterionResult) -> str:

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from chainstop.arrays import Floats
 from chainstop.stats.compiled.jit import at, count_bits, jit, whole
 from chainstop.stats.compiled.products import LAGS, MARGIN, add_products
-from chainstop.stats.layout import Floats
 
 #: Beyond this many pairs of lags, a Fourier transform is quicker than products, and than bits.
 _MOST_PAIRS, _MOST_PAIRS_OF_BITS = 320, 4096

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from chainstop.arrays import Floats
 from chainstop.stats.compiled.jit import at, bits_of, jit
-from chainstop.stats.layout import Floats
 
 _DIGIT = 11
 _BUCKETS = 1 << _DIGIT

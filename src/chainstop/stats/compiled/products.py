@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from chainstop.arrays import Floats
 from chainstop.stats.compiled.jit import jit
-from chainstop.stats.layout import Floats
 
 LAGS = 16
 #: Zeros that `add_products` needs before a series, and after it besides one for each draw of lag.

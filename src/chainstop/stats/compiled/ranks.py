@@ -12,11 +12,11 @@ from typing import Any
 import numba
 import numpy as np
 
+from chainstop.arrays import Floats, Ints
 from chainstop.stats.compiled import ess
 from chainstop.stats.compiled.jit import array, jit, whole
 from chainstop.stats.compiled.levels import TALLY, find_levels
 from chainstop.stats.compiled.scores import count_below, fold, normal_quantiles, place, to_scores
-from chainstop.stats.layout import Floats, Ints
 
 
 @jit()

@@ -10,9 +10,9 @@ from typing import Any
 import numba
 import numpy as np
 
+from chainstop.arrays import Bools, Floats
 from chainstop.stats.compiled.jit import array, at, jit, unstrided
 from chainstop.stats.compiled.products import LAGS, MARGIN, add_products
-from chainstop.stats.layout import Bools, Floats
 
 _TILE = 32
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from chainstop.arrays import Floats
 from chainstop.stats.compiled.jit import at, bits_of, jit
-from chainstop.stats.layout import Floats
 
 #: Each halving of the tail probability is cut in four pieces, and each piece is good to 1e-13.
 _HALVINGS, _PIECES, _TERMS = 35, 4, 10

@@ -1,0 +1,27 @@
+"""Checking the names and numbers that users pass."""
+
+from __future__ import annotations
+
+import math
+import re
+from numbers import Integral, Real
+from typing import Any
+
+from chainstop.errors import SettingError
+
+
+def canonical(name: str) -> str:
+    """The form in which ``minAfactor``, ``min_afactor`` and ``--min-afactor`` are one name."""
+    return re.sub(r"[-_]", "", name).lower()
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """`value` as an int, or an error naming the setting."""
+    whole = isinstance(value, Integral) or (is_number(value) and value == int(value))
+    if isinstance(value, bool) or not whole or value < least:
+        raise SettingError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)

@@ -1,0 +1,122 @@
+"""The judged scalars as float64 ``(scalar, chain, draw)``."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chainstop.arrays import Bools, Floats, Ints
+from chainstop.draws import Draws, Scalars, Selection
+from chainstop.draws.pieces import assemble, slabs
+from chainstop.draws.roles import Roles
+
+#: A live run is held whole up to this many values.
+_SMALL = 1 << 19
+
+
+def fill_blanks(values: Floats, blank: Bools) -> Floats:
+    """Make the `blank` rows 0 where they are NaN, and NaN where they are not, in place.
+
+    One that is NaN throughout is then a constant, which costs nothing and spoils no statistic. One
+    that is NaN only at times is still not finite.
+    """
+    if blank.any():
+        values[blank] = np.where(np.isnan(values[blank]), 0.0, np.nan)
+    return values
+
+
+class Table:
+    """Reads the scalars from wherever `draws` holds them."""
+
+    def __init__(self, draws: Draws, scalars: Scalars) -> None:
+        self.draws, self.scalars = draws, scalars
+        self._roles: dict[int, Roles] = {}
+
+    @cached_property
+    def blank(self) -> Bools:
+        """The elements of deterministics that begin as NaN in every chain. Needs a first draw."""
+        draws, known = self.draws, bool(self.draws.free or self.draws.roles.discrete)
+        blank = np.zeros(self.scalars.size, bool)
+        spans = [span for name, span in self.scalars.spans.items() if name not in draws.free]
+        if spans and draws.length and (known or draws.roles.modelled):
+            columns = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+            blank[columns] = np.isnan(self.scalars.read(draws, 0, 1, columns)).all(axis=(1, 2))
+            # Where it is not known to be derived, a variable that is all NaN may just be broken.
+            for span in () if known else spans:
+                blank[span] &= not blank[span].all()
+        return blank
+
+    def roles_at(self, cut: int) -> Roles:
+        """The roles of the draws from `cut` on, of which there must be one."""
+        if cut not in self._roles:
+            self._roles = {cut: self.draws.roles.after(self.draws.posterior, cut)}
+        return self._roles[cut]
+
+    def follow(self, start: int, stop: int) -> None:
+        """Take note that a check wants draws `start` to `stop` of every scalar."""
+
+    def read(self, start: int, stop: int, columns: Ints | slice = slice(None)) -> Floats:
+        """Draws `start` to `stop` of `columns`. The caller must not write to the result."""
+        wanted = np.arange(self.scalars.size)[columns]
+        if (wanted[1:] > wanted[:-1]).all():
+            values = self.scalars.read(self.draws, start, stop, wanted)
+        else:
+            order = np.argsort(wanted)
+            values = self.scalars.read(self.draws, start, stop, wanted[order])[np.argsort(order)]
+        return fill_blanks(values, self.blank[wanted])
+
+    def _fill(self, out: Floats, start: int) -> Floats:
+        pieces = self.scalars.pieces()
+        assemble(pieces, slabs(self.draws, pieces, start, start + out.shape[2]), out)
+        return fill_blanks(out, self.blank)
+
+
+class MemoryTable(Table):
+    """Keeps its own copy of a finished run, with each series contiguous."""
+
+    def __init__(self, draws: Draws, scalars: Scalars, values: Floats | None = None) -> None:
+        super().__init__(draws, scalars)
+        shape = scalars.size, draws.chains, draws.length
+        self._values = self._fill(np.empty(shape), 0) if values is None else values
+
+    @classmethod
+    def holding(cls, values: Floats, ensemble: NDArray[Any] | None) -> MemoryTable:
+        """A table of unlabelled ``(scalar, chain, draw)`` values, which are not copied."""
+        draws = Draws({"x": values.transpose(1, 2, 0)}, ensemble=ensemble)
+        return cls(draws, Scalars(draws, Selection()), values)
+
+    def read(self, start: int, stop: int, columns: Ints | slice = slice(None)) -> Floats:
+        return self._values[columns, :, start:stop]
+
+
+class LiveTable(Table):
+    """Keeps a copy of only the latest draws of a growing run: all that most checks read."""
+
+    def __init__(self, draws: Draws, scalars: Scalars) -> None:
+        super().__init__(draws, scalars)
+        self._spare = _SMALL // (scalars.size * draws.chains)
+        #: Room for the draws from `first` on, `first`, and where those that it holds end.
+        self._window = np.empty((scalars.size, draws.chains, 0)), 0, 0
+        self._reach = 0
+
+    def follow(self, start: int, stop: int) -> None:
+        values, first, end = self._window
+        self._reach = max(self._reach, stop - start)
+        if start < first or stop > first + values.shape[2]:
+            # A new array, since what was read from the old one may still be in use.
+            first = end = max(0, stop - self._reach)
+            room = self._reach + max(2 * self._reach, self._spare)
+            values, self._reach = np.empty((*values.shape[:2], room)), 0
+        if stop > end:
+            stop = min(self.draws.length, first + values.shape[2])
+            self._fill(values[..., end - first : stop - first], end)
+        self._window = values, first, max(end, stop)
+
+    def read(self, start: int, stop: int, columns: Ints | slice = slice(None)) -> Floats:
+        values, first, end = self._window
+        if first <= start and stop <= end:
+            return values[columns, :, start - first : stop - first]
+        return super().read(start, stop, columns)

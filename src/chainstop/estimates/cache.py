@@ -1,0 +1,194 @@
+"""Statistics of any prefix of the kept draws, cached, and carried forward from check to check."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chainstop.arrays import Bools, Floats, Ints
+from chainstop.draws.table import Table
+from chainstop.errors import SettingError
+from chainstop.stats.autocorr import tau_and_window
+from chainstop.stats.between import RunningParts, compare, compare_ensembles
+from chainstop.stats.ess import mean_precision
+from chainstop.stats.layout import CHUNK, map_chunks
+from chainstop.stats.moments import Moments
+from chainstop.stats.rank import RANK_STATISTICS, Ranks, Scratch
+from chainstop.stats.running_tau import Read, RunningTau
+
+#: With a window longer than this, τ costs too much to update at every check.
+_LONG_WINDOW = 1024
+
+
+class Deferred(BaseException):
+    """τ is too costly to compute just for the record; ask again if the stop depends on it.
+
+    It passes through criteria, so it must not be caught by their ``except Exception``.
+    """
+
+
+def ensemble_members(ensemble: NDArray[Any] | None) -> list[Ints]:
+    """The chains of each ensemble."""
+    if ensemble is None:
+        return []
+    return [np.flatnonzero(ensemble == label) for label in dict.fromkeys(ensemble.tolist())]
+
+
+class Statistics:
+    """The `Source` behind ``stats``, for the draws of `table` from `cut` on."""
+
+    def __init__(self, table: Table, cut: int, *, join: bool = False, workers: int = 1) -> None:
+        self.table, self.cut, self.workers = table, cut, workers
+        self.scalars, self.chains = table.scalars, table.draws.chains
+        self.ensemble = table.draws.ensemble
+        self.members = ensemble_members(self.ensemble)
+        self.joined = max(1, len(self.members)) if join else 1
+        if self.joined > 1 and len({len(chains) for chains in self.members}) > 1:
+            raise SettingError(
+                "The radvel presets need the same number of walkers in each ensemble."
+            )
+        #: While set, `tau` may raise `Deferred`.
+        self.thrifty = False
+        self._cache: dict[tuple[str, int], Any] = {}
+        # Not a method: a cycle would keep a large block alive until the garbage collector ran.
+        self._read: Read = lambda start, stop, some: table.read(cut + start, cut + stop, some)
+        self._follow = lambda start, stop: table.follow(cut + start, cut + stop)
+        self._running_tau = RunningTau(
+            self._read, self._follow, self.scalars.size, self.chains, workers
+        )
+        self._parts = RunningParts()
+        self._scratch = Scratch()
+        self._expected: set[int] = set()
+        self._together = False
+        self._next_thrifty_tau = 0
+
+    def forget_before(self, n: int) -> None:
+        for key in [key for key in self._cache if key[1] < n]:
+            del self._cache[key]
+
+    @contextmanager
+    def expecting(self, lengths: Iterable[int], *, together: bool = True) -> Iterator[None]:
+        """A block in which rank statistics will be wanted at all `lengths`, which share a sort.
+
+        With `together` all three will be. Otherwise R-hat, much the cheapest, is found alone.
+        """
+        self._expected, self._together = set(lengths), together
+        try:
+            yield
+        finally:
+            self._expected, self._together = set(), False
+
+    def known(self, name: str, n: int) -> bool:
+        return (name, n) in self._cache
+
+    def values(self, n: int, columns: Ints) -> Floats:
+        return self._read(0, n, slice(None) if len(columns) == self.scalars.size else columns)
+
+    def moments(self, n: int) -> Moments:
+        return self._cached("moments", n, self._moments)
+
+    def tau(self, n: int) -> Floats:
+        """τ and its window, as two rows."""
+        return self._cached("tau", n, self._tau)
+
+    def between(self, n: int) -> Floats:
+        """Gelman-Rubin and Tz, as two rows."""
+        return self._cached("between", n, self._between)
+
+    def precision(self, n: int) -> Floats:
+        """ESS of the mean, its MCSE and the lag-1 autocorrelation, as three rows."""
+        return self._cached("precision", n, self._precision)
+
+    def ranks(self, n: int) -> Floats:
+        return self._cached("ranks", n, self._ranks)
+
+    def rank(self, name: str, n: int, columns: Ints | None = None) -> Floats:
+        """One rank statistic. The three share a sort, so they are usually computed together."""
+        row = RANK_STATISTICS.index(name)
+        if columns is None or self.known("ranks", n):
+            return self.ranks(n)[row, slice(None) if columns is None else columns]
+        wanted = RANK_STATISTICS if self._together or name != "rhat" else (name,)
+        return self._some_ranks(n, columns, [row], wanted)[row, columns]
+
+    def _cached(self, name: str, n: int, compute: Callable[[int], Any]) -> Any:
+        if (name, n) not in self._cache:
+            with np.errstate(all="ignore"):
+                self._cache[name, n] = compute(n)
+        return self._cache[name, n]
+
+    def _each(self, kernel: Callable[[Floats], Floats], n: int, some: Ints | None = None) -> Floats:
+        return map_chunks(
+            lambda span: kernel(self._read(0, n, span if some is None else some[span])),
+            self.scalars.size if some is None else len(some),
+            self.chains * n,
+            self.workers,
+        )
+
+    def _moments(self, n: int) -> Moments:
+        start = max((at for name, at in self._cache if name == "moments" and at < n), default=0)
+        if start:
+            self._follow(start, n)
+            return self._cache["moments", start].extended(self._read(start, n, slice(None)))
+        step = max(1, CHUNK // (self.chains * n))
+        spans = (slice(first, first + step) for first in range(0, self.scalars.size, step))
+        return Moments.stacked([Moments.of(self._read(0, n, span)) for span in spans])
+
+    def _tau(self, n: int) -> Floats:
+        if self.thrifty and n < self._next_thrifty_tau:
+            raise Deferred
+        if self.joined > 1:
+            tau = self._each(self._joined_tau, n)
+        else:
+            tau = self._running_tau.at(self.moments(n))
+        slow = tau[1].max() > _LONG_WINDOW
+        self._next_thrifty_tau = max(self._next_thrifty_tau, int(1.1 * n)) if slow else 0
+        return tau
+
+    def _joined_tau(self, x: Floats) -> Floats:
+        return tau_and_window(np.concatenate([x[:, chains] for chains in self.members], axis=-1))
+
+    def _between(self, n: int) -> Floats:
+        moments = self.moments(n)
+        if self.chains == 1:
+            self._follow(0, n)
+            return self._parts.at(self._read(0, n, slice(None))[:, 0], moments.exponent)
+        if len(self.members) > 1:
+            return compare_ensembles(moments, self.members)
+        return compare(moments.mean, moments.squares, n)
+
+    def _precision(self, n: int) -> Floats:
+        return self._each(mean_precision, n)
+
+    def _ranks(self, n: int) -> Floats:
+        return self._some_ranks(n, np.arange(self.scalars.size), slice(None), RANK_STATISTICS)
+
+    def _some_ranks(
+        self, n: int, columns: Ints, rows: list[int] | slice, wanted: Sequence[str]
+    ) -> Floats:
+        """The table of rank statistics at `n`. `columns` that lack `rows` get all of `wanted`."""
+        table, done = self._rank_table(n)
+        missing = columns[~done[rows][:, columns].all(axis=0)]
+        if not len(missing):
+            return table
+        wanted = [name for name in wanted if not done[RANK_STATISTICS.index(name), missing].all()]
+        kernel = Ranks(wanted, self._scratch, work=self.scalars.size * self.chains * n)
+        cells = np.ix_(np.array([RANK_STATISTICS.index(name) for name in wanted]), missing)
+        others = (at for at in self._expected if kernel.shares_work(self.chains, at))
+        unknown = (at for at in others if not self._rank_table(at)[1][cells].all())
+        lengths = sorted({n, *(unknown if n in self._expected else ())}, reverse=True)
+        found = self._each(lambda x: kernel.at(x, lengths), lengths[0], missing)
+        for at, values in zip(lengths, found, strict=True):
+            held, done = self._rank_table(at)
+            held[cells], done[cells] = values, True
+        return table
+
+    def _rank_table(self, n: int) -> tuple[Floats, Bools]:
+        """The rank statistics at `n`, and which of them have been computed."""
+        if ("some ranks", n) not in self._cache:
+            shape = len(RANK_STATISTICS), self.scalars.size
+            self._cache["some ranks", n] = np.empty(shape), np.zeros(shape, dtype=bool)
+        return self._cache["some ranks", n]

@@ -1,0 +1,145 @@
+"""The ``stats`` argument of a criterion."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chainstop.arrays import Floats, Ints
+from chainstop.draws import Scalars
+from chainstop.stats.moments import Moments
+
+
+class Source(Protocol):
+    """Computes and caches statistics of the first `n` kept draws, for every column."""
+
+    scalars: Scalars
+    chains: int
+    ensemble: NDArray[Any] | None
+    #: How many ensembles are joined end to end for τ: more than one only in RadVel's presets.
+    joined: int
+
+    def values(self, n: int, columns: Ints) -> Floats: ...
+    def moments(self, n: int) -> Moments: ...
+    def tau(self, n: int) -> Floats: ...
+    def between(self, n: int) -> Floats: ...
+    def precision(self, n: int) -> Floats: ...
+    def rank(self, name: str, n: int, columns: Ints | None = None) -> Floats: ...
+
+
+class Stats:
+    """One check's statistics, each computed when first asked for and shared by all criteria.
+
+    Arrays have one entry for each of `labels`: the selected scalars, less the constant ones.
+
+    Attributes:
+        draws: Kept draws per chain at this check.
+        every: Draws since the previous check.
+        chains: The number of chains or walkers.
+        ensemble: Each chain's ensemble, or None when the chains are not walkers.
+    """
+
+    def __init__(
+        self, source: Source, draws: int, every: int, columns: Ints, *, few: bool = False
+    ) -> None:
+        self._source, self._columns, self._few = source, columns, few
+        self.draws, self.every = draws, every
+        self.chains, self.ensemble = source.chains, source.ensemble
+
+    def earlier(self, draws: int) -> Stats:
+        """The statistics of the same scalars over only the first `draws` draws."""
+        if not 0 < draws <= self.draws:
+            raise ValueError(f"There are {self.draws} draws, so {draws} is not an earlier length.")
+        return Stats(self._source, draws, self.every, self._columns, few=self._few)
+
+    @property
+    def labels(self) -> NDArray[Any]:
+        """A label such as ``theta[Choate]`` for each scalar."""
+        return self._source.scalars.labels[self._columns]
+
+    @property
+    def variables(self) -> NDArray[Any]:
+        """The variable that each scalar belongs to."""
+        spans = self._source.scalars.spans
+        sizes = [span.stop - span.start for span in spans.values()]
+        return np.repeat(np.array(list(spans), dtype=object), sizes)[self._columns]
+
+    @cached_property
+    def values(self) -> Floats:
+        """The draws, read-only, as ``(chain, draw, scalar)``."""
+        values = self._source.values(self.draws, self._columns).transpose(1, 2, 0)
+        values.flags.writeable = False
+        return values
+
+    @property
+    def mean(self) -> Floats:
+        return self._source.moments(self.draws).pooled_mean[self._columns]
+
+    @property
+    def sd(self) -> Floats:
+        return self._source.moments(self.draws).sd[self._columns]
+
+    @property
+    def tau(self) -> Floats:
+        """The autocorrelation time, floored at 1: below that, N/τ and its change mean nothing."""
+        return np.maximum(self._source.tau(self.draws)[0, self._columns], 1)
+
+    @property
+    def tau_window(self) -> Floats:
+        """The number of lags M summed for `tau`."""
+        return self._source.tau(self.draws)[1, self._columns]
+
+    @property
+    def tau_draws(self) -> int:
+        """The N of N/τ: `draws`, times the number of ensembles where those are joined."""
+        return self.draws * self._source.joined
+
+    @property
+    def previous_tau(self) -> Floats:
+        """`tau` at the previous check, or NaN at the first."""
+        if self.draws <= self.every:
+            return np.full(len(self._columns), np.nan)
+        return self.earlier(self.draws - self.every).tau
+
+    @property
+    def gelman_rubin(self) -> Floats:
+        """Between ensembles if there are several, else chains, else quarters of the one chain."""
+        return self._source.between(self.draws)[0, self._columns]
+
+    @property
+    def tz(self) -> Floats:
+        """Ford's Tz, between the same groups as `gelman_rubin`."""
+        return self._source.between(self.draws)[1, self._columns]
+
+    @property
+    def rhat(self) -> Floats:
+        return self._rank("rhat")
+
+    @property
+    def ess_bulk(self) -> Floats:
+        return self._rank("ess_bulk")
+
+    @property
+    def ess_tail(self) -> Floats:
+        return self._rank("ess_tail")
+
+    @property
+    def ess_mean(self) -> Floats:
+        return self._source.precision(self.draws)[0, self._columns]
+
+    @property
+    def mcse_mean(self) -> Floats:
+        return self._source.precision(self.draws)[1, self._columns]
+
+    @property
+    def trend(self) -> Floats:
+        """The rise over the whole run of a straight line fitted to all chains."""
+        return self._source.moments(self.draws).trend[self._columns]
+
+    def _rank(self, name: str) -> Floats:
+        if self._few:
+            return self._source.rank(name, self.draws, self._columns)
+        return self._source.rank(name, self.draws)[self._columns]

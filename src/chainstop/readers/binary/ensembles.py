@@ -1,0 +1,147 @@
+"""The HDF5 files of emcee's backend and of RadVel, which both store (step, walker, parameter)."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from chainstop.draws import Draws
+from chainstop.draws.lazy import arranged, element
+from chainstop.readers import limits
+from chainstop.readers.binary import hdf5
+from chainstop.readers.joining import each_array_file, joined
+from chainstop.readers.lengths import noted, without_padding
+from chainstop.readers.reader import NoDrawsYet, Reader
+from chainstop.wording import listing
+
+_DEFAULT_GROUP = "mcmc"
+_ATTEMPTS = 5
+
+
+def walkers(chain: Any, log_prob: Any = None) -> Draws:
+    """One ensemble from a ``(step, walker, parameter)`` array, named as ArviZ names emcee's."""
+    by_walker = arranged(chain, (1, 0, 2))
+    posterior = {f"var_{i}": element(by_walker, i) for i in range(chain.shape[2])}
+    fits = log_prob is not None and log_prob.shape == chain.shape[:2]
+    return Draws(
+        posterior,
+        {"lp": arranged(log_prob, (1, 0))} if fits else {},
+        ensemble=np.zeros(chain.shape[1], dtype=int),
+        free=frozenset(posterior),
+        auto_burn=True,
+    )
+
+
+def _ensemble(path: Path, chain: Any, log_prob: Any, steps: int, budget: int) -> Draws:
+    if steps < 1:
+        raise NoDrawsYet("There are no draws yet.")
+    _, count, parameters = chain.shape
+    limits.check_declared([(count, steps, parameters)])
+    load = steps * count * parameters * chain.dtype.itemsize <= budget
+    if log_prob is not None and log_prob.shape[1:] == (count,) and len(log_prob) >= steps:
+        log_prob = hdf5.array_of(path, log_prob, load=load, rows=steps)
+    else:
+        log_prob = None
+    return walkers(hdf5.array_of(path, chain, load=load, rows=steps), log_prob)
+
+
+def _backends(group: Any, depth: int = 3) -> dict[str, Any]:
+    """The groups that emcee wrote, by name."""
+    found = {}
+    for name, child in hdf5.members(group, "Group").items():
+        if "nwalkers" in child.attrs and "ndim" in child.attrs:
+            found[name] = child
+        elif depth > 1:
+            found |= {f"{name}/{k}": v for k, v in _backends(child, depth - 1).items()}
+    return found
+
+
+def _emcee_groups(path: Path, file: Any, budget: int) -> Draws:
+    groups, notes = _backends(file), []
+    full = [name for name, group in groups.items() if group.attrs.get("iteration")]
+    wanted = [_DEFAULT_GROUP] if _DEFAULT_GROUP in groups else groups
+    if full and (empty := [name for name in wanted if name not in full]):
+        # The full group may be a burn-in or an earlier run, so it does not stand in.
+        raise NoDrawsYet(
+            f"There are no draws yet in the group {listing(empty)}, but there are in "
+            f"{listing(full)}. To judge that, copy it to a file of its own: "
+            f"h5copy -p -i {path.name} -o run.h5 -s {full[0]} -d {_DEFAULT_GROUP}"
+        )
+    if len(groups) > 1 and _DEFAULT_GROUP in groups:
+        others = listing([name for name in groups if name != _DEFAULT_GROUP])
+        notes.append(f"Only the group {_DEFAULT_GROUP} of {path.name} was judged, not {others}.")
+        groups = {_DEFAULT_GROUP: groups[_DEFAULT_GROUP]}
+    elif len(groups) > 1:
+        notes.append(f"The groups {listing(list(groups))} were taken as ensembles of one run.")
+    parts = {}
+    for name, group in groups.items():
+        chain, steps = group["chain"], int(group.attrs["iteration"])
+        if steps > len(chain):
+            raise ValueError(f"it records {steps:,} steps but holds {len(chain):,}")
+        part = _ensemble(path, chain, group.get("log_prob"), steps, budget // len(groups))
+        parts[f"{path} ({name})"] = part
+    return noted(joined(parts), *notes)
+
+
+def _read_emcee(path: Path, budget: int) -> Draws:
+    def read() -> Draws:
+        return hdf5.reading(path, lambda file: _emcee_groups(path, file, budget))
+
+    draws = read()
+    if not hdf5.is_recent(path):
+        return without_padding(draws)
+    # Without a lock, a read that overlaps a write can see zeros for rows that the file's index
+    # does not show yet. A later read would disagree with it.
+    for _ in range(_ATTEMPTS):
+        later = read()
+        if _continues(draws, later):
+            return without_padding(draws)
+        draws = later
+    raise NoDrawsYet("The file changed under every attempt to read it.")
+
+
+def _continues(earlier: Draws, later: Draws) -> bool:
+    if later.length < earlier.length:
+        return False
+    ours, theirs = ({**d.posterior, **d.sample_stats} for d in (earlier, later))
+    return ours.keys() == theirs.keys() and all(
+        np.array_equal(array, theirs[name][:, : earlier.length], equal_nan=True)
+        for name, array in ours.items()
+        if isinstance(array, np.ndarray)
+    )
+
+
+def _radvel_numbers(file: Any) -> list[int]:
+    found = (re.fullmatch(r"([0-9]+)_chain", name) for name in hdf5.members(file, "Dataset"))
+    return sorted(int(match[1]) for match in found if match)
+
+
+def _radvel_ensembles(path: Path, file: Any, budget: int) -> Draws:
+    numbers, parts = _radvel_numbers(file), {}
+    for number in numbers:
+        chain, log_prob = file[f"{number}_chain"], file.get(f"{number}_log_prob")
+        part = _ensemble(path, chain, log_prob, len(chain), budget // len(numbers))
+        parts[f"{path} ({number}_chain)"] = part
+    # RadVel empties its samplers when it cuts the burn-in, and then records how much that was.
+    burned = "burned" in file and bool(np.ravel(file["burned"])[0])
+    return replace(joined(parts), auto_burn=not burned, earliest_stop=0 if burned else None)
+
+
+def _read_radvel(path: Path, budget: int) -> Draws:
+    return without_padding(hdf5.reading(path, lambda file: _radvel_ensembles(path, file, budget)))
+
+
+def _is_emcee(path: Path, head: bytes) -> bool:
+    return hdf5.is_hdf5(head) and hdf5.reading(path, lambda file: bool(_backends(file)))
+
+
+def _is_radvel(path: Path, head: bytes) -> bool:
+    return hdf5.is_hdf5(head) and bool(hdf5.reading(path, _radvel_numbers))
+
+
+EMCEE = Reader("emcee HDF5", _is_emcee, each_array_file(_read_emcee), strict=True)
+RADVEL = Reader("RadVel HDF5", _is_radvel, each_array_file(_read_radvel), strict=True)

@@ -1,0 +1,126 @@
+"""Reading HDF5 without getting in the way of whoever is writing it."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from numpy.typing import NDArray
+
+from chainstop.draws.lazy import Box, LazyArray
+from chainstop.errors import ChainstopError, InputError, describe
+from chainstop.readers.binary.on_disk import Contiguous
+from chainstop.readers.reader import NoDrawsYet, naming, when_unlocked
+
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_ATTEMPTS, _PAUSE = 12, 0.02
+#: A file changed within this many seconds may have a writer.
+_RECENT = 60.0
+#: Chunks that do not fit HDF5's cache are read in many small pieces.
+_CACHE_BYTES = 32 << 20
+
+_T = TypeVar("_T")
+
+
+def is_hdf5(head: bytes) -> bool:
+    return any(head.startswith(_SIGNATURE, offset) for offset in (0, 512, 1024, 2048))
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Any]:
+    """The file, through a plain Python handle.
+
+    HDF5 then takes no lock, which would kill a writer in another process, and does not tie this
+    handle to others in this process, whose modes would have to agree with it.
+    """
+    import h5py
+
+    with (
+        path.open("rb", buffering=0) as handle,
+        h5py.File(handle, "r", locking=False, rdcc_nbytes=_CACHE_BYTES) as file,
+    ):
+        yield file
+
+
+def is_recent(path: Path) -> bool:
+    return time.time() - path.stat().st_mtime < _RECENT
+
+
+def reading(path: Path, read: Callable[[Any], _T]) -> _T:
+    """``read(file)``, tried again if it fails while the file may be being written."""
+    _flush_own_handles(path)
+
+    def once() -> _T:
+        with opened(path) as file:
+            return read(file)
+
+    attempt = 0
+    while True:
+        try:
+            return when_unlocked(once)
+        except (ChainstopError, MemoryError, PermissionError, FileNotFoundError):
+            raise
+        except Exception as error:
+            attempt += 1
+            if not is_recent(path):
+                raise InputError(
+                    f"The HDF5 file is truncated or damaged ({describe(error)})."
+                ) from error
+            if attempt == _ATTEMPTS:
+                raise NoDrawsYet(
+                    f"The HDF5 file is truncated, damaged or being written ({describe(error)})."
+                ) from error
+            time.sleep(_PAUSE)
+
+
+def _flush_own_handles(path: Path) -> None:
+    """Let what this process has written reach the disk. RadVel never closes its file."""
+    from h5py import h5f
+
+    # Another thread may close a handle at any moment.
+    with suppress(OSError, ValueError, RuntimeError):
+        for handle in h5f.get_obj_ids(types=h5f.OBJ_FILE):
+            with suppress(OSError, ValueError, RuntimeError):
+                if handle.get_intent() != h5f.ACC_RDONLY and path.samefile(
+                    os.fsdecode(handle.name)
+                ):
+                    h5f.flush(handle)
+
+
+def members(group: Any, kind: str) -> dict[str, Any]:
+    """The members that are a "Group" or a "Dataset". Links to other files are not followed."""
+    import h5py
+
+    own = (n for n in group if isinstance(group.get(n, getlink=True), h5py.HardLink))
+    found = {name: group[name] for name in own}
+    return {name: item for name, item in found.items() if isinstance(item, getattr(h5py, kind))}
+
+
+def array_of(path: Path, dataset: Any, *, load: bool, rows: int | None = None) -> Any:
+    """A dataset, or its first `rows`, in memory or left on disk."""
+    if load:
+        return dataset[:rows]
+    path, shape = path.absolute(), dataset.shape
+    offset = dataset.id.get_offset() if dataset.dtype.kind in "biuf" else None
+    read: Callable[[Box], NDArray[Any]] = (
+        _Dataset(path, dataset.name)
+        if offset is None
+        else Contiguous(path, offset, shape, dataset.dtype)
+    )
+    kept = shape if rows is None else (rows, *shape[1:])
+    return LazyArray(read, kept, dataset.dtype)
+
+
+@dataclass(frozen=True)
+class _Dataset:
+    path: Path
+    name: str
+
+    def __call__(self, box: Box) -> NDArray[Any]:
+        with naming(self.path):
+            return reading(self.path, lambda file: file[self.name][box])

@@ -1,0 +1,157 @@
+"""NumPy's .npy and .npz."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from chainstop.draws import Draws
+from chainstop.draws.lazy import LazyArray, arranged
+from chainstop.draws.names import statistic_name
+from chainstop.errors import InputError
+from chainstop.readers import limits
+from chainstop.readers.binary.axes import draws_come_first
+from chainstop.readers.binary.on_disk import Contiguous
+from chainstop.readers.joining import each_file
+from chainstop.readers.lengths import noted
+from chainstop.readers.named import from_arrays
+from chainstop.readers.reader import NoDrawsYet, Reader
+from chainstop.readers.unpacking import is_zip
+from chainstop.wording import listing
+
+
+def _recognises(path: Path, head: bytes) -> bool:
+    if not is_zip(head):
+        return head.startswith(np.lib.format.MAGIC_PREFIX)
+    import zipfile
+
+    with zipfile.ZipFile(path) as archive:
+        return any(name.endswith(".npy") for name in archive.namelist())
+
+
+def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """An array's shape, whether it is column-major, and its type."""
+    if np.lib.format.read_magic(stream) == (1, 0):
+        return np.lib.format.read_array_header_1_0(stream)
+    return np.lib.format.read_array_header_2_0(stream)
+
+
+def _pickled(what: str) -> InputError:
+    return InputError(
+        f"{what} holds Python objects as a pickle, which is never loaded because it can run code. "
+        "Save arrays of numbers instead."
+    )
+
+
+def _npy(path: Path, budget: int) -> dict[str, Any]:
+    with path.open("rb") as file:
+        shape, column_major, dtype = _header(file)
+        if dtype.hasobject:
+            raise _pickled("It")
+        size, offset = math.prod(shape) * dtype.itemsize, file.tell()
+        limits.check_total(size)
+        if (held := path.stat().st_size - offset) < size:
+            raise InputError(f"The file is truncated: it holds {held:,} of {size:,} bytes.")
+        if size <= budget or dtype.names:
+            limits.check_memory(size, "The array takes")
+            file.seek(0)
+            array = np.load(file, allow_pickle=False)
+            return {name: array[name] for name in dtype.names} if dtype.names else {"x": array}
+    order = range(len(shape))[:: -1 if column_major else 1]
+    stored = tuple(shape[axis] for axis in order)
+    on_disk = LazyArray(Contiguous(path.absolute(), offset, stored, dtype), stored, dtype)
+    return {"x": arranged(on_disk, order)}
+
+
+def _npz(path: Path) -> dict[str, Any]:
+    import zipfile
+
+    with zipfile.ZipFile(path) as archive:
+        names, size = [name for name in archive.namelist() if name.endswith(".npy")], 0
+        for name in names:
+            with archive.open(name) as stream:
+                shape, _, dtype = _header(stream)
+            if dtype.hasobject:
+                raise _pickled(repr(name.removesuffix(".npy")))
+            size += math.prod(shape) * max(dtype.itemsize, 8)
+        limits.check_memory(size, "Unpacked, the arrays take")
+        arrays = {}
+        for name in names:
+            with archive.open(name) as stream:
+                array = np.lib.format.read_array(stream, allow_pickle=False)
+            arrays[name.removesuffix(".npy")] = array
+        return arrays
+
+
+def _read_file(path: Path, files: int) -> Draws:
+    with path.open("rb") as file:
+        zipped = is_zip(file.read(4))
+    arrays = _npz(path) if zipped else _npy(path, limits.EAGER_BYTES // files)
+    numeric = {n: a for n, a in arrays.items() if a.dtype.kind in "biuf" and a.shape}
+    if not numeric:
+        raise InputError("It holds no array of real numbers, so no draws to judge.")
+    if not any(all(array.shape) for array in numeric.values()):
+        raise NoDrawsYet("There are no draws yet: the array is empty.")
+    oriented = _oriented(numeric, one_of_several=files > 1)
+    limits.check_declared(array.shape for array in oriented.posterior.values())
+    draws = noted(from_arrays(oriented.posterior), *oriented.notes)
+    if oriented.ensemble is not None:
+        draws = replace(draws, ensemble=oriented.ensemble, auto_burn=True)
+    if left_out := [n for n in arrays if n not in oriented.posterior and not statistic_name(n)]:
+        draws = noted(draws, f"Not judged, as they are not draws: {listing(left_out)}.")
+    return draws
+
+
+def _oriented(arrays: Mapping[str, Any], *, one_of_several: bool) -> Draws:
+    """Those of `arrays` that are by chain and draw, in that order, whatever their names."""
+    shapes = [array.shape for array in arrays.values()]
+    flat = [array for array in arrays.values() if len(array.shape) == 1]
+    tall = all(s[0] == shapes[0][0] and s[0] > max(s[1:], default=0) for s in shapes)
+    if len(flat) == len(arrays) or (
+        tall
+        and (
+            any(array.dtype.kind == "f" for array in flat)
+            or (one_of_several and max(map(len, shapes)) == 2)
+        )
+    ):
+        draws = _alike({n: arranged(a, (None, *range(len(a.shape)))) for n, a in arrays.items()})
+        if len(flat) == len(arrays):
+            return draws
+        return noted(draws, "Each file was read as one chain, with its draws on the first axis.")
+    draws = _alike({name: array for name, array in arrays.items() if len(array.shape) > 1})
+    if draws_come_first(list(draws.posterior.values())):
+        turned = {
+            n: arranged(a, (1, 0, *range(2, len(a.shape)))) for n, a in draws.posterior.items()
+        }
+        note = (
+            "Values are correlated along the first axis and not the second, so the axes were read "
+            f"as emcee's (step, walker, ...): {draws.chains:,} steps of {draws.length:,} walkers."
+        )
+        walkers = np.zeros(draws.length, dtype=int)
+        return Draws(turned, ensemble=walkers, notes=(note,))
+    if any(max(a.shape[:1] + a.shape[2:]) >= draws.length for a in draws.posterior.values()):
+        note = (
+            f"The axes were read as (chain, draw, ...): {draws.chains:,} chains of "
+            f"{draws.length:,} draws. If they are in another order, this verdict is void."
+        )
+        return replace(draws, notes=(note,))
+    return draws
+
+
+def _alike(arrays: Mapping[str, Any]) -> Draws:
+    """A statistic that does not fit the parameters is left out. A parameter must fit."""
+    shape = next((a.shape[:2] for n, a in arrays.items() if not statistic_name(n)), None)
+    odd = [n for n, a in arrays.items() if statistic_name(n) and shape not in (None, a.shape[:2])]
+    return Draws({name: array for name, array in arrays.items() if name not in odd})
+
+
+def _read(paths: Sequence[Path]) -> Draws:
+    return each_file(lambda path: _read_file(path, len(paths)))(paths)
+
+
+NUMPY = Reader("NumPy", _recognises, _read, strict=True)

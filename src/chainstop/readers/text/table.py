@@ -1,0 +1,104 @@
+"""Plain tables: a row for each draw and a column for each parameter."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from chainstop.draws import Draws
+from chainstop.draws.names import CHAIN, DRAW, folded
+from chainstop.errors import InputError
+from chainstop.readers.columns import check_distinct
+from chainstop.readers.joining import each_file
+from chainstop.readers.keys import Column
+from chainstop.readers.lengths import noted
+from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader
+from chainstop.readers.rows import from_rows
+from chainstop.readers.text.cells import number, split
+from chainstop.readers.text.grid import Grid, read_grid
+from chainstop.readers.text.layout import TableLayout, layout_of
+from chainstop.readers.text.lines import first_lines, lines_of
+
+_DIAGNOSTIC = re.compile(r"rhat(rank)?|neff|ess(bulk|tail)|(bulk|tail)ess|mcse(mean)?|semean")
+_MOMENT = re.compile(r"mean|median|sd|std|stddev|(hdi|q|eti)?[\d.]+%")
+_SUMMARY = (
+    "This is a summary, with a row for each parameter, not a chain of draws. Leave it out and "
+    "give the chains themselves."
+)
+
+
+def _recognises(path: Path, head: bytes) -> bool:
+    lines = first_lines(path, head)
+    if lines and lines[0].startswith("Inference for Stan model"):
+        raise NotAChain(_SUMMARY)
+    try:
+        layout = layout_of(lines)
+    except InputError:
+        return True  # reading it will say what is wrong
+    if layout and _is_summary(layout, lines):
+        raise NotAChain(_SUMMARY)
+    return layout is not None
+
+
+def _is_summary(layout: TableLayout, lines: Sequence[str]) -> bool:
+    names = [folded(name) for name in layout.names]
+    diagnostics = sum(bool(_DIAGNOSTIC.fullmatch(name)) for name in names)
+    moments = sum(bool(_MOMENT.fullmatch(name)) for name in names)
+    firsts = [split(line, layout.delimiter)[0] for line in lines[layout.start :][:5]]
+    named_rows = names[0] not in CHAIN and number(firsts[0]) is None
+    if named_rows and firsts[:3] == ["count", "mean", "std"]:
+        return True  # pandas' describe
+    # A model may well have parameters called mean and sd, or Neff.
+    return diagnostics + moments >= 2 and (named_rows or diagnostics >= 2 or "rhat" in names)
+
+
+def _read_file(path: Path, *, alone: bool) -> Draws:
+    layout = layout_of(lines_of(path))
+    if layout is None:
+        raise InputError("There are no rows of numbers.")
+    grid = read_grid(path, layout, is_cut=lambda last, _: layout.is_cut(last), labels=True)
+    if not len(grid.values):
+        raise NoDrawsYet("There are no draws yet.")
+    notes, table = list(grid.notes), _named(layout.names, grid)
+    unwritten = _unwritten(table)
+    if unwritten:
+        table = {name: column[:-unwritten] for name, column in table.items()}
+        notes.append(f"The last {unwritten:,} rows hold only zeros or NaN and are not draws.")
+    return noted(from_rows(table, alone=alone), *notes)
+
+
+def _named(names: Sequence[str], grid: Grid) -> dict[str, Column]:
+    """Columns by name. One without a name is an index if it is the first and whole."""
+    margins = {at for at in grid.empty if not names[at]}
+    if not any(names):  # between others, it is a parameter whose values are missing
+        filled = set(range(len(names))) - margins
+        margins -= set(range(min(filled, default=0), max(filled, default=0)))
+    pairs = [(names[at], column) for at, column in enumerate(grid.columns()) if at not in margins]
+    indexed = bool(pairs) and not pairs[0][0] and any(names)
+    if indexed and pairs[0][1].dtype.kind == "f":
+        indexed = bool((pairs[0][1] == pairs[0][1].round()).all())
+    labels = [name or f"var_{at}" for at, (name, _) in enumerate(pairs)]
+    if indexed:
+        labels[0] = ""
+    check_distinct(labels)
+    return {label: column for label, (_, column) in zip(labels, pairs, strict=True)}
+
+
+def _unwritten(table: dict[str, Column]) -> int:
+    """How many trailing rows are blank even in the column that counts draws."""
+    counted = any(folded(name) in DRAW for name in table)
+    if not counted or any(column.dtype.kind == "O" for column in table.values()):
+        return 0
+    zero = np.logical_and.reduce([column == 0 for column in table.values()])
+    missing = np.logical_and.reduce([np.isnan(column) for column in table.values()])
+    return int((zero | missing)[::-1].argmin())
+
+
+def _read(paths: Sequence[Path]) -> Draws:
+    return each_file(lambda path: _read_file(path, alone=len(paths) == 1))(paths)
+
+
+TABLE = Reader("plain table", _recognises, _read, strict=True)

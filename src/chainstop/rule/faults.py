@@ -1,0 +1,184 @@
+"""What makes draws unfit to pass, whatever the criteria say."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from chainstop.arrays import Bools, Ints
+from chainstop.estimates.cache import Statistics
+from chainstop.rule.stillness import name_scalars, stillness
+from chainstop.stats.guard import scaled
+from chainstop.stats.moments import Moments
+from chainstop.wording import listing
+
+#: A scalar that changes at most this often in the other chains may be flat in one by chance.
+_RARE_MOVES = 30
+#: A chain that stands still where it used to move this many times has frozen.
+_MISSED_MOVES = 50
+
+
+@dataclass(frozen=True)
+class Fault:
+    """Why a run cannot pass.
+
+    Attributes:
+        column: The first scalar at fault, where there is one.
+        final: Whether no later draws could make up for it.
+    """
+
+    status: Literal["not_mixing", "undetermined"]
+    message: str
+    column: int | None = None
+    final: bool = False
+
+
+@dataclass(frozen=True)
+class Health:
+    """Which scalars are judged at one check, and the fault, if any."""
+
+    constant: Bools
+    judged: Ints
+    fault: Fault | None
+
+
+def examine(source: Statistics, n: int) -> Health:
+    """Look over the first `n` kept draws."""
+    moments = source.moments(n)
+    with np.errstate(all="ignore"):
+        # Within rounding: the diagonal of a correlation matrix is 1 give or take the last bit.
+        constant = moments.sd <= 2 * np.finfo(float).eps * abs(moments.origin[:, 0])
+        fault = (
+            _not_finite(source, moments, ~np.isfinite(moments.pooled_variance))
+            or _never_moved(source, n, constant)
+            or _frozen(source, moments, constant)
+            or _not_chains(source, moments, constant)
+        )
+    if fault is None and source.table.draws.doubt:
+        fault = Fault("undetermined", source.table.draws.doubt)
+    return Health(constant, np.flatnonzero(~constant), fault)
+
+
+def name_chains(source: Statistics, chains: Ints) -> str:
+    """``chains 0 and 2``, or ``walker 7``."""
+    draws = source.table.draws
+    noun = "chain" if draws.ensemble is None else "walker"
+    labels = draws.labels_of("chain", draws.chains)[chains].tolist()
+    if draws.ensemble is not None and len(source.members) > 1:
+        labels = [
+            f"{c} (ensemble {e})" for c, e in zip(labels, draws.ensemble[chains], strict=True)
+        ]
+    return f"{noun}{'s' if len(labels) > 1 else ''} {listing(labels)}"
+
+
+def _not_finite(source: Statistics, moments: Moments, bad: Bools) -> Fault | None:
+    if not bad.any():
+        return None
+    columns = np.flatnonzero(bad)
+    chains = np.flatnonzero(~np.isfinite(moments.last[columns] + moments.squares[columns]).all(0))
+    if not np.isfinite(moments.origin[columns]).all():
+        values = source.values(moments.draws, columns[:5])
+        chains = np.flatnonzero(~np.isfinite(values).all(axis=(0, 2)))
+    # A blank scalar was NaN in every chain, whichever have given it a number since.
+    some = len(chains) and not source.table.blank[bad].any()
+    where = f" in {name_chains(source, chains)}" if some else ""
+    return Fault(
+        "undetermined",
+        f"There is NaN or infinity among the draws of {listing(source.scalars.labels[columns])}"
+        f"{where}. Mend the model, or leave the variable out with var_names.",
+        int(columns[0]),
+        final=True,
+    )
+
+
+def _never_moved(source: Statistics, n: int, constant: Bools) -> Fault | None:
+    if not constant.any():
+        return None
+    stuck = stillness(source, n, constant).stuck
+    if stuck.any():
+        draws, column = source.table.draws, int(stuck.argmax())
+        name = next(name for name, span in source.scalars.spans.items() if column < span.stop)
+        remedy = (
+            "If it cannot change unless another does, sum it out or update them together; if its "
+            "value is certain, start it at another or leave it out with var_names."
+            if name in draws.roles.discrete
+            else "Check the starting point and the step size."
+        )
+        return Fault(
+            "not_mixing" if n >= _MISSED_MOVES else "undetermined",
+            f"The free variable {name_scalars(source, stuck)} never moved in any chain. {remedy}",
+            column,
+        )
+    if constant.all():
+        return Fault("undetermined", "Every variable is constant, so there is nothing to judge.")
+    return None
+
+
+def _frozen(source: Statistics, moments: Moments, constant: Bools) -> Fault | None:
+    n, moves, still = moments.draws, moments.moves, moments.still
+    long = still >= min(n, max(2 * _MISSED_MOVES, n // 4))
+    long[constant] = False
+    if not long.any():
+        return None
+    flat = moves == 0
+    moving = (~flat).sum(axis=1, keepdims=True)
+    usual_moves = moves.sum(axis=1, keepdims=True) / np.maximum(moving, 1)
+    # A value that the moving chains mostly sit at lies within one sd of their mean (Cantelli).
+    centre = np.where(flat, 0, moments.mean).sum(axis=1, keepdims=True) / moving
+    spread = np.where(flat, 0, moments.squares / n + (moments.mean - centre) ** 2)
+    usual_value = (moments.mean - centre) ** 2 <= spread.sum(axis=1, keepdims=True) / moving
+    frozen = flat & ~(usual_value & (usual_moves <= _RARE_MOVES))
+    frozen |= ~flat & (moves * still >= _MISSED_MOVES * (n - still))
+    frozen &= long
+    if not frozen.any():
+        return None
+    columns, chains = np.flatnonzero(frozen.any(axis=1)), np.flatnonzero(frozen.any(axis=0))
+    labels = listing(source.scalars.labels[columns], 3)
+    # In a very short run a healthy chain can still be waiting for its first accepted move.
+    sure = n >= 2 * _MISSED_MOVES or usual_moves[columns].max() >= _RARE_MOVES / 2
+    who = name_chains(source, chains).capitalize()
+    return Fault(
+        "not_mixing" if sure else "undetermined",
+        f"{who} {'is' if len(chains) == 1 else 'are'} frozen: {labels} did not move in the last "
+        f"{still[frozen].min():,} draws. More draws are unlikely to help; restart from better "
+        "initial values, or with a smaller step.",
+        int(columns[0]),
+    )
+
+
+def _not_chains(source: Statistics, moments: Moments, constant: Bools) -> Fault | None:
+    """Chains that are copies of each other, or really the draws of a transposed array."""
+    n, chains = moments.draws, source.chains
+    if chains == 1 or constant.all():
+        return None
+    column = int(np.argmax(np.where(constant, -1, moments.moves[:, 0])))
+    means = moments.mean[column]
+    if chains >= 100:
+        ends = moments.last, moments.first
+        step = [np.diff(scaled(end, moments.exponent)[column]) for end in ends]
+        spread = moments.squares[column].mean() / n + means.var()
+        if (
+            max(np.mean(d**2) for d in step) < 0.7 * spread
+            and np.mean(np.diff(means) ** 2) < 0.7 * means.var() < 7 * spread / n
+        ):
+            return Fault(
+                "undetermined",
+                f"Neighbouring chains are nearly equal, as if the {chains:,} chains were draws. "
+                "Arrays must be (chain, draw, ...); emcee's get_chain() needs .swapaxes(0, 1).",
+            )
+    order = np.argsort(means)
+    for at in np.flatnonzero(means[order[1:]] == means[order[:-1]]):
+        pair = np.sort(order[at : at + 2])
+        alike = all((np.diff(part[:, pair]) == 0).all() for part in (moments.mean, moments.squares))
+        if alike and moments.moves[column, pair[0]] > _RARE_MOVES:
+            values = source.values(n, np.array([column]))[0]
+            if np.array_equal(values[pair[0]], values[pair[1]]):
+                return Fault(
+                    "undetermined",
+                    f"{name_chains(source, pair).capitalize()} are identical, so their agreement "
+                    "proves nothing. Give each chain its own seed, and each file once.",
+                    final=True,
+                )
+    return None

@@ -1,0 +1,281 @@
+"""A live run, as a sampler adapter sees it: feed it draws, halt when it says, then finish."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from chainstop.draws import Draws, Scalars
+from chainstop.draws.idata import REPORT_ATTR, posterior_of, record_run, split_burn, to_idata
+from chainstop.draws.roles import Roles
+from chainstop.draws.table import LiveTable
+from chainstop.draws.tape import Tape
+from chainstop.errors import ConvergenceWarning, InputError, SettingError, describe, warn
+from chainstop.report import Progress, Report, StoppedBy
+from chainstop.runs.course import Course
+from chainstop.settings import Settings
+from chainstop.verdict.writing import build_report, unchecked_report
+from chainstop.views.live import LiveStatus
+from chainstop.views.text import run_summary
+from chainstop.wording import plain
+
+_log = logging.getLogger("chainstop")
+
+#: A check is put off by at most about this many seconds of sampling.
+_BATCH_SECONDS = 0.5
+
+
+@dataclass(frozen=True)
+class Run:
+    """A finished run: its draws, with burn-in split off and the report attached, and the report."""
+
+    idata: Any
+    report: Report
+
+
+class Watch:
+    """Records a run's draws and applies the rule to them.
+
+    After construction nothing here raises, except `feed` for a block of the wrong shape: a fault
+    in the checks is reported, and the draws go on being recorded.
+
+    Args:
+        template: The run's variables, dims and coords. Any draws in it are ignored. Selecting
+            variables that it lacks fails here, before any sampling.
+        max_draws: The cap on draws per chain, burn-in included.
+        existing: Draws per chain that the sampler already holds. The run will not stop short of
+            them.
+        status: The live display, which `finish` closes.
+        started: The ``time.monotonic()`` from which ``max_time`` counts.
+        workers: Threads for the costly statistics: the cores that the sampler leaves idle while it
+            waits for a check.
+
+    Attributes:
+        course: The cuts and checks so far.
+        notes: Warnings for the report, to which an adapter may add.
+        failure: Why checking has ended early, if a fault of ours has ended it.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        template: Draws,
+        *,
+        max_draws: int | None = None,
+        existing: int = 0,
+        status: LiveStatus | None = None,
+        started: float | None = None,
+        workers: int = 1,
+    ) -> None:
+        if {"chain", "draw"} & set(settings.selection.coords):
+            raise SettingError("coords cannot select chains or draws of a live run.")
+        settings = settings.for_run(template)
+        self.settings, self._status = settings, status
+        self._max_draws = None if max_draws is None else max(max_draws, existing)
+        self._started = time.monotonic() if started is None else started
+        self._tape = Tape(template)
+        empty = self._tape.template
+        table = LiveTable(empty, Scalars(empty, settings.selection))
+        for problem in table.scalars.unmatched:
+            _log.warning("chainstop: %s", plain(problem))
+        self.course = Course(settings, table, workers=workers)
+        self.course.floor = existing
+        self._pace_from: tuple[float, int] | None = None
+        self._seconds_per_draw: float | None = None
+        self.failure: str | None = None
+        self._report: Report | None = None
+        self._finished = self._told = False
+        self.stopped_by: StoppedBy | None = None
+        self.notes: list[str] = []
+
+    @property
+    def length(self) -> int:
+        """Draws per chain, burn-in included, that the run has: all fed, or those up to its stop."""
+        return self.course.checked if self.course.stopped_by else self._tape.length
+
+    @property
+    def next_check(self) -> int:
+        """The `length` at which the next check falls, or the cap if that is sooner."""
+        length = max(self.course.next_check, self._tape.length + 1)
+        if self.failure:
+            length = self._tape.length + self.settings.every
+        return length if self._max_draws is None else min(length, self._max_draws)
+
+    @property
+    def next_feed(self) -> int:
+        """The `length` up to which a sampler may go on before it feeds us.
+
+        Checks cost less in a batch, so those that cannot end the run wait, but only for a moment.
+        """
+        if self.failure or self.course.observers.want_checks or not self._seconds_per_draw:
+            return self.next_check
+        every = self.settings.every
+        more = every * int(_BATCH_SECONDS / (every * self._seconds_per_draw))
+        length = min(self.next_check + more, self.course.earliest_stop, self._max_draws or math.inf)
+        return max(self.next_check, int(length))
+
+    @property
+    def out_of_time(self) -> bool:
+        limit = self.settings.max_time
+        return limit is not None and time.monotonic() - self._started >= limit
+
+    def feed(
+        self, posterior: Mapping[str, Any], sample_stats: Mapping[str, Any] | None = None
+    ) -> bool:
+        """Add ``(chain, draw, ...)`` blocks of any length, and make the checks that fall in them.
+
+        Returns whether to halt; `stopped_by` then says why, and later blocks are ignored.
+        """
+        if self.stopped_by:
+            return True
+        self.keep(posterior, sample_stats)
+        self._advance()
+        if self.course.stopped_by:
+            self.stopped_by = self.course.stopped_by
+        elif self._max_draws is not None and self._tape.length >= self._max_draws:
+            self.stopped_by = "cap"
+        elif self.out_of_time:
+            self.stopped_by = "time"
+        return self.stopped_by is not None
+
+    def learn(self, roles: Roles) -> None:
+        """Take the roles as they stand after the sampler's warm-up, before the first block."""
+        self._tape.template = replace(self._tape.template, roles=roles)
+
+    def keep(
+        self, posterior: Mapping[str, Any], sample_stats: Mapping[str, Any] | None = None
+    ) -> None:
+        """Add blocks without checking them yet."""
+        table = self.course.table
+        table.draws = self._tape.template  # the tape grows in place only if nothing views it
+        try:
+            self._tape.append(posterior, sample_stats or {}, most=self._max_draws)
+        finally:
+            table.draws = self._tape.view()
+        self._report = None
+
+    def finish(self, stopped_by: StoppedBy | None = None) -> Report:
+        """End the run, once. `stopped_by` is used if the run has not already halted by itself.
+
+        Closes the display, tells observers, and warns if the run did not converge.
+        """
+        if not self._finished:
+            self._finished = True
+            self.stopped_by = self.course.stopped_by or self.stopped_by or stopped_by
+            self._report = None
+            report = self.report
+            self._show(lambda status: status.close(report))
+            known = len(self.course.errors)
+            self.course.observers.finished(report)
+            late = list(self.course.errors.values())[known:]
+            self._report = replace(report, warnings=[*report.warnings, *late])
+            warn_unless_converged(report)
+        return self.report
+
+    @property
+    def report(self) -> Report:
+        """The report on the draws so far."""
+        if self._report is None:
+            course = self.course
+            try:
+                if not self.failure:
+                    self._report = build_report(
+                        course.rule,
+                        self.length - course.cut,
+                        self.settings,
+                        converged=course.stopped_by == "criteria",
+                        stopped_by=self.stopped_by,
+                        notes=self.notes,
+                    )
+            except KeyboardInterrupt:
+                if not self._finished:
+                    raise
+                self.failure = "The final report was interrupted. chainstop.check makes another."
+            except Exception as error:
+                self._fail(error)
+        if self._report is None:
+            burn = min(self.course.cut, self.length)
+            self._report = unchecked_report(
+                self.settings,
+                self.failure or "",
+                stopped_by=self.stopped_by,
+                chains=self.course.table.draws.chains,
+                draws=self.length - burn,
+                burn=burn,
+                notes=self.notes,
+            )
+        return self._report
+
+    def idata(self) -> Any:
+        """The draws that were fed, with burn-in split off and the report attached."""
+        return self.attach(to_idata(self._tape.view().take(draws=slice(self.length))))
+
+    def attach(self, idata: Any) -> Any:
+        """Store the report in `idata`, this run's draws, and move burn-in to the warm-up groups."""
+        report = self.report
+        sizes = posterior_of(idata).sizes
+        shape = sizes.get("chain"), sizes.get("draw")
+        if report.burn and shape == (report.chains, report.burn + report.draws):
+            split_burn(idata, report.burn)
+        elif shape != (report.chains, report.draws):
+            raise InputError(
+                f"These draws are (chain, draw) = {shape}, but the report is about "
+                f"{(report.chains, report.draws)}, so it does not describe them."
+            )
+        earliest = max(0, self.course.floor - report.burn)
+        draws = self.course.table.draws
+        record_run(idata, draws.free, earliest, draws.roles.after(draws.posterior, report.burn))
+        posterior_of(idata).attrs[REPORT_ATTR] = report.to_json()
+        return idata
+
+    def _advance(self) -> None:
+        if self.failure or self._tape.length < self.course.next_check:
+            return
+        now, length = time.monotonic(), self._tape.length
+        since, base = self._pace_from = self._pace_from or (now, length)
+        self._seconds_per_draw = (now - since) / (length - base) if length > base else None
+        try:
+            self.course.advance(
+                self.course.table.draws,
+                self._update_status if self._status else None,
+                seconds_per_draw=self._seconds_per_draw,
+            )
+            self._tell_if_hopeless()
+        except Exception as error:
+            self._fail(error)
+
+    def _tell_if_hopeless(self) -> None:
+        """Say so at once, since the report may be hours away."""
+        rule = self.course.rule
+        fault = rule.health(rule.checks[-1]).fault if rule.checks and not self._told else None
+        if fault and fault.final:
+            self._told = True
+            _log.warning("chainstop: this run cannot pass. %s", plain(fault.message))
+
+    def _fail(self, error: Exception) -> None:
+        self.failure = (
+            f"chainstop itself failed ({describe(error)}), so it stopped checking. The draws are "
+            "intact."
+        )
+        _log.warning("%s", plain(self.failure), exc_info=error)
+
+    def _update_status(self, progress: Progress) -> None:
+        self._show(lambda status: status.update(progress))
+
+    def _show(self, action: Any) -> None:
+        try:
+            if self._status:
+                action(self._status)
+        except Exception as error:
+            self._status = None
+            self.notes.append(f"The live status failed ({describe(error)}) and was turned off.")
+
+
+def warn_unless_converged(report: Report) -> None:
+    """The one warning of a run that ended unconverged."""
+    if not report.converged:
+        warn(plain(f"Not converged ({run_summary(report)}). {report.message}"), ConvergenceWarning)

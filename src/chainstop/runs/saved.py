@@ -1,0 +1,176 @@
+"""Judging draws that already exist."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from chainstop.draws import Draws, Scalars
+from chainstop.draws.names import arviz_name
+from chainstop.draws.table import MemoryTable, Table
+from chainstop.estimates.blocked import BlockedStatistics, Meter, needs_blocks
+from chainstop.estimates.cache import Statistics
+from chainstop.readers.loading import draws_in
+from chainstop.report import Progress, Report
+from chainstop.rule.streaks import Rule
+from chainstop.runs.course import Course, burn_in_for
+from chainstop.runs.observers import Observers
+from chainstop.settings import Settings, parse_settings
+from chainstop.stats.ess import LEAST_DRAWS
+from chainstop.stats.layout import available_cores
+from chainstop.verdict.writing import build_report, latest_results
+from chainstop.views.live import open_status
+
+#: A run shorter than this is checked every sixth of its length, so that five checks still fit.
+_SHORT_RUN = 300
+#: A full history holds about this many checks before the deciding ones.
+_HISTORY_CHECKS = 60
+
+
+def check(data: Any, **settings: Any) -> Report:
+    """Apply the rule to the last checks of a run, counted back from its end.
+
+    Args:
+        data: The path or paths of one run, InferenceData, a DataTree, a Dataset, a dict of
+            ``(chain, draw, ...)`` arrays, one such array, a DataFrame, PyMC's ZarrTrace or a
+            fit of CmdStanPy's.
+        **settings: The settings that every entry point takes.
+    """
+    parsed = parse_settings(settings)
+    return check_draws(load(data, parsed), parsed)
+
+
+def replay(data: Any, **settings: Any) -> Report:
+    """Find where a live run would have stopped. Takes what `check` takes.
+
+    If it would not have, the report covers all the draws and `stopped_by` is "cap".
+    """
+    parsed = parse_settings(settings)
+    return replay_draws(load(data, parsed), parsed)
+
+
+def load(data: Any, settings: Settings) -> Draws:
+    """The draws in `data`, with any chains and draws that ``coords`` selects."""
+    draws = draws_in(data, settings.registry.readers)
+    # A sampler's statistic is judged like any variable when it is asked for by name.
+    asked = {
+        name: draws.sample_stats[known]
+        for name in settings.selection.var_names or ()
+        if name not in draws.posterior and (known := arviz_name(name)) in draws.sample_stats
+    }
+    return settings.selection.samples(replace(draws, posterior={**draws.posterior, **asked}))
+
+
+def check_draws(
+    draws: Draws, settings: Settings, *, full_history: bool = False, meter: Meter | None = None
+) -> Report:
+    """`check`. With `full_history`, the history also samples the earlier checks."""
+    settings = settings.for_run(draws)
+    scalars = Scalars(draws, settings.selection)
+    in_blocks = needs_blocks(draws, scalars)
+    table = Table(draws, scalars) if in_blocks else MemoryTable(draws, scalars)
+    cut = _find_cut(table, settings)
+    n = draws.length - cut
+    every = _narrowed(n, settings.every)
+    errors: dict[str, str] = {}
+
+    def checked(every: int) -> Rule:
+        deciding = range(n, max(every, LEAST_DRAWS) - 1, -every)[: settings.longest_streak][::-1]
+        latest = deciding[0] - every if full_history and deciding else 0
+        earlier = range(latest, every - 1, -every)
+        earlier = earlier[:: max(1, len(earlier) // _HISTORY_CHECKS)][::-1]
+        if in_blocks and deciding:
+            source: Statistics = BlockedStatistics(
+                table, cut, earlier, deciding, every, join=settings.radvel, meter=meter
+            )
+        else:
+            source = _source(table, cut, settings)
+        rule = Rule(settings.criteria, source, every, errors, strays=settings.strays)
+        if every >= min(settings.every, LEAST_DRAWS):
+            _record_earlier(rule, earlier, costly=not in_blocks)
+            for at in deciding:
+                rule.record(at, thrifty=False)
+        return rule
+
+    rule = checked(every)
+    converged = rule.satisfied()
+    if not converged and every != settings.every and n % settings.every == 0:
+        # With short streaks a live run can stop under 300 draws, and it must pass here too.
+        as_live = checked(settings.every)
+        if as_live.satisfied():
+            rule, converged = as_live, True
+    converged = converged and n >= settings.least_saved
+    report = build_report(rule, n, settings, converged=converged, stopped_by=None)
+    observers = Observers(settings, errors)
+    if rule.checks and observers.want_checks:
+        last = Progress(draws.chains, n, cut, latest_results(rule), report.draws_needed, None, None)
+        observers.checked(last)
+    return _observed(report, observers, errors)
+
+
+def replay_draws(draws: Draws, settings: Settings, *, meter: Meter | None = None) -> Report:
+    """`replay`."""
+    settings = settings.for_run(draws)
+    table = MemoryTable(draws, Scalars(draws, settings.selection))
+    course = Course(settings, table, workers=available_cores())
+    status = open_status(settings.progress) if settings.progress is not None else None
+
+    def listen(progress: Progress) -> None:
+        if status:
+            status.update(progress)
+        if meter:
+            meter(progress.burn + progress.draws, draws.length)
+
+    report = None
+    try:
+        course.advance(draws, listen if status or meter else None, survey=True)
+        report = build_report(
+            course.rule,
+            (course.checked if course.stopped_by else draws.length) - course.cut,
+            settings,
+            converged=course.stopped_by == "criteria",
+            stopped_by=course.stopped_by or "cap",
+        )
+    finally:
+        if status:
+            status.close(report)
+    return _observed(report, course.observers, course.errors)
+
+
+def _source(table: Table, cut: int, settings: Settings) -> Statistics:
+    return Statistics(table, cut, join=settings.radvel, workers=available_cores())
+
+
+def _narrowed(length: int, every: int) -> int:
+    return max(1, min(every, length // 6)) if length < _SHORT_RUN else every
+
+
+def _find_cut(table: Table, settings: Settings) -> int:
+    """The cut that a live run would have reached by the end of these draws."""
+    length = table.draws.length
+    every = _narrowed(length, settings.every)
+    burn_in = burn_in_for(settings, table, every, _source(table, 0, settings))
+    cut = 0
+    for total in range(every, length + 1, every) or [max(length, 1)]:
+        cut = burn_in.cut_at(total) if length else 0
+    return cut
+
+
+def _record_earlier(rule: Rule, checks: Sequence[int], *, costly: bool) -> None:
+    """Add `checks` to the history, with the `costly` criteria at a few of them."""
+    next_costly = 0.0
+    for n in checks:
+        rule.record(n, thrifty=False)
+        rule.source.tau(n)
+        rule.note_tau(n)
+        if costly and n >= next_costly:
+            next_costly = 1.3 * n
+            for criterion in rule.criteria:
+                rule.evaluate(criterion, n)
+
+
+def _observed(report: Report, observers: Observers, errors: dict[str, str]) -> Report:
+    observers.finished(report)
+    late = [message for message in errors.values() if message not in report.warnings]
+    return replace(report, warnings=[*report.warnings, *late]) if late else report

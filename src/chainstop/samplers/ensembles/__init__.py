@@ -1,0 +1,1 @@
+"""emcee and zeus."""

@@ -1,0 +1,116 @@
+"""The keywords that `run_nutpie` hands on to nutpie."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterable, Mapping
+from types import ModuleType
+from typing import Any
+
+from chainstop.arguments import is_number, whole_number
+from chainstop.errors import SettingError
+
+#: Keywords that some release of nutpie takes or documents. It cannot list its own, so these are for
+#: suggesting spellings, and for telling a keyword that it rejects from a misspelt setting of ours.
+_TUNABLE = frozenset(
+    {
+        "adaptation",
+        "check_turning",
+        "dynamic_step_size",
+        "early_window_switch_freq",
+        "exact_normal_trajectory",
+        "extra_doublings",
+        "initial_step",
+        "mass_matrix_eigval_cutoff",
+        "mass_matrix_gamma",
+        "mass_matrix_switch_freq",
+        "max_energy_error",
+        "max_step_size",
+        "maxdepth",
+        "microcanonical_trajectory",
+        "mindepth",
+        "momentum_decoherence_length",
+        "num_try_init",
+        "progress_callback",
+        "sampler",
+        "step_size",
+        "step_size_adam_learning_rate",
+        "step_size_adapt_method",
+        "step_size_jitter",
+        "store_divergences",
+        "store_gradient",
+        "store_mass_matrix",
+        "store_transformed",
+        "store_unconstrained",
+        "subsample_frequency",
+        "target_accept",
+        "target_integration_time",
+        "train_on_orbit",
+        "trajectory",
+        "use_grad_based_mass_matrix",
+        "window_switch_freq",
+    }
+)
+#: ``nutpie.sample`` translates these itself, though its signature no longer shows them.
+_DEPRECATED = {"low_rank_modified_mass_matrix", "transform_adapt"}
+_SETTINGS_CLASSES = {"nuts": "PyNutsSettings", "mclmc": "PyMclmcSettings"}
+
+_REFUSED = {
+    "draws": "The rule decides the number of draws. Set the cap with max_draws.",
+    "num_draws": "The rule decides the number of draws. Set the cap with max_draws.",
+    "num_chains": "Use chains.",
+    "blocking": "It returns when the run has stopped.",
+    "return_raw_trace": "The draws are returned as run.idata.",
+    "zarr_store": "Save run.idata once the run has stopped.",
+    "random_seed": "Use seed.",
+    "max_treedepth": "nutpie calls it maxdepth.",
+}
+
+
+def option_names(nutpie: ModuleType, given: Iterable[str]) -> set[str]:
+    """Every keyword that is not one of our settings, with any of `given` that nutpie has."""
+    probed = {name for name in given for kind in _SETTINGS_CLASSES if _takes(nutpie, kind, name)}
+    return _named(nutpie) | probed | _TUNABLE | _REFUSED.keys() | {"max_draws", "compile_kwargs"}
+
+
+def checked_options(
+    nutpie: ModuleType, options: Mapping[str, Any], *, seed: Any, tune: Any
+) -> dict[str, Any]:
+    """Keywords for ``nutpie.sample``, without those that it would reject, ignore or crash on."""
+    for name, remedy in _REFUSED.items():
+        if name in options:
+            raise SettingError(f"run_nutpie does not take {name}. {remedy}")
+    for name in sorted(options.keys() - _named(nutpie)):
+        takes = {kind: _takes(nutpie, kind, name) for kind in _SETTINGS_CLASSES}
+        chosen = "nuts" if name == "sampler" else str(options.get("sampler", "nuts"))
+        if takes.get(chosen) is False:
+            others = "".join(f" except with sampler={kind!r}" for kind in takes if takes[kind])
+            raise SettingError(f"nutpie {nutpie.__version__} does not take {name}{others}.")
+    tune = options.get("num_tune") if tune is None else tune
+    accept = options.get("target_accept", 0.8)
+    if not is_number(accept) or not 0 < accept < 1:
+        raise SettingError(f"target_accept must be between 0 and 1, not {accept!r}.")
+    return {
+        "progress_bar": False,
+        **options,
+        "seed": None if seed is None else whole_number("seed", seed, 0),
+        "tune": None if tune is None else whole_number("tune", tune, 1),
+    }
+
+
+def _named(nutpie: ModuleType) -> set[str]:
+    parameters = inspect.signature(nutpie.sample).parameters
+    return set(parameters) - {"compiled_model", "kwargs"} | _DEPRECATED
+
+
+def _takes(nutpie: ModuleType, sampler: str, name: str) -> bool | None:
+    """Whether nutpie's settings for `sampler` have `name`, or None if they cannot be asked."""
+    try:
+        settings = getattr(nutpie._lib, _SETTINGS_CLASSES[sampler]).Diag(0)
+    except (AttributeError, TypeError):
+        return None
+    try:
+        setattr(settings, name, object())
+    except Exception as error:  # for a name that it has, it refuses the value instead
+        return not isinstance(error, AttributeError)
+    return True

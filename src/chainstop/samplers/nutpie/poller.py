@@ -1,0 +1,117 @@
+"""When to look at nutpie's trace, and when to give up on a chain."""
+
+from __future__ import annotations
+
+import math
+import time
+
+from chainstop.runs.live import Watch
+from chainstop.samplers.interrupts import CtrlC
+from chainstop.samplers.nutpie.sampler import BackgroundChains, ChainError
+from chainstop.samplers.nutpie.trace import Layout, Snapshot
+
+#: Bounds, in seconds, on the wait between looks at the trace. A costly look stretches the upper.
+_SHORTEST_WAIT, _LONGEST_WAIT = 0.01, 2.0
+#: Once a chain has died, the shortest is taken to be that one if it rests for this many seconds.
+_DEAD_AFTER = 1.0
+#: With a CPU to spare, the chains may grow by this factor while their draws are being checked.
+_HEAD_START = 1.25
+
+
+class TracePoller:
+    """Looks at the trace now and then, and feeds the watch the draws that every chain has.
+
+    When it looks decides only how many draws are wasted, never where the run stops.
+    """
+
+    def __init__(
+        self, sampler: BackgroundChains, layout: Layout, watch: Watch, cap: int, started: float
+    ) -> None:
+        self._sampler, self._layout, self._watch, self._cap = sampler, layout, watch, cap
+        settings = watch.settings
+        self._deadline = started + (settings.max_time or math.inf)
+        burn = settings.burn if isinstance(settings.burn, int) else 0
+        checks = max(settings.longest_streak, math.ceil(settings.least_live / settings.every))
+        self._earliest_stop = min(cap, burn + checks * settings.every)
+        self._first_check = min(cap, settings.every)
+        self._pace = math.inf  # seconds per draw of the slowest chain, erring on the fast side
+
+    def follow(self, ctrl_c: CtrlC) -> None:
+        """Sample until the watch halts or Ctrl-C is pressed, and leave no chain running."""
+        try:
+            self._poll(ctrl_c)
+        finally:
+            try:
+                if not self._watch.stopped_by:
+                    self._keep_the_rest()
+            finally:
+                failure = self._sampler.close()
+        # A chain that died beyond the stop is as good as one that was halted there.
+        if failure and self._watch.stopped_by not in ("criteria", "cap", "gave_up"):
+            raise failure
+        if not self._watch.stopped_by and not ctrl_c.pressed:
+            raise ChainError("a chain ended early")
+
+    def _poll(self, ctrl_c: CtrlC) -> None:
+        sampler = self._sampler
+        before, moved = sampler.latest, time.monotonic()
+        while not ctrl_c.pressed:
+            snapshot = sampler.look()
+            if min(snapshot.rows) > min(before.rows):
+                moved = snapshot.taken
+                self._pace = min(
+                    snapshot.sampled_for / min(snapshot.rows),
+                    (snapshot.sampled_for - before.sampled_for)
+                    / (min(snapshot.rows) - min(before.rows)),
+                )
+            # A thread came free, though even now no chain is at the cap.
+            lost = before.spare_started and max(snapshot.lengths) < self._cap
+            dead = lost and snapshot.taken - moved > _DEAD_AFTER
+            # Asking can cost the trace, so ask only when this copy has all that is to be had.
+            ended = (dead or snapshot.rows == before.rows) and sampler.ended()
+            if self._feed(snapshot) or dead or ended:
+                return
+            before = snapshot
+            ctrl_c.sleep(self._wait(snapshot))
+
+    def _feed(self, snapshot: Snapshot) -> bool:
+        watch = self._watch
+        # The watch halts for time only when fed, so tuning always leads to at least one check.
+        if snapshot.length < self._first_check:
+            return False
+        # Draws made during these checks may be past the stop, and may slow the checks down.
+        enough = snapshot.length * (1 if self._sampler.crowded else _HEAD_START)
+        with self._sampler.paused_after(self._until(max(self._earliest_stop, enough))):
+            block = self._layout.draws(snapshot, watch.length)
+            return watch.feed(block.posterior, block.sample_stats)
+
+    def _until(self, length: float) -> float:
+        """A forecast of the seconds of sampling until every chain has `length` draws."""
+        latest = self._sampler.latest
+        if length <= latest.length:
+            return 0.0
+        return (length - latest.length) * self._pace - (self._sampler.seconds - latest.sampled_for)
+
+    def _keep_the_rest(self) -> None:
+        snapshot = self._sampler.look()
+        if snapshot.length > self._watch.length:
+            block = self._layout.draws(snapshot, self._watch.length)
+            self._watch.keep(block.posterior, block.sample_stats)
+
+    def _wait(self, snapshot: Snapshot) -> float:
+        """Seconds until the next look, which will copy the whole trace."""
+        now, sampling, cost = time.monotonic(), self._sampler.seconds, snapshot.cost
+        if snapshot.length < self._earliest_stop:
+            wait = self._until(self._earliest_stop)
+            if wait > 20 * cost:  # an extra look costs less than an error in this forecast
+                wait *= 0.75
+            wait = max(wait, 2 * cost)
+        else:
+            # Over a run of T seconds, looks w apart cost cT/w and overshoot by about w.
+            wait = max(self._until(self._watch.next_check), math.sqrt(2 * cost * sampling))
+            wait = min(wait, max(self._until(self._cap), 2 * cost))
+        # The pace changes during tuning, so no wait may be longer than the run so far.
+        wait = min(wait, max(sampling, 2 * cost), max(_LONGEST_WAIT, 20 * cost))
+        if now < self._deadline:
+            wait = min(wait, self._deadline - now)
+        return max(wait, _SHORTEST_WAIT)

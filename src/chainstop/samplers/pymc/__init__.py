@@ -1,0 +1,1 @@
+"""`Stop`, and how it halts ``pm.sample`` from inside its callback."""

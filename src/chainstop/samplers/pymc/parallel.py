@@ -1,0 +1,165 @@
+"""Keeping PyMC's worker processes abreast of each other.
+
+PyMC runs `cores` chains to the cap before it starts the rest. But a worker sends a draw only when
+asked for one, so holding back that request parks it, and its core can go to the chain that is
+furthest behind. Each chain's draws are the same whenever it takes them.
+"""
+
+from __future__ import annotations
+
+import signal
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from chainstop.samplers.interrupts import interrupts_held
+from chainstop.samplers.pymc.completion import needs_completing, warn_incomplete
+from chainstop.samplers.pymc.errands import RemoteStep
+from chainstop.samplers.pymc.internals import override, require_names, restore
+from chainstop.samplers.pymc.run import LONGEST_TURN, WatchedRun
+
+#: Draws by which a chain may lead the slowest. Any beyond the stop are wasted.
+_LONGEST_LEAD = 2 * LONGEST_TURN
+#: A parked worker finishes the draw that it is on, so very short turns would overlap.
+_SHORTEST_TURN = 10
+#: Seconds after which a slow chain's turn ends early.
+_TURN_SECONDS = 1.0
+
+
+class _Worker:
+    """One of PyMC's ``ProcessAdapter`` objects, which calls `on_turn_end` in place of going on."""
+
+    def __init__(self, adapter: Any, on_turn_end: Any, *, started: bool) -> None:
+        require_names(adapter, "start write_next abort _num_samples _process _msg_pipe __dict__")
+        require_names(adapter._msg_pipe, "recv __dict__")
+        self.adapter, self._on_turn_end, self._started = adapter, on_turn_end, started
+        self._request, self._abort = adapter.write_next, adapter.abort
+        self._receive = adapter._msg_pipe.recv
+        self._end = self._least = 0
+        self._deadline = 0.0
+
+    @property
+    def length(self) -> int:
+        return self.adapter._num_samples
+
+    def take_over(self, before_abort: Callable[[], None]) -> None:
+        override(self.adapter, "write_next", self._after_draw)
+        override(self.adapter, "abort", partial(self._abort_quietly, before_abort))
+        override(self.adapter._msg_pipe, "recv", self._receive_or_interrupt)
+
+    def run_until(self, end: int) -> None:
+        self._end, self._least = end, self.length + _SHORTEST_TURN
+        self._deadline = time.monotonic() + _TURN_SECONDS
+        if not self._started:
+            self._started = True
+            self.adapter.start()
+        self._request()
+
+    def release(self) -> None:
+        restore(self.adapter, "write_next", "abort")
+        restore(self.adapter._msg_pipe, "recv")
+        # PyMC gives up waiting for a worker that is deep in a slow draw.
+        if self.adapter._process.is_alive():
+            self.adapter._process.kill()
+            self.adapter._process.join()
+
+    def _after_draw(self) -> None:
+        length = self.adapter._num_samples
+        if length >= self._end or (length >= self._least and time.monotonic() >= self._deadline):
+            self._on_turn_end(self)
+        else:
+            self._request()
+
+    def _receive_or_interrupt(self) -> Any:
+        """A worker that gets Ctrl-C just hangs up, which PyMC takes for a fatal error."""
+        try:
+            return self._receive()
+        except (EOFError, ConnectionError):
+            self.adapter._process.join(5)
+            if self.adapter._process.exitcode in {0, -signal.SIGINT}:
+                raise KeyboardInterrupt from None
+            raise
+
+    def _abort_quietly(self, first: Callable[[], None]) -> None:
+        first()
+        restore(self.adapter._msg_pipe, "recv")
+        self._abort()
+
+
+class Workers:
+    """Steers a run on several cores. Making one changes nothing; `take_over` does."""
+
+    def __init__(self, run: WatchedRun) -> None:
+        self._run, self._sampler = run, run.sampling.loop["sampler"]
+        require_names(self._sampler, "_samplers _active _inactive _max_active _make_active")
+        queued = self._sampler._inactive
+        self._workers = [
+            _Worker(adapter, self._park, started=adapter not in queued)
+            for adapter in self._sampler._samplers
+        ]
+        self._parked = [worker for worker in self._workers if worker.adapter in queued]
+        self._timed = run.watch.settings.max_time is not None
+        self._close = run.sampling.traces[0].close
+        incomplete = needs_completing(run.sampling.loop["step"])
+        self._steps = [RemoteStep(worker.adapter) for worker in self._workers if incomplete]
+        #: Why each chain's step method is not complete, once the workers have been told to end.
+        self._problems: list[str] = []
+
+    def take_over(self) -> None:
+        # PyMC closes the traces however its loop ends, and before it reads them.
+        override(self._run.sampling.traces[0], "close", self._end_then_close)
+        override(self._sampler, "_make_active", self._fill_cores)
+        for worker in self._workers:
+            worker.take_over(self._complete_steps)
+        for step in self._steps:
+            step.shield()
+
+    def on_draw(self, draw: Any) -> None:
+        if (self._timed or draw.draw_idx + 1 >= self._run.due) and self._run.check():
+            # With no chain active, PyMC's loop ends as it does at the cap.
+            self._sampler._active.clear()
+
+    def _park(self, worker: _Worker) -> None:
+        self._sampler._active.remove(worker.adapter)
+        self._parked.insert(0, worker)  # first among equals, which saves a change of process
+        self._fill_cores()
+
+    def _fill_cores(self) -> None:
+        active, run = self._sampler._active, self._run
+        # A slow stretch of tuning is no reason to hold the other chains back.
+        limit = max(min(w.length for w in self._workers), run.sampling.tune) + _LONGEST_LEAD
+        while self._parked and len(active) < self._sampler._max_active:
+            worker = min(self._parked, key=lambda parked: parked.length)
+            if worker.length >= limit:
+                break
+            self._parked.remove(worker)
+            active.append(worker.adapter)
+            worker.run_until(min(run.turn_end(worker.length, _SHORTEST_TURN), limit))
+
+    def _complete_steps(self) -> None:
+        """PyMC ends the workers before it closes the traces, so this cannot wait for `_release`."""
+        run, total = self._run, self._run.sampling.total
+        steps, self._steps = [step for step in self._steps if step.length < total], []
+        if not steps:
+            return
+        kept = run.watch.length if run.watch.stopped_by else run.shortest - run.sampling.tune
+        self._problems = ["a second Ctrl-C cut it short"]
+        with interrupts_held(insistent=True, deliver=False):
+            for step in steps:
+                step.ask_to_complete(max(kept, 0))
+            self._problems = [problem for step in steps for problem in step.problems()]
+        if kept <= 0:
+            self._problems = []
+
+    def _end_then_close(self) -> None:
+        self._run.end(self._release)
+        self._close()
+
+    def _release(self) -> None:
+        restore(self._run.sampling.traces[0], "close")
+        restore(self._sampler, "_make_active")
+        for worker in self._workers:
+            worker.release()
+        self._workers, self._parked = [], []
+        warn_incomplete(self._problems, self._run.watch.notes)

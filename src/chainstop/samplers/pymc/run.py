@@ -1,0 +1,126 @@
+"""One ``pm.sample`` under watch: feeding the rule from the traces, and ending them level."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from chainstop.errors import describe
+from chainstop.runs.live import Watch
+from chainstop.samplers.interrupts import interrupts_held
+from chainstop.samplers.pymc.internals import Sampling, require_names, return_tuning_draws
+from chainstop.samplers.pymc.traces import Block, TraceReader
+from chainstop.settings import Settings
+from chainstop.stats.layout import available_cores
+from chainstop.views.live import open_status
+
+#: The most draws that a chain takes before another has its turn.
+LONGEST_TURN = 50
+
+
+class WatchedRun:
+    """The side of a run that does not depend on how its chains are made to keep pace.
+
+    Making one changes nothing in PyMC.
+
+    Attributes:
+        due: The length, tuning included, that every trace must reach for the next checks.
+    """
+
+    def __init__(
+        self, sampling: Sampling, settings: Settings, on_end: Callable[[list[Any]], None]
+    ) -> None:
+        self.sampling, self._on_end = sampling, on_end
+        require_names(sampling.loop, "start")
+        self._reader = TraceReader(sampling.traces, sampling.tune, sampling.loop["start"])
+        self.watch = Watch(
+            settings,
+            self._reader.template(sampling.idata_kwargs),
+            max_draws=sampling.total - sampling.tune,
+            status=open_status(settings.progress, beside=sampling.rich_bars),
+            # PyMC's workers wait for each check, so their cores are free meanwhile.
+            workers=min(sampling.cores, len(sampling.traces), available_cores()),
+        )
+        self.due = sampling.tune + self.watch.next_check
+        self.ended = self._mid_check = False
+        self._already_handling = sys.exception()
+
+    @property
+    def shortest(self) -> int:
+        """The length of the shortest trace, tuning included."""
+        return min(map(len, self.sampling.traces))
+
+    def turn_end(self, length: int, least: int = 1) -> int:
+        """The length at which a chain that is now `length` long should let another go on.
+
+        Turns start short, in tuning and again after it, since an interrupted run keeps only what
+        every chain has reached.
+        """
+        tune = self.sampling.tune
+        so_far = length - tune if length >= tune else length
+        end = length + min(max(so_far, least), LONGEST_TURN)
+        return min([end, *(edge for edge in (tune, self.due) if edge > length)])
+
+    def check(self) -> bool:
+        """Make the checks that every chain has reached, and return whether to halt."""
+        watch, tune = self.watch, self.sampling.tune
+        shortest = self.shortest
+        # PyMC raises if there are no draws, and ArviZ warns if there are fewer than chains.
+        may_halt = shortest - tune >= len(self.sampling.traces)
+        if shortest >= self.due or (may_halt and watch.out_of_time):
+            # A check that is cut short could leave its running sums half updated.
+            with interrupts_held(insistent=True):
+                self._mid_check = True
+                watch.feed(*self._block(shortest))
+                self.due, self._mid_check = tune + watch.next_feed, False
+        return watch.stopped_by is not None
+
+    def _block(self, length: int) -> tuple[Block, Block]:
+        """The draws that the watch lacks, up to a trace `length` long."""
+        if not self.watch.length:
+            self.watch.learn(self._reader.roles())
+        return self._reader.block(self.watch.length, length - self.sampling.tune)
+
+    def unwinding(self) -> BaseException | None:
+        """The exception, if any, that is now ending PyMC's loop."""
+        error = sys.exception()
+        return None if error is self._already_handling else error
+
+    def end(self, release: Callable[[], None]) -> None:
+        """Level the traces, `release` the chains and report, once, whatever ended the run.
+
+        PyMC is past its own handler by now, so a Ctrl-C that escaped would take the draws with it.
+        """
+        if self.ended:
+            return
+        error = self.unwinding()
+        with suppress(KeyboardInterrupt), interrupts_held(insistent=True):
+            self.ended = True
+            try:
+                self._level(judge=not isinstance(error, Exception))
+            finally:
+                self._on_end(self.sampling.traces)
+                release()
+                if isinstance(error, Exception):
+                    self.watch.notes.append(f"Sampling failed with {describe(error)}")
+                self.watch.finish(None if isinstance(error, Exception) else "interrupt")
+
+    def _level(self, *, judge: bool) -> None:
+        watch, sampling = self.watch, self.sampling
+        length = self.shortest
+        sampling.cut(length)
+        try:
+            self.due = sampling.tune + watch.next_check
+            if judge and length >= self.due and not self._mid_check:
+                self.check()
+        finally:
+            if watch.stopped_by is None and length > sampling.tune + watch.length:
+                watch.keep(*self._block(length))
+            sampling.cut(min(length, sampling.tune + watch.length))
+        if length <= sampling.tune < sampling.total and judge:
+            watch.notes.append(
+                "Not every chain had finished tuning, so there is no posterior, only warm-up."
+            )
+            return_tuning_draws()

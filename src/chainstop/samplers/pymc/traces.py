@@ -1,0 +1,108 @@
+"""PyMC's traces as `Draws`: what ``pm.sample`` would put in posterior and sample_stats."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chainstop.draws import Draws
+from chainstop.draws.names import arviz_name
+from chainstop.draws.roles import Roles
+from chainstop.wording import listing
+
+Block = dict[str, NDArray[Any]]
+
+_NOT_STATISTICS = {"tune", "in_warmup"}
+_COUNTS = re.compile("poisson|binomial|geometric|weibull", re.IGNORECASE)
+
+
+class TraceReader:
+    """Copies blocks out of in-memory traces, whose arrays are allocated once, up to the cap.
+
+    Args:
+        starts: Each chain's first point, which no trace records.
+    """
+
+    def __init__(self, traces: Sequence[Any], tune: int, starts: Sequence[Block]) -> None:
+        from pymc.util import get_default_varnames
+
+        first = traces[0]
+        self._model = first.model
+        self._values = {
+            name: [trace.get_values(name)[tune:] for trace in traces]
+            for name in get_default_varnames(first.varnames, include_transformed=False)
+        }
+        #: By free variable, each chain's start on the sampler's own scale.
+        self._starts = {
+            rv.name: [np.array(start[value.name]) for start in starts]
+            for rv, value in self._model.rvs_to_values.items()
+            if rv.name in self._values
+            and value.name in starts[0]
+            and np.size(starts[0][value.name])
+            and "diracdelta" not in str(rv.owner.op).lower()
+        }
+        self._tuning = {
+            name: [trace.get_values(name)[: tune + 1] for trace in traces]
+            for name in self._starts
+            if self._values[name][0].dtype.kind != "f"
+        }
+        #: By name, then step method, then chain.
+        self._stats: dict[str, list[list[NDArray[Any]]]] = {}
+        for method, dtypes in enumerate(first.sampler_vars or ()):
+            for name, dtype in dtypes.items():
+                if name not in _NOT_STATISTICS and np.dtype(dtype).kind in "biuf":
+                    arrays = [trace.get_sampler_stats(name, method)[tune:] for trace in traces]
+                    self._stats.setdefault(arviz_name(name), []).append(arrays)
+
+    def block(self, start: int, stop: int) -> tuple[Block, Block]:
+        """The variables and statistics of every chain's draws `start` to `stop` after tuning."""
+
+        def gather(chains: list[NDArray[Any]]) -> NDArray[Any]:
+            return np.array([chain[start:stop] for chain in chains])
+
+        posterior = {name: gather(chains) for name, chains in self._values.items()}
+        stats = {
+            name: np.stack([*map(gather, methods)], -1) if len(methods) > 1 else gather(methods[0])
+            for name, methods in self._stats.items()
+        }
+        return posterior, stats
+
+    def roles(self) -> Roles:
+        """The free variables' roles, once every chain has a draw after tuning."""
+        elementwise = {
+            name
+            for name, starts in self._starts.items()
+            if starts[0].size == np.prod(self._values[name][0].shape[1:])
+            and (name not in self._tuning or _COUNTS.search(str(self._model[name].owner.op)))
+        }
+        discrete = {}
+        for name, chains in self._tuning.items():
+            moved = [
+                (x != at).any(axis=0) for x, at in zip(chains, self._starts[name], strict=True)
+            ]
+            discrete[name] = tuple(np.flatnonzero(np.any(moved, axis=0)).tolist())
+        return Roles(frozenset(elementwise), discrete, modelled=True)
+
+    def template(self, idata_kwargs: Mapping[str, Any]) -> Draws:
+        """The run's names, dims and coords, with no draws."""
+        model = self._model
+        posterior, stats = self.block(0, 0)
+        dims = {**model.named_vars_to_dims, **(idata_kwargs.get("dims") or {})}
+        coords = {**model.coords, **(idata_kwargs.get("coords") or {})}
+        unseen = [rv.name for rv in model.free_RVs if rv.name not in posterior]
+        return Draws(
+            posterior,
+            stats,
+            dims={name: tuple(dims[name]) for name in posterior if name in dims},
+            coords={
+                dim: np.asarray(labels) for dim, labels in coords.items() if labels is not None
+            },
+            free=frozenset(self._starts.keys() - self._tuning.keys()),
+            notes=(f"Not judged, since pm.sample does not store them: {listing(unseen)}.",)
+            if unseen
+            else (),
+        )

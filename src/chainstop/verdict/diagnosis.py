@@ -1,0 +1,148 @@
+"""Telling a broken run from one that is merely short."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from chainstop.arrays import Floats, Ints
+from chainstop.estimates.cache import Statistics
+from chainstop.rule.faults import Fault, name_chains
+from chainstop.rule.streaks import Rule
+from chainstop.stats.autocorr import tau_and_window
+from chainstop.stats.between import PARTS
+from chainstop.stats.guard import scaled
+from chainstop.stats.rank import Ranks
+from chainstop.verdict.sampler_warnings import sampler_fault
+
+#: The chance of calling a healthy run's chains apart, over all its scalars.
+_FALSE_ALARM = 0.002
+#: How many of the worst scalars are looked at closely, for each kind of trouble.
+_CANDIDATES = 3
+_LEAST_DRAWS = 20
+#: A runaway's spread grows by the first factor from each fifth of the run to the next, and by the
+#: second in all. A tight starting ball grows as steadily, but not as far.
+_STEADY, _RUNAWAY = 2, 1e6
+
+
+def diagnose(rule: Rule, n: int) -> Fault | None:
+    """What is wrong with the first `n` kept draws besides their length, if anything."""
+    health, source = rule.health(n), rule.source
+    if health.fault or n < _LEAST_DRAWS:
+        return health.fault
+    if fault := sampler_fault(source.table.draws, source.cut, source.cut + n, rule.criteria):
+        return fault
+    judged = health.judged
+    with np.errstate(all="ignore"):
+        tau, moments = rule.stats(n).tau, source.moments(n)
+        variances = moments.squares[judged]
+        if source.chains > 1:
+            apart = moments.mean[judged].var(axis=1) / variances.mean(axis=1) / tau
+        else:
+            apart = source.between(n)[0, judged]
+        unequal = np.log(variances + 1e-6 * variances.mean(axis=1, keepdims=True)).var(axis=1) / tau
+        start = np.ptp(moments.first, axis=1) + 1e-12 * abs(moments.origin[:, 0])
+        grown = (moments.sd / start)[judged]
+        tests = (grown, _runaway), (apart, _apart), (unequal, _unequal), (tau, _unsettled)
+        for ranking, test in tests:
+            for column in judged[np.argsort(-ranking)[:_CANDIDATES]]:
+                x = scaled(source.values(n, np.array([column])), moments.exponent[[column]])[0]
+                message = test(source, x - x[0, 0], source.scalars.labels[column], len(judged))
+                if message:
+                    return Fault("not_mixing", message, int(column))
+    return None
+
+
+def _runaway(_source: Statistics, x: Floats, label: str, _: int) -> str | None:
+    fifths = np.array_split(x, 5, axis=1)
+    spreads = np.array([np.median(abs(part - np.median(part))) for part in fifths])
+    growth = spreads[-1] / spreads[0]
+    if not (_RUNAWAY < growth < np.inf and (spreads[1:] > _STEADY * spreads[:-1]).all()):
+        return None
+    return (
+        f"{label} is running away: its spread has grown {growth:.0e} times over, and is still "
+        "growing. That is the mark of an improper posterior, which more draws cannot mend. Give "
+        f"{label} a proper prior, or bounds."
+    )
+
+
+def _apart(source: Statistics, x: Floats, label: str, scalars: int) -> str | None:
+    odd = _odd_ones_out(_in_groups(x), scalars)
+    if odd is None:
+        return None
+    if source.chains == 1:
+        return (
+            f"The chain sits in different places at different times in {label}, and more draws "
+            "are unlikely to help soon. Drop the start if it is a transient (burn='auto'); if "
+            "there are several modes, use a sampler that can cross between them."
+        )
+    return (
+        f"{_against_the_rest(source, odd)} sit in different places in {label}, further apart than "
+        "their autocorrelation explains, and more draws are unlikely to help. Look for several "
+        "modes or label switching: constrain or reparameterise the model, or use tempering."
+    )
+
+
+def _unequal(source: Statistics, x: Floats, label: str, scalars: int) -> str | None:
+    if source.chains == 1:
+        return None
+    _, folded = Ranks(()).normal_scores(x[None])
+    odd = _odd_ones_out(folded[0], scalars)
+    if odd is None:
+        return None
+    return (
+        f"{_against_the_rest(source, odd)} have different spreads in {label}, and more draws are "
+        "unlikely to help. This is typical of a funnel: reparameterise, or tune for longer."
+    )
+
+
+def _unsettled(source: Statistics, x: Floats, label: str, _: int) -> str | None:
+    """τ that grows with the run: the scalar wanders, or creeps along under faster noise."""
+    n = x.shape[1]
+    tau = tau_and_window(x[None])[0, 0]
+    # The τ of an AR(1) with these steps and this spread. Unlike τ itself, a short run does not
+    # understate it, so it tells a long τ from an endless one.
+    crossing = 4 * x.var() / np.mean(np.diff(x) ** 2)
+    wanders = n >= 1000 and n < 25 * tau and crossing > max(600, n / 3)
+    creeps = n >= 400 and n < 12 * tau and crossing < tau / 4
+    if not (wanders or creeps):
+        return None
+    who = "the chain" if source.chains == 1 else name_chains(source, np.arange(source.chains))
+    return (
+        f"τ of {label} grows in step with the run (it is {tau:,.0f} after {n:,} draws in {who}), "
+        "so more draws are unlikely to help soon. "
+        + (
+            "Look for an improper posterior, or a parameter that is not identified."
+            if wanders
+            else "It is drifting or jumps rarely: lengthen the warm-up, or look for several modes."
+        )
+    )
+
+
+def _in_groups(x: Floats) -> Floats:
+    return x if len(x) > 1 else x[0, : x.size - x.size % PARTS].reshape(PARTS, -1)
+
+
+def _odd_ones_out(x: Floats, scalars: int) -> Ints | None:
+    """The smaller camp of chains, if their means scatter more than their own τ explains."""
+    from scipy.special import chdtri
+
+    chains, n = x.shape
+    means = x.mean(axis=1)
+    scatter = means.var(ddof=1) / x.var(axis=1, ddof=1).mean()
+    length = n / max(np.nan_to_num(tau_and_window(x[None])[0, 0]), 1)
+    by_chance = chdtri(chains - 1, _FALSE_ALARM / scalars) / (chains - 1)
+    # A run of only a few τ understates both τ and its variance. The allowance is fitted to AR(1).
+    allowance = 1.6 + (40 / length) ** 3
+    if not scatter > max(0.02, by_chance * allowance / length):
+        return None
+    order = np.argsort(means)
+    gap = int(np.diff(means[order]).argmax()) + 1
+    return np.sort(order[:gap] if gap <= chains / 2 else order[gap:])
+
+
+def _against_the_rest(source: Statistics, odd: Ints) -> str:
+    rest = np.setdiff1d(np.arange(source.chains), odd)
+    if source.chains == 2:
+        return name_chains(source, np.arange(2)).capitalize()
+    others = f"the other {len(rest)}" if len(rest) > 4 else name_chains(source, rest)
+    return f"{name_chains(source, odd).capitalize()} on one side and {others} on the other"

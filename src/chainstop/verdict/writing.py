@@ -1,0 +1,243 @@
+"""Writing the report on a rule's checks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from chainstop.criteria import Criterion
+from chainstop.report import CriterionResult, Report, Status, StoppedBy
+from chainstop.rule.stillness import skipped
+from chainstop.rule.streaks import Outcome, Rule
+from chainstop.settings import Settings
+from chainstop.stats.ess import LEAST_DRAWS
+from chainstop.verdict.diagnosis import diagnose
+from chainstop.verdict.forecast import forecast, starts
+from chainstop.verdict.sampler_warnings import sampler_warnings
+from chainstop.views.text import shortfall
+from chainstop.wording import count, listing
+
+_UNEVALUATED = Outcome(math.nan, passed=False)
+
+
+def _result(criterion: Criterion, outcome: Outcome, streak: int) -> CriterionResult:
+    return CriterionResult(
+        value=outcome.value,
+        threshold=criterion.threshold,
+        comparison=criterion.comparison,
+        passed=outcome.passed,
+        streak=streak if outcome.passed else 0,
+        consecutive=criterion.consecutive,
+        worst=outcome.worst,
+    )
+
+
+def latest_results(rule: Rule) -> dict[str, CriterionResult]:
+    """Each criterion as last evaluated, without evaluating anything."""
+    results = {}
+    for criterion in rule.criteria:
+        known = rule.outcomes[criterion.name]
+        outcome = next((known[n] for n in reversed(rule.checks) if n in known), _UNEVALUATED)
+        results[criterion.name] = _result(criterion, outcome, rule.streak(criterion, settle=False))
+    return results
+
+
+def unchecked_report(
+    settings: Settings,
+    message: str,
+    *,
+    stopped_by: StoppedBy | None = None,
+    chains: int = 0,
+    draws: int = 0,
+    burn: int = 0,
+    notes: Iterable[str] = (),
+) -> Report:
+    """The report on a run that was not judged. `message` says why, and is among the warnings."""
+    return Report(
+        status="undetermined",
+        stopped_by=stopped_by,
+        chains=chains,
+        draws=draws,
+        burn=burn,
+        draws_needed=None,
+        message=message,
+        warnings=[message, *notes, *settings.registry.problems],
+        criteria={c.name: _result(c, _UNEVALUATED, 0) for c in settings.criteria},
+        every=settings.every,
+        preset=settings.preset,
+        plugins=dict(settings.registry.versions),
+    )
+
+
+def build_report(
+    rule: Rule,
+    n: int,
+    settings: Settings,
+    *,
+    converged: bool,
+    stopped_by: StoppedBy | None,
+    notes: Iterable[str] = (),
+) -> Report:
+    """The report on the first `n` kept draws, which may run past the last check."""
+    source = rule.source
+    draws, total = source.table.draws, source.cut + n
+    notes = [*notes, *draws.notes, *source.scalars.notes]
+    if n < LEAST_DRAWS:
+        burn = min(source.cut, draws.length)
+        return unchecked_report(
+            settings,
+            f"No check ran: {count(max(n, 0), 'draw')} per chain"
+            f"{f' after a burn-in of {burn:,}' if burn else ''} is too few to judge.",
+            stopped_by=stopped_by,
+            chains=draws.chains,
+            draws=max(n, 0),
+            burn=burn,
+            notes=notes,
+        )
+    results = {
+        c.name: _result(c, rule.evaluate(c, n), rule.streak(c, settle=True)) for c in rule.criteria
+    }
+    parameters = _parameters(rule, n)
+    rule.note_tau(n)
+    status, message, needed = _verdict(rule, n, settings, results, converged)
+    amiss = rule.health(n).fault or status == "not_mixing" or not rule.checks
+    warnings = [
+        *([message[0]] if amiss else []),
+        *rule.errors.values(),
+        *settings.registry.problems,
+        *sampler_warnings(draws, source.cut, total),
+        *_caveats(rule, n),
+        *notes,
+    ]
+    return Report(
+        status=status,
+        stopped_by=stopped_by,
+        chains=draws.chains,
+        draws=n,
+        burn=source.cut,
+        draws_needed=needed,
+        message=" ".join(message),
+        warnings=list(dict.fromkeys(warnings)),
+        criteria=results,
+        every=rule.every,
+        preset=settings.preset,
+        plugins=dict(settings.registry.versions),
+        history_columns=_history(rule),
+        parameter_columns=parameters,
+    )
+
+
+def _verdict(
+    rule: Rule, n: int, settings: Settings, results: Mapping[str, CriterionResult], converged: bool
+) -> tuple[Status, list[str], int | None]:
+    """The status, the sentences of the message, and the forecast."""
+    if converged:
+        return "converged", ["Every criterion passed its consecutive checks."], None
+    failing = {name: result for name, result in results.items() if not result.passed}
+    missed = [
+        shortfall(c.name, results[c.name])
+        for c in rule.criteria
+        if c.name in failing and not c.passes(results[c.name].value)
+    ]
+    shortfalls = ["; ".join(missed) + "."] if missed else []
+    fault = diagnose(rule, n) if failing else None
+    if not rule.checks and not (fault and rule.health(n).fault):
+        too_few = f"No check ran: {count(n, 'draw')} per chain is too few to judge."
+        return "undetermined", [too_few], None
+    if fault:
+        return fault.status, [fault.message, *shortfalls], None
+    broken = [name for name in failing if rule.outcomes[name][n].raised]
+    if broken:
+        cause = f"{listing(broken)} could not be evaluated; mend it or turn it off."
+        return "undetermined", [cause, *shortfalls], None
+
+    needed = forecast(rule, n, settings, starts(rule, n))
+    sentences = [
+        "The run needs more draws."
+        if needed is None
+        else f"The run needs about {_rounded(needed - n):,} more draws per chain.",
+        *shortfalls,
+    ]
+    waiting = [name for name, r in results.items() if r.passed and r.streak < r.consecutive]
+    done = [name for name in results if name not in failing and name not in waiting]
+    if waiting:
+        streaks = [
+            f"{name} ({results[name].streak}/{results[name].consecutive})" for name in waiting
+        ]
+        sentences.append(f"Passing, but not yet for enough checks in a row: {listing(streaks, 9)}.")
+    if n < settings.min_draws:
+        sentences.append(f"min_draws asks for {settings.min_draws:,}.")
+    elif not failing and n < settings.least_live:
+        sentences.append(
+            f"A slow drift or a second mode can hide in a run this short, so the default rule "
+            f"waits for {settings.least_live:,} draws per chain; min_draws changes that."
+        )
+    if done:
+        sentences.append(f"Already passing: {listing(done, 9)}.")
+    return "needs_more_draws", sentences, needed
+
+
+def _rounded(draws: int) -> int:
+    """To two figures, which is more than a forecast can claim."""
+    return round(draws, 2 - len(str(draws)))
+
+
+def _caveats(rule: Rule, n: int) -> list[str]:
+    source, constant = rule.source, rule.health(n).constant
+    caveats = []
+    if source.chains == 1:
+        caveats.append(
+            "A single chain cannot reveal a mode that it never visited; it was cut in four for "
+            "maxGR and minTz. Several chains from dispersed starts are safer."
+        )
+    elif len(source.members) == 1:
+        caveats.append(
+            "The walkers of one ensemble are not independent, so they can agree too easily. "
+            "Several ensembles from dispersed starts are safer."
+        )
+    return [*caveats, *skipped(source, n, constant)]
+
+
+def _history(rule: Rule) -> dict[str, list[Any]]:
+    columns: dict[str, list[Any]] = {"draw": list(rule.checks)}
+    for name, known in rule.outcomes.items():
+        values, streaks, streak = [], [], 0
+        for n in rule.checks:
+            outcome = known.get(n)
+            streak = streak + 1 if outcome and outcome.passed else 0
+            values.append(outcome.value if outcome and outcome.whole else math.nan)
+            streaks.append(streak if outcome else math.nan)
+        columns |= {name: values, f"{name}_streak": streaks}
+    ranges = [rule.tau_range.get(n, (math.nan,) * 3) for n in rule.checks]
+    for at, name in enumerate(("tau_min", "tau_mean", "tau_max")):
+        columns[name] = [row[at] for row in ranges]
+    columns["tau_draws"] = [n * rule.source.joined for n in rule.checks]
+    columns["draw"] = list(rule.checks)
+    return columns
+
+
+def _parameters(rule: Rule, n: int) -> dict[str, list[Any]]:
+    stats = rule.stats(n)
+    tau = stats.tau
+    lag1 = rule.source.precision(n)[2, rule.health(n).judged]
+    with np.errstate(all="ignore"):
+        columns = {
+            "label": stats.labels,
+            "mean": stats.mean,
+            "sd": stats.sd,
+            "tau": tau,
+            "n_over_tau": stats.tau_draws / tau,
+            "ess_bulk": stats.ess_bulk,
+            "ess_tail": stats.ess_tail,
+            "mcse_mean": stats.mcse_mean,
+            "rhat": stats.rhat,
+            "lag1": lag1,
+            "inflation": (1 + lag1) / (1 - lag1),
+            # The rules of thumb in emcee's tutorial.
+            "suggested_burn": np.ceil(2 * tau),
+            "suggested_thin": np.maximum(np.floor(tau / 2), 1),
+        }
+    return {name: column.tolist() for name, column in columns.items()}

@@ -1,0 +1,39 @@
+"""Users' text, numbers and lists, as messages show them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+
+def plain(text: object) -> str:
+    """Users' text with control characters spelt out, so that it cannot steer a terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def number(value: float, threshold: float | None = None) -> str:
+    """A value to about four figures, or as many as tell it from `threshold`."""
+    if not math.isfinite(value):
+        return "n/a" if math.isnan(value) else str(value)
+    for extra in range(8):
+        whole = 1000 <= abs(value) < 1e9
+        text = f"{value:,.{extra}f}" if whole else f"{value:.{extra + 3 + (abs(value) >= 1)}g}"
+        if value == threshold or float(text.replace(",", "")) != threshold:
+            break
+    return text
+
+
+def count(amount: int, noun: str) -> str:
+    return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
+
+
+def listing(names: Sequence[Any] | NDArray[Any], most: int = 5) -> str:
+    """``a, b and c``, shortened when there are more than `most`."""
+    words = [str(name) for name in names[:most]]
+    if len(names) > most:
+        words.append(f"{len(names) - most:,} more")
+    return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else "".join(words)
