@@ -13,7 +13,7 @@ from calibration.samplers import Block
 from calibration.targets import Target
 from chainstop import stats
 from chainstop.draws import Draws
-from chainstop.runs.live import Watch
+from chainstop.runs.live import LiveRun
 from chainstop.settings import Settings, parse_settings
 
 
@@ -57,11 +57,11 @@ def settings_for(**keywords: Any) -> Settings:
 
 
 def chainstop_rule(stream: Stream, **keywords: Any) -> Halt | None:
-    watch = Watch(settings_for(**keywords), stream.draws(0, 0), max_draws=stream.target.cap)
-    while not watch.stopped_by:
-        block = stream.draws(watch.length, watch.length + 500)
-        watch.feed(block.posterior, block.sample_stats)
-    return Halt(watch.course.cut, watch.length) if watch.stopped_by == "criteria" else None
+    live = LiveRun(settings_for(**keywords), stream.draws(0, 0), max_draws=stream.target.cap)
+    while not live.stopped_by:
+        block = stream.draws(live.length, live.length + 500)
+        live.feed(block.posterior, block.sample_stats)
+    return Halt(live.course.cut, live.length) if live.stopped_by == "criteria" else None
 
 
 def emcee_tutorial(stream: Stream) -> Halt | None:

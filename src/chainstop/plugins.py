@@ -13,7 +13,7 @@ from typing import Any
 
 from chainstop import readers
 from chainstop.arguments import canonical
-from chainstop.criteria import Criterion, defaults, optional
+from chainstop.criteria import Criterion, built_in
 from chainstop.errors import ChainstopError, SettingError, describe
 from chainstop.hooks import Implementation, Manager, PluginError, implementations_of
 
@@ -62,7 +62,7 @@ def load_registry(plugins: Sequence[Any] = (), reserved: Collection[str] = ()) -
     disabled = os.environ.get(DISABLE_VARIABLE, "").strip().lower() not in _NO
     registry = Registry(disabled=disabled)
     loaded: dict[str, Any] = {}
-    hooks = [implementations_of(module, "chainstop") for module in (defaults, optional, readers)]
+    hooks = [implementations_of(module, "chainstop") for module in (built_in, readers)]
     registry.versions["chainstop"] = metadata.version("chainstop")
 
     def add(plugin: Any, name: str, version: Any) -> None:

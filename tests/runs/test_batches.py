@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from chainstop import Criterion, Monitor, replay
-from chainstop.draws import Draws, Scalars, Selection, table
+from chainstop.draws import Draws, Selection
 from chainstop.draws.tape import Tape
 from chainstop.runs import live
 from chainstop.settings import parse_settings
@@ -21,8 +21,8 @@ def longest_batches():
 
 
 def sample(x, **options):
-    """The lengths at which a sampler feeds `x` to a watch, and that watch."""
-    run = live.Watch(parse_settings(options), Draws({"x": x}), max_draws=x.shape[1])
+    """The lengths at which a sampler feeds `x` to a live run, and that run."""
+    run = live.LiveRun(parse_settings(options), Draws({"x": x}), max_draws=x.shape[1])
     lengths = [0]
     while not run.stopped_by:
         lengths.append(run.next_feed)
@@ -78,12 +78,12 @@ def test_checks_that_cannot_stop_the_run_wait_unless_sampling_is_slow(monkeypatc
 @given(st.lists(st.tuples(st.integers(0, 300), st.booleans()), max_size=12))
 def test_growth_leaves_earlier_views_whole(blocks):
     x = ar1(3, 3600, (20,))
-    tape, views = Tape(Draws({"x": x})), []
+    tape, views = Tape(Draws({"x": x}), Selection()), []
     for size, look in blocks:
         tape.append({"x": x[:, tape.length : tape.length + size]}, {})
         if look:
-            views.append(tape.view().posterior["x"])
-    views.append(tape.view().posterior["x"])
+            views.append(tape.draws.posterior["x"])
+    views.append(tape.draws.posterior["x"])
     assert views[-1].shape[1] == sum(size for size, _ in blocks)
     for view in views:
         np.testing.assert_array_equal(view, x[:, : view.shape[1]])
@@ -106,15 +106,14 @@ spans = st.lists(st.integers(0, 400), min_size=2, max_size=2).map(sorted)
 @given(st.lists(st.tuples(spans, spans), min_size=1, max_size=10))
 def test_the_window_gives_the_runs_draws_and_never_rewrites_them(moves):
     x = ar1(2, 400, (3,)).astype(np.float32)
-    draws = Draws({"x": x})
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(table, "_SMALL", 60)
-        live = table.LiveTable(draws, Scalars(draws, Selection()))
+        patch.setattr("chainstop.draws.tape._SMALL", 60)
+        tape = Tape(Draws({"x": x}), Selection())
     read, length = [], 0
     for followed, other in moves:
         length = max(length, followed[1], other[1])
-        live.draws = draws.take(draws=slice(length))
-        live.follow(*followed)
-        read += [(span, live.read(*span)) for span in (followed, other)]
+        tape.append({"x": x[:, tape.length : length]}, {})
+        tape.follow(*followed)
+        read += [(span, tape.read(*span)) for span in (followed, other)]
     for (start, stop), values in read:
         np.testing.assert_array_equal(values, x[:, start:stop].transpose(2, 0, 1))

@@ -33,14 +33,14 @@ OVERVIEW = "\n".join(
 )
 
 
-class Parser(argparse.ArgumentParser):
+class CommandParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise SettingError(f"{message[:1].upper()}{message[1:]}. See {self.prog} --help.")
 
 
-def parser_for(command: str) -> Parser:
+def parser_for(command: str) -> CommandParser:
     """A command's parser, as yet without the settings."""
-    parser = Parser(
+    parser = CommandParser(
         prog=f"chainstop {command}",
         usage=f"%(prog)s{'' if command == 'criteria' else ' FILE [FILE ...]'} [options]",
         description=f"{COMMANDS[command][0].upper()}{COMMANDS[command][1:]}.",

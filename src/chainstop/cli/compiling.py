@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from chainstop.cli.commands import COMMANDS, Parser
+from chainstop.cli.commands import COMMANDS, CommandParser
 from chainstop.errors import ChainstopError, SettingError, describe
 from chainstop.stats import compiled
 
 
 def run(arguments: Sequence[str]) -> str:
     """What to print. No setting or plugin bears on this command, so none is read."""
-    parser = Parser("chainstop compile", add_help=False, allow_abbrev=False)
+    parser = CommandParser("chainstop compile", add_help=False, allow_abbrev=False)
     parser.description = f"{COMMANDS['compile'].capitalize()}."
     parser.add_argument("-h", "--help", action="store_true", help="show this help")
     parser.add_argument("--debug", action="store_true", help="show the traceback of an error")

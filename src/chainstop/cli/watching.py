@@ -20,7 +20,7 @@ from chainstop.cli.invocation import Invocation
 from chainstop.draws import Draws
 from chainstop.errors import ChainstopError, InputError
 from chainstop.report import Report, StoppedBy
-from chainstop.runs.live import Watch
+from chainstop.runs.live import LiveRun
 from chainstop.settings import Settings
 from chainstop.views.live import LiveStatus, PanelStatus, open_status
 from chainstop.views.live_screens import Footer, is_terminal
@@ -38,7 +38,7 @@ def run(invocation: Invocation) -> Answer:
     try:
         stopped_by = _follow(invocation, feeder)
     except KeyboardInterrupt:
-        if feeder.watch is None:
+        if feeder.live is None:
             raise
         return replace(verdict(invocation, feeder.finish("interrupt")), code=INTERRUPTED)
     except BaseException:
@@ -51,11 +51,11 @@ def run(invocation: Invocation) -> Answer:
 
 
 class Feeder:
-    """Feeds a `Watch` the draws that it has not seen, and starts again if the run does."""
+    """Feeds a `LiveRun` the draws that it has not seen, and starts again if the run does."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings, self.started = settings, time.monotonic()
-        self.watch: Watch | None = None
+        self.live: LiveRun | None = None
         self.notes: list[str] = []
         self._status: LiveStatus | None = None
         self._fed = 0
@@ -63,15 +63,15 @@ class Feeder:
 
     def take(self, draws: Draws) -> bool:
         """Check what is new in `draws`, the whole run so far. Returns whether to stop."""
-        if self.watch is not None and not self._continues(draws):
+        if self.live is not None and not self._continues(draws):
             self.close_status()
             console.say("the files now hold other chains or draws; checking from the start")
-            self.watch, self._fed = None, 0
+            self.live, self._fed = None, 0
         new = slice(self._fed, draws.length)
         posterior, stats = _block(draws.posterior, new), _block(draws.sample_stats, new)
-        if self.watch is None:
+        if self.live is None:
             self._status = _status_for(self.settings.progress)
-            self.watch = Watch(
+            self.live = LiveRun(
                 self.settings,
                 replace(draws, notes=()),
                 existing=draws.earliest_stop or 0,
@@ -82,19 +82,19 @@ class Feeder:
         self.notes = list(draws.notes)
         if new.start == new.stop:
             return False
-        stop = self.watch.feed(posterior, stats)
+        stop = self.live.feed(posterior, stats)
         self._fed, self._last = draws.length, _block(posterior, slice(-1, None))
         return stop or self.crash is not None
 
     @property
     def crash(self) -> str | None:
-        """What went wrong inside the checks. A `Watch` swallows that, to protect a sampler."""
-        return self.watch.failure if self.watch else None
+        """What went wrong inside the checks. A `LiveRun` swallows that, to protect a sampler."""
+        return self.live.failure if self.live else None
 
     def finish(self, stopped_by: StoppedBy | None) -> Report:
-        assert self.watch is not None
-        self.watch.notes += self.notes
-        return self.watch.finish(stopped_by)
+        assert self.live is not None
+        self.live.notes += self.notes
+        return self.live.finish(stopped_by)
 
     def close_status(self) -> None:
         if self._status:
@@ -124,10 +124,10 @@ def _follow(invocation: Invocation, feeder: Feeder) -> StoppedBy | None:
     while True:
         began, reading, paths = time.monotonic(), 0.0, invocation.paths()
         missing = not all(os.path.exists(path) for path in paths)  # noqa: PTH110
-        changed = growth.changed(paths, has_draws=feeder.watch is not None)
+        changed = growth.changed(paths, has_draws=feeder.live is not None)
         finished = not missing and growth.signed_off()
         broken = problem is not None and not _is_early(problem, missing)
-        patience = _patience(options.idle, growth, broken=broken, has_draws=bool(feeder.watch))
+        patience = _patience(options.idle, growth, broken=broken, has_draws=bool(feeder.live))
         silent = not changed and growth.quiet >= patience
         # A coarse clock can hide a last write, so the files are read once more before the end.
         if changed or finished or silent:
@@ -139,12 +139,12 @@ def _follow(invocation: Invocation, feeder: Feeder) -> StoppedBy | None:
                 problem = None
             except InputError as error:
                 waiting = _is_early(error, missing) or (changed and problem is not None)
-                if waiting and not (announced or finished or feeder.watch):
+                if waiting and not (announced or finished or feeder.live):
                     announced = True
                     console.say(f"waiting for draws ({str(error).rstrip('.')})")
                 problem = error
         now = time.monotonic()
-        if problem and (finished or silent or (now >= deadline and feeder.watch is None)):
+        if problem and (finished or silent or (now >= deadline and feeder.live is None)):
             raise problem
         if silent and not finished:
             feeder.notes.append(

@@ -13,9 +13,6 @@ from chainstop.draws import Draws, Scalars, Selection
 from chainstop.draws.pieces import assemble, slabs
 from chainstop.draws.roles import Roles
 
-#: A live run is held whole up to this many values.
-_SMALL = 1 << 19
-
 
 def fill_blanks(values: Floats, blank: Bools) -> Floats:
     """Make the `blank` rows 0 where they are NaN, and NaN where they are not, in place.
@@ -90,33 +87,3 @@ class MemoryTable(Table):
 
     def read(self, start: int, stop: int, columns: Ints | slice = slice(None)) -> Floats:
         return self._values[columns, :, start:stop]
-
-
-class LiveTable(Table):
-    """Keeps a copy of only the latest draws of a growing run: all that most checks read."""
-
-    def __init__(self, draws: Draws, scalars: Scalars) -> None:
-        super().__init__(draws, scalars)
-        self._spare = _SMALL // (scalars.size * draws.chains)
-        #: Room for the draws from `first` on, `first`, and where those that it holds end.
-        self._window = np.empty((scalars.size, draws.chains, 0)), 0, 0
-        self._reach = 0
-
-    def follow(self, start: int, stop: int) -> None:
-        values, first, end = self._window
-        self._reach = max(self._reach, stop - start)
-        if start < first or stop > first + values.shape[2]:
-            # A new array, since what was read from the old one may still be in use.
-            first = end = max(0, stop - self._reach)
-            room = self._reach + max(2 * self._reach, self._spare)
-            values, self._reach = np.empty((*values.shape[:2], room)), 0
-        if stop > end:
-            stop = min(self.draws.length, first + values.shape[2])
-            self._fill(values[..., end - first : stop - first], end)
-        self._window = values, first, max(end, stop)
-
-    def read(self, start: int, stop: int, columns: Ints | slice = slice(None)) -> Floats:
-        values, first, end = self._window
-        if first <= start and stop <= end:
-            return values[columns, :, start - first : stop - first]
-        return super().read(start, stop, columns)

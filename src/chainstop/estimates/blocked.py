@@ -14,7 +14,7 @@ from chainstop.draws import Draws, Scalars
 from chainstop.draws.lazy import is_dask, selected
 from chainstop.draws.pieces import Piece, assemble
 from chainstop.draws.table import MemoryTable, Table, fill_blanks
-from chainstop.estimates.cache import Statistics
+from chainstop.estimates.cache import Estimates, SharedSort
 from chainstop.stats.layout import available_cores
 from chainstop.stats.moments import Moments
 
@@ -23,7 +23,7 @@ BLOCK_BYTES = 160 << 20
 
 #: Told ``(done, total)`` as long work goes on.
 Meter = Callable[[int, int], None]
-#: A method of `Statistics`, and the kept length to call it with.
+#: A method of `Estimates`, and the kept length to call it with.
 StatisticAt = tuple[str, int]
 
 
@@ -32,7 +32,7 @@ def needs_blocks(draws: Draws, scalars: Scalars) -> bool:
     return size > BLOCK_BYTES or _dask_backed(draws)
 
 
-class BlockedStatistics(Statistics):
+class BlockedEstimates(Estimates):
     """Every sweep reads the whole run, so each computes all that the planned checks will want.
 
     The first covers the cheap statistics at every check and the costly ones at the last. A second
@@ -67,9 +67,9 @@ class BlockedStatistics(Statistics):
     def forget_before(self, n: int) -> None:
         """Keep everything: it was planned for."""
 
-    def rank(self, name: str, n: int, columns: Ints | None = None) -> Floats:
+    def rank(self, name: str, n: int, columns: Ints | None, sort: SharedSort) -> Floats:
         """From a sweep even for a few columns, since reading those costs nearly as much."""
-        everything = super().rank(name, n)
+        everything = super().rank(name, n, None, sort)
         return everything if columns is None else everything[columns]
 
     def _cached(self, name: str, n: int, compute: Callable[[int], Any]) -> Any:  # noqa: ARG002
@@ -128,9 +128,12 @@ class _Block:
     def __call__(self, boxes: list[Any], workers: int) -> list[Any]:
         values = fill_blanks(assemble(self._pieces, boxes, np.empty(self._shape)), self._blank)
         table = MemoryTable.holding(values, self._ensemble)
-        source = Statistics(table, 0, join=self._join, workers=workers)
-        with source.expecting(n for name, n in self._wanted if name == "ranks"):
-            return [getattr(source, name)(n) for name, n in self._wanted]
+        estimates = Estimates(table, 0, join=self._join, workers=workers)
+        sort = SharedSort(frozenset(n for name, n in self._wanted if name == "ranks"))
+        return [
+            estimates.ranks(n, sort) if name == "ranks" else getattr(estimates, name)(n)
+            for name, n in self._wanted
+        ]
 
 
 def _dask_backed(draws: Draws) -> bool:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -24,11 +24,18 @@ from chainstop.stats.running_tau import Read, RunningTau
 _LONG_WINDOW = 1024
 
 
-class Deferred(BaseException):
-    """τ is too costly to compute just for the record; ask again if the stop depends on it.
+@dataclass(frozen=True)
+class SharedSort:
+    """Rank statistics are about to be wanted at all these `lengths`, which can share one sort.
 
-    It passes through criteria, so it must not be caught by their ``except Exception``.
+    With `together` all three are. Otherwise R-hat, much the cheapest, is found alone.
     """
+
+    lengths: frozenset[int] = frozenset()
+    together: bool = False
+
+
+ALONE = SharedSort()
 
 
 def ensemble_members(ensemble: NDArray[Any] | None) -> list[Ints]:
@@ -38,8 +45,13 @@ def ensemble_members(ensemble: NDArray[Any] | None) -> list[Ints]:
     return [np.flatnonzero(ensemble == label) for label in dict.fromkeys(ensemble.tolist())]
 
 
-class Statistics:
-    """The `Source` behind ``stats``, for the draws of `table` from `cut` on."""
+class Estimates:
+    """What lies behind ``stats``, for every scalar in the draws of `table` from `cut` on.
+
+    Attributes:
+        joined: How many ensembles are joined end to end for τ: over one only in RadVel's presets.
+        tau_reads: How often τ has been asked for, which shows who reads it.
+    """
 
     def __init__(self, table: Table, cut: int, *, join: bool = False, workers: int = 1) -> None:
         self.table, self.cut, self.workers = table, cut, workers
@@ -51,8 +63,6 @@ class Statistics:
             raise SettingError(
                 "The radvel presets need the same number of walkers in each ensemble."
             )
-        #: While set, `tau` may raise `Deferred`.
-        self.thrifty = False
         self._cache: dict[tuple[str, int], Any] = {}
         # Not a method: a cycle would keep a large block alive until the garbage collector ran.
         self._read: Read = lambda start, stop, some: table.read(cut + start, cut + stop, some)
@@ -62,25 +72,15 @@ class Statistics:
         )
         self._parts = RunningParts()
         self._scratch = Scratch()
-        self._expected: set[int] = set()
-        self._together = False
-        self._next_thrifty_tau = 0
+        self.tau_reads = self._next_cheap_tau = 0
 
     def forget_before(self, n: int) -> None:
         for key in [key for key in self._cache if key[1] < n]:
             del self._cache[key]
 
-    @contextmanager
-    def expecting(self, lengths: Iterable[int], *, together: bool = True) -> Iterator[None]:
-        """A block in which rank statistics will be wanted at all `lengths`, which share a sort.
-
-        With `together` all three will be. Otherwise R-hat, much the cheapest, is found alone.
-        """
-        self._expected, self._together = set(lengths), together
-        try:
-            yield
-        finally:
-            self._expected, self._together = set(), False
+    def tau_is_dear(self, n: int) -> bool:
+        """Whether τ's window is so long that, for the record alone, it should wait."""
+        return n < self._next_cheap_tau
 
     def known(self, name: str, n: int) -> bool:
         return (name, n) in self._cache
@@ -93,6 +93,7 @@ class Statistics:
 
     def tau(self, n: int) -> Floats:
         """τ and its window, as two rows."""
+        self.tau_reads += 1
         return self._cached("tau", n, self._tau)
 
     def between(self, n: int) -> Floats:
@@ -103,16 +104,17 @@ class Statistics:
         """ESS of the mean, its MCSE and the lag-1 autocorrelation, as three rows."""
         return self._cached("precision", n, self._precision)
 
-    def ranks(self, n: int) -> Floats:
-        return self._cached("ranks", n, self._ranks)
+    def ranks(self, n: int, sort: SharedSort = ALONE) -> Floats:
+        every = np.arange(self.scalars.size), slice(None), RANK_STATISTICS, sort.lengths
+        return self._cached("ranks", n, lambda n: self._some_ranks(n, *every))
 
-    def rank(self, name: str, n: int, columns: Ints | None = None) -> Floats:
+    def rank(self, name: str, n: int, columns: Ints | None, sort: SharedSort) -> Floats:
         """One rank statistic. The three share a sort, so they are usually computed together."""
         row = RANK_STATISTICS.index(name)
         if columns is None or self.known("ranks", n):
-            return self.ranks(n)[row, slice(None) if columns is None else columns]
-        wanted = RANK_STATISTICS if self._together or name != "rhat" else (name,)
-        return self._some_ranks(n, columns, [row], wanted)[row, columns]
+            return self.ranks(n, sort)[row, slice(None) if columns is None else columns]
+        wanted = RANK_STATISTICS if sort.together or name != "rhat" else (name,)
+        return self._some_ranks(n, columns, [row], wanted, sort.lengths)[row, columns]
 
     def _cached(self, name: str, n: int, compute: Callable[[int], Any]) -> Any:
         if (name, n) not in self._cache:
@@ -138,14 +140,12 @@ class Statistics:
         return Moments.stacked([Moments.of(self._read(0, n, span)) for span in spans])
 
     def _tau(self, n: int) -> Floats:
-        if self.thrifty and n < self._next_thrifty_tau:
-            raise Deferred
         if self.joined > 1:
             tau = self._each(self._joined_tau, n)
         else:
             tau = self._running_tau.at(self.moments(n))
         slow = tau[1].max() > _LONG_WINDOW
-        self._next_thrifty_tau = max(self._next_thrifty_tau, int(1.1 * n)) if slow else 0
+        self._next_cheap_tau = max(self._next_cheap_tau, int(1.1 * n)) if slow else 0
         return tau
 
     def _joined_tau(self, x: Floats) -> Floats:
@@ -163,11 +163,13 @@ class Statistics:
     def _precision(self, n: int) -> Floats:
         return self._each(mean_precision, n)
 
-    def _ranks(self, n: int) -> Floats:
-        return self._some_ranks(n, np.arange(self.scalars.size), slice(None), RANK_STATISTICS)
-
     def _some_ranks(
-        self, n: int, columns: Ints, rows: list[int] | slice, wanted: Sequence[str]
+        self,
+        n: int,
+        columns: Ints,
+        rows: list[int] | slice,
+        wanted: Sequence[str],
+        also: frozenset[int],
     ) -> Floats:
         """The table of rank statistics at `n`. `columns` that lack `rows` get all of `wanted`."""
         table, done = self._rank_table(n)
@@ -177,9 +179,9 @@ class Statistics:
         wanted = [name for name in wanted if not done[RANK_STATISTICS.index(name), missing].all()]
         kernel = Ranks(wanted, self._scratch, work=self.scalars.size * self.chains * n)
         cells = np.ix_(np.array([RANK_STATISTICS.index(name) for name in wanted]), missing)
-        others = (at for at in self._expected if kernel.shares_work(self.chains, at))
+        others = (at for at in also if kernel.shares_work(self.chains, at))
         unknown = (at for at in others if not self._rank_table(at)[1][cells].all())
-        lengths = sorted({n, *(unknown if n in self._expected else ())}, reverse=True)
+        lengths = sorted({n, *(unknown if n in also else ())}, reverse=True)
         found = self._each(lambda x: kernel.at(x, lengths), lengths[0], missing)
         for at, values in zip(lengths, found, strict=True):
             held, done = self._rank_table(at)

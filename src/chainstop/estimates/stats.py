@@ -3,31 +3,13 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from chainstop.arrays import Floats, Ints
-from chainstop.draws import Scalars
-from chainstop.stats.moments import Moments
-
-
-class Source(Protocol):
-    """Computes and caches statistics of the first `n` kept draws, for every column."""
-
-    scalars: Scalars
-    chains: int
-    ensemble: NDArray[Any] | None
-    #: How many ensembles are joined end to end for τ: more than one only in RadVel's presets.
-    joined: int
-
-    def values(self, n: int, columns: Ints) -> Floats: ...
-    def moments(self, n: int) -> Moments: ...
-    def tau(self, n: int) -> Floats: ...
-    def between(self, n: int) -> Floats: ...
-    def precision(self, n: int) -> Floats: ...
-    def rank(self, name: str, n: int, columns: Ints | None = None) -> Floats: ...
+from chainstop.estimates.cache import ALONE, Estimates, SharedSort
 
 
 class Stats:
@@ -43,9 +25,16 @@ class Stats:
     """
 
     def __init__(
-        self, source: Source, draws: int, every: int, columns: Ints, *, few: bool = False
+        self,
+        source: Estimates,
+        draws: int,
+        every: int,
+        columns: Ints,
+        *,
+        few: bool = False,
+        sort: SharedSort = ALONE,
     ) -> None:
-        self._source, self._columns, self._few = source, columns, few
+        self._estimates, self._columns, self._few, self._sort = source, columns, few, sort
         self.draws, self.every = draws, every
         self.chains, self.ensemble = source.chains, source.ensemble
 
@@ -53,49 +42,51 @@ class Stats:
         """The statistics of the same scalars over only the first `draws` draws."""
         if not 0 < draws <= self.draws:
             raise ValueError(f"There are {self.draws} draws, so {draws} is not an earlier length.")
-        return Stats(self._source, draws, self.every, self._columns, few=self._few)
+        return Stats(
+            self._estimates, draws, self.every, self._columns, few=self._few, sort=self._sort
+        )
 
     @property
     def labels(self) -> NDArray[Any]:
         """A label such as ``theta[Choate]`` for each scalar."""
-        return self._source.scalars.labels[self._columns]
+        return self._estimates.scalars.labels[self._columns]
 
     @property
     def variables(self) -> NDArray[Any]:
         """The variable that each scalar belongs to."""
-        spans = self._source.scalars.spans
+        spans = self._estimates.scalars.spans
         sizes = [span.stop - span.start for span in spans.values()]
         return np.repeat(np.array(list(spans), dtype=object), sizes)[self._columns]
 
     @cached_property
     def values(self) -> Floats:
         """The draws, read-only, as ``(chain, draw, scalar)``."""
-        values = self._source.values(self.draws, self._columns).transpose(1, 2, 0)
+        values = self._estimates.values(self.draws, self._columns).transpose(1, 2, 0)
         values.flags.writeable = False
         return values
 
     @property
     def mean(self) -> Floats:
-        return self._source.moments(self.draws).pooled_mean[self._columns]
+        return self._estimates.moments(self.draws).pooled_mean[self._columns]
 
     @property
     def sd(self) -> Floats:
-        return self._source.moments(self.draws).sd[self._columns]
+        return self._estimates.moments(self.draws).sd[self._columns]
 
     @property
     def tau(self) -> Floats:
         """The autocorrelation time, floored at 1: below that, N/τ and its change mean nothing."""
-        return np.maximum(self._source.tau(self.draws)[0, self._columns], 1)
+        return np.maximum(self._estimates.tau(self.draws)[0, self._columns], 1)
 
     @property
     def tau_window(self) -> Floats:
         """The number of lags M summed for `tau`."""
-        return self._source.tau(self.draws)[1, self._columns]
+        return self._estimates.tau(self.draws)[1, self._columns]
 
     @property
     def tau_draws(self) -> int:
         """The N of N/τ: `draws`, times the number of ensembles where those are joined."""
-        return self.draws * self._source.joined
+        return self.draws * self._estimates.joined
 
     @property
     def previous_tau(self) -> Floats:
@@ -107,12 +98,12 @@ class Stats:
     @property
     def gelman_rubin(self) -> Floats:
         """Between ensembles if there are several, else chains, else quarters of the one chain."""
-        return self._source.between(self.draws)[0, self._columns]
+        return self._estimates.between(self.draws)[0, self._columns]
 
     @property
     def tz(self) -> Floats:
         """Ford's Tz, between the same groups as `gelman_rubin`."""
-        return self._source.between(self.draws)[1, self._columns]
+        return self._estimates.between(self.draws)[1, self._columns]
 
     @property
     def rhat(self) -> Floats:
@@ -128,18 +119,18 @@ class Stats:
 
     @property
     def ess_mean(self) -> Floats:
-        return self._source.precision(self.draws)[0, self._columns]
+        return self._estimates.precision(self.draws)[0, self._columns]
 
     @property
     def mcse_mean(self) -> Floats:
-        return self._source.precision(self.draws)[1, self._columns]
+        return self._estimates.precision(self.draws)[1, self._columns]
 
     @property
     def trend(self) -> Floats:
         """The rise over the whole run of a straight line fitted to all chains."""
-        return self._source.moments(self.draws).trend[self._columns]
+        return self._estimates.moments(self.draws).trend[self._columns]
 
     def _rank(self, name: str) -> Floats:
         if self._few:
-            return self._source.rank(name, self.draws, self._columns)
-        return self._source.rank(name, self.draws)[self._columns]
+            return self._estimates.rank(name, self.draws, self._columns, self._sort)
+        return self._estimates.rank(name, self.draws, None, self._sort)[self._columns]

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from chainstop.arrays import Bools, Ints
-from chainstop.estimates.cache import Statistics
+from chainstop.estimates.cache import Estimates
 from chainstop.rule.stillness import name_scalars, stillness
 from chainstop.stats.guard import scaled
 from chainstop.stats.moments import Moments
@@ -44,62 +44,62 @@ class Health:
     fault: Fault | None
 
 
-def examine(source: Statistics, n: int) -> Health:
+def examine(estimates: Estimates, n: int) -> Health:
     """Look over the first `n` kept draws."""
-    moments = source.moments(n)
+    moments = estimates.moments(n)
     with np.errstate(all="ignore"):
         # Within rounding: the diagonal of a correlation matrix is 1 give or take the last bit.
         constant = moments.sd <= 2 * np.finfo(float).eps * abs(moments.origin[:, 0])
         fault = (
-            _not_finite(source, moments, ~np.isfinite(moments.pooled_variance))
-            or _never_moved(source, n, constant)
-            or _frozen(source, moments, constant)
-            or _not_chains(source, moments, constant)
+            _not_finite(estimates, moments, ~np.isfinite(moments.pooled_variance))
+            or _never_moved(estimates, n, constant)
+            or _frozen(estimates, moments, constant)
+            or _not_chains(estimates, moments, constant)
         )
-    if fault is None and source.table.draws.doubt:
-        fault = Fault("undetermined", source.table.draws.doubt)
+    if fault is None and estimates.table.draws.doubt:
+        fault = Fault("undetermined", estimates.table.draws.doubt)
     return Health(constant, np.flatnonzero(~constant), fault)
 
 
-def name_chains(source: Statistics, chains: Ints) -> str:
+def name_chains(estimates: Estimates, chains: Ints) -> str:
     """``chains 0 and 2``, or ``walker 7``."""
-    draws = source.table.draws
+    draws = estimates.table.draws
     noun = "chain" if draws.ensemble is None else "walker"
     labels = draws.labels_of("chain", draws.chains)[chains].tolist()
-    if draws.ensemble is not None and len(source.members) > 1:
+    if draws.ensemble is not None and len(estimates.members) > 1:
         labels = [
             f"{c} (ensemble {e})" for c, e in zip(labels, draws.ensemble[chains], strict=True)
         ]
     return f"{noun}{'s' if len(labels) > 1 else ''} {listing(labels)}"
 
 
-def _not_finite(source: Statistics, moments: Moments, bad: Bools) -> Fault | None:
+def _not_finite(estimates: Estimates, moments: Moments, bad: Bools) -> Fault | None:
     if not bad.any():
         return None
     columns = np.flatnonzero(bad)
     chains = np.flatnonzero(~np.isfinite(moments.last[columns] + moments.squares[columns]).all(0))
     if not np.isfinite(moments.origin[columns]).all():
-        values = source.values(moments.draws, columns[:5])
+        values = estimates.values(moments.draws, columns[:5])
         chains = np.flatnonzero(~np.isfinite(values).all(axis=(0, 2)))
     # A blank scalar was NaN in every chain, whichever have given it a number since.
-    some = len(chains) and not source.table.blank[bad].any()
-    where = f" in {name_chains(source, chains)}" if some else ""
+    some = len(chains) and not estimates.table.blank[bad].any()
+    where = f" in {name_chains(estimates, chains)}" if some else ""
     return Fault(
         "undetermined",
-        f"There is NaN or infinity among the draws of {listing(source.scalars.labels[columns])}"
+        f"There is NaN or infinity among the draws of {listing(estimates.scalars.labels[columns])}"
         f"{where}. Mend the model, or leave the variable out with var_names.",
         int(columns[0]),
         final=True,
     )
 
 
-def _never_moved(source: Statistics, n: int, constant: Bools) -> Fault | None:
+def _never_moved(estimates: Estimates, n: int, constant: Bools) -> Fault | None:
     if not constant.any():
         return None
-    stuck = stillness(source, n, constant).stuck
+    stuck = stillness(estimates, n, constant).stuck
     if stuck.any():
-        draws, column = source.table.draws, int(stuck.argmax())
-        name = next(name for name, span in source.scalars.spans.items() if column < span.stop)
+        draws, column = estimates.table.draws, int(stuck.argmax())
+        name = next(name for name, span in estimates.scalars.spans.items() if column < span.stop)
         remedy = (
             "If it cannot change unless another does, sum it out or update them together; if its "
             "value is certain, start it at another or leave it out with var_names."
@@ -108,7 +108,8 @@ def _never_moved(source: Statistics, n: int, constant: Bools) -> Fault | None:
         )
         return Fault(
             "not_mixing" if n >= _MISSED_MOVES else "undetermined",
-            f"The free variable {name_scalars(source, stuck)} never moved in any chain. {remedy}",
+            f"The free variable {name_scalars(estimates, stuck)} never moved in any chain. "
+            f"{remedy}",
             column,
         )
     if constant.all():
@@ -116,7 +117,7 @@ def _never_moved(source: Statistics, n: int, constant: Bools) -> Fault | None:
     return None
 
 
-def _frozen(source: Statistics, moments: Moments, constant: Bools) -> Fault | None:
+def _frozen(estimates: Estimates, moments: Moments, constant: Bools) -> Fault | None:
     n, moves, still = moments.draws, moments.moves, moments.still
     long = still >= min(n, max(2 * _MISSED_MOVES, n // 4))
     long[constant] = False
@@ -135,10 +136,10 @@ def _frozen(source: Statistics, moments: Moments, constant: Bools) -> Fault | No
     if not frozen.any():
         return None
     columns, chains = np.flatnonzero(frozen.any(axis=1)), np.flatnonzero(frozen.any(axis=0))
-    labels = listing(source.scalars.labels[columns], 3)
+    labels = listing(estimates.scalars.labels[columns], 3)
     # In a very short run a healthy chain can still be waiting for its first accepted move.
     sure = n >= 2 * _MISSED_MOVES or usual_moves[columns].max() >= _RARE_MOVES / 2
-    who = name_chains(source, chains).capitalize()
+    who = name_chains(estimates, chains).capitalize()
     return Fault(
         "not_mixing" if sure else "undetermined",
         f"{who} {'is' if len(chains) == 1 else 'are'} frozen: {labels} did not move in the last "
@@ -148,9 +149,9 @@ def _frozen(source: Statistics, moments: Moments, constant: Bools) -> Fault | No
     )
 
 
-def _not_chains(source: Statistics, moments: Moments, constant: Bools) -> Fault | None:
+def _not_chains(estimates: Estimates, moments: Moments, constant: Bools) -> Fault | None:
     """Chains that are copies of each other, or really the draws of a transposed array."""
-    n, chains = moments.draws, source.chains
+    n, chains = moments.draws, estimates.chains
     if chains == 1 or constant.all():
         return None
     column = int(np.argmax(np.where(constant, -1, moments.moves[:, 0])))
@@ -173,12 +174,12 @@ def _not_chains(source: Statistics, moments: Moments, constant: Bools) -> Fault 
         pair = np.sort(order[at : at + 2])
         alike = all((np.diff(part[:, pair]) == 0).all() for part in (moments.mean, moments.squares))
         if alike and moments.moves[column, pair[0]] > _RARE_MOVES:
-            values = source.values(n, np.array([column]))[0]
+            values = estimates.values(n, np.array([column]))[0]
             if np.array_equal(values[pair[0]], values[pair[1]]):
                 return Fault(
                     "undetermined",
-                    f"{name_chains(source, pair).capitalize()} are identical, so their agreement "
-                    "proves nothing. Give each chain its own seed, and each file once.",
+                    f"{name_chains(estimates, pair).capitalize()} are identical, so their "
+                    "agreement proves nothing. Give each chain its own seed, and each file once.",
                     final=True,
                 )
     return None

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from chainstop.arrays import Bools
-from chainstop.estimates.cache import Statistics
+from chainstop.estimates.cache import Estimates
 from chainstop.stats.energy import only_hamiltonian
 from chainstop.wording import listing
 
@@ -28,18 +28,18 @@ class Stillness:
     unmoved: Bools
 
 
-def stillness(source: Statistics, n: int, constant: Bools) -> Stillness:
+def stillness(estimates: Estimates, n: int, constant: Bools) -> Stillness:
     """Sort the scalars that are `constant` in the first `n` kept draws."""
     stuck, settled, unmoved = np.zeros((3, len(constant)), bool)
-    free, roles = source.table.draws.free, source.table.roles_at(source.cut)
-    for name, span in source.scalars.spans.items():
+    free, roles = estimates.table.draws.free, estimates.table.roles_at(estimates.cut)
+    for name, span in estimates.scalars.spans.items():
         still, each = constant[span], name in roles.elementwise
         if name in roles.discrete and still.any():
             left = roles.discrete[name]
-            settled[span] = still & np.isin(source.scalars.elements(name), left)
+            settled[span] = still & np.isin(estimates.scalars.elements(name), left)
             never = still & ~settled[span]
             # A count can be pinned at 0 or 1, by a rate of zero or a single trial.
-            count = each & ~np.isin(source.moments(n).origin[span, 0], (0, 1))
+            count = each & ~np.isin(estimates.moments(n).origin[span, 0], (0, 1))
             stuck[span] = never & (count | (still.all() and not left))
             unmoved[span] = never & ~stuck[span]
         elif each or name in free:
@@ -47,20 +47,20 @@ def stillness(source: Statistics, n: int, constant: Bools) -> Stillness:
     return Stillness(stuck, settled, unmoved)
 
 
-def name_scalars(source: Statistics, which: Bools, most: int = 5) -> str:
+def name_scalars(estimates: Estimates, which: Bools, most: int = 5) -> str:
     """Their labels, or just the variable's name where all of its scalars are meant."""
     names: list[str] = []
-    for name, span in source.scalars.spans.items():
-        whole = which[span].all() and source.scalars.is_whole(name)
-        names += [name] if whole else source.scalars.labels[span][which[span]].tolist()
+    for name, span in estimates.scalars.spans.items():
+        whole = which[span].all() and estimates.scalars.is_whole(name)
+        names += [name] if whole else estimates.scalars.labels[span][which[span]].tolist()
     return listing(names, most)
 
 
-def skipped(source: Statistics, n: int, constant: Bools) -> list[str]:
+def skipped(estimates: Estimates, n: int, constant: Bools) -> list[str]:
     """Warnings that list the `constant` scalars, each with the reason that it was not judged."""
     if not constant.any():
         return []
-    found, blank = stillness(source, n, constant), constant & source.table.blank
+    found, blank = stillness(estimates, n, constant), constant & estimates.table.blank
     plain = constant & ~(found.stuck | found.settled | found.unmoved | blank)
     kinds = {
         "Skipped as constant: {}.": plain,
@@ -70,9 +70,9 @@ def skipped(source: Statistics, n: int, constant: Bools) -> list[str]:
         "Skipped, having never left the start while other elements did: {}. That is right only if "
         "the data make them certain; to be sure, start the chains at other values.": found.unmoved,
     }
-    labels = source.scalars.labels
+    labels = estimates.scalars.labels
     warnings = [text.format(listing(labels[at], 10)) for text, at in kinds.items() if at.any()]
-    if unknown := _perhaps_free(source, plain):
+    if unknown := _perhaps_free(estimates, plain):
         warnings.append(
             f"These draws do not say which variables were sampled. If {listing(unknown, 10)} "
             "should have moved, the sampler is stuck and the run has not converged."
@@ -80,15 +80,15 @@ def skipped(source: Statistics, n: int, constant: Bools) -> list[str]:
     return warnings
 
 
-def _perhaps_free(source: Statistics, constant: Bools) -> list[str]:
+def _perhaps_free(estimates: Estimates, constant: Bools) -> list[str]:
     """The wholly constant variables that may be free ones, for all that the draws say."""
-    draws = source.table.draws
+    draws = estimates.table.draws
     if draws.free or draws.roles.discrete:
         return []
     # A Hamiltonian sampler moves all its continuous coordinates, or none.
     hamiltonian = only_hamiltonian(draws.sample_stats)
     return [
         name
-        for name, span in source.scalars.spans.items()
+        for name, span in estimates.scalars.spans.items()
         if constant[span].all() and not (hamiltonian and draws.posterior[name].dtype.kind == "f")
     ]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from chainstop.arrays import Floats, Ints
-from chainstop.estimates.cache import Statistics
+from chainstop.estimates.cache import Estimates
 from chainstop.rule.faults import Fault, name_chains
 
 #: The rest have mixed once their means scatter by less than this share of a walker's sd.
@@ -16,11 +16,11 @@ _OWN_SD, _SCATTERS = 1.5, 5
 _LEAST_CHAINS = 8
 
 
-def stranded(source: Statistics, n: int, judged: Ints) -> Fault | None:
+def stranded(estimates: Estimates, n: int, judged: Ints) -> Fault | None:
     """Medians are used throughout, so neither the strays nor heavy tails set the scale."""
-    if source.chains < _LEAST_CHAINS:
+    if estimates.chains < _LEAST_CHAINS:
         return None
-    moments = source.moments(n)
+    moments = estimates.moments(n)
     means, sd = moments.mean[judged], np.sqrt(moments.squares[judged] / n)
     offset = abs(means - _median(means))
     far = (offset > _OWN_SD * sd) & (sd > 0)
@@ -34,8 +34,8 @@ def stranded(source: Statistics, n: int, judged: Ints) -> Fault | None:
     verb, them = ("is", "it") if len(chains) == 1 else ("are", "them")
     return Fault(
         "not_mixing",
-        f"{name_chains(source, chains).capitalize()} {verb} stranded away from the rest in "
-        f"{source.scalars.labels[column]}, and more draws are unlikely to help. Restart {them} "
+        f"{name_chains(estimates, chains).capitalize()} {verb} stranded away from the rest in "
+        f"{estimates.scalars.labels[column]}, and more draws are unlikely to help. Restart {them} "
         f"among the others, or drop {them}, unless that place is a mode that matters.",
         column,
     )

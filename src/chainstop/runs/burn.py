@@ -14,7 +14,7 @@ import numpy as np
 
 from chainstop.arrays import Floats
 from chainstop.draws.table import Table
-from chainstop.estimates.cache import Statistics
+from chainstop.estimates.cache import Estimates
 from chainstop.runs.jumps import rests_before_jumps
 from chainstop.stats.guard import Exponents, exponent_of, scaled
 from chainstop.stats.layout import vecdot
@@ -50,19 +50,19 @@ class FixedBurnIn:
 class RadvelBurnIn:
     """RadVel's rule: drop everything so far, once, when the run is marginally well mixed."""
 
-    def __init__(self, source: Statistics, burn_gr: float, burn_afactor: float) -> None:
-        self._source, self._burn_gr, self._burn_afactor = source, burn_gr, burn_afactor
+    def __init__(self, estimates: Estimates, burn_gr: float, burn_afactor: float) -> None:
+        self._estimates, self._burn_gr, self._burn_afactor = estimates, burn_gr, burn_afactor
         self._cut, self.next_review = 0, 0.0
 
     def cut_at(self, total: int) -> int:
         if not self._cut:
-            source = self._source
-            source.forget_before(total // 2)
-            moving = source.moments(total).pooled_variance != 0
+            estimates = self._estimates
+            estimates.forget_before(total // 2)
+            moving = estimates.moments(total).pooled_variance != 0
             if moving.any() and (
-                source.between(total)[0, moving].max() <= self._burn_gr
-                or total * source.joined
-                >= self._burn_afactor * np.maximum(source.tau(total)[0, moving], 1).max()
+                estimates.between(total)[0, moving].max() <= self._burn_gr
+                or total * estimates.joined
+                >= self._burn_afactor * np.maximum(estimates.tau(total)[0, moving], 1).max()
             ):
                 self._cut, self.next_review = total, math.inf
         return self._cut

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from chainstop.draws import Draws
 from chainstop.draws.table import Table
-from chainstop.estimates.cache import Statistics
+from chainstop.estimates.cache import Estimates
 from chainstop.report import Progress, StoppedBy
 from chainstop.rule.faults import Fault
-from chainstop.rule.streaks import Rule
+from chainstop.rule.outcomes import Outcomes
+from chainstop.rule.streaks import Streaks
 from chainstop.runs.burn import AutoBurnIn, BurnIn, FixedBurnIn, RadvelBurnIn
 from chainstop.runs.observers import Observers
 from chainstop.settings import Settings
@@ -18,7 +18,7 @@ from chainstop.verdict.diagnosis import diagnose
 from chainstop.verdict.forecast import forecast, starts
 from chainstop.verdict.writing import latest_results
 
-#: A watched run has everything evaluated, and is diagnosed, each time it grows by this factor.
+#: A run on display has everything evaluated, and is diagnosed, each time it grows by this factor.
 _SURVEY_GROWTH = 1.5
 _FORECAST_GROWTH = 1.15
 #: `give_up` needs this many surveys in a row to find the run not mixing, and this many kept draws.
@@ -26,7 +26,7 @@ _FORECAST_GROWTH = 1.15
 _STRIKES, _LEAST_TO_GIVE_UP = 2, 400
 
 
-def burn_in_for(settings: Settings, table: Table, every: int, source: Statistics) -> BurnIn:
+def burn_in_for(settings: Settings, table: Table, every: int, estimates: Estimates) -> BurnIn:
     """The burn-in rule that the settings, or else the draws' origin, call for."""
     draws, burn = table.draws, settings.burn
     if burn is None:
@@ -36,28 +36,36 @@ def burn_in_for(settings: Settings, table: Table, every: int, source: Statistics
     if draws.earliest_stop is not None:
         return FixedBurnIn(0)
     if settings.radvel:
-        return RadvelBurnIn(source, settings.burn_gr, settings.burn_afactor)
+        return RadvelBurnIn(estimates, settings.burn_gr, settings.burn_afactor)
     return AutoBurnIn(table, every)
+
+
+def streaks_for(
+    settings: Settings, estimates: Estimates, every: int, errors: dict[str, str]
+) -> Streaks:
+    return Streaks(Outcomes(settings.criteria, estimates, every, errors, strays=settings.strays))
 
 
 class Course:
     """Makes each check as the draws for it arrive.
 
     Attributes:
-        rule: The checks since the latest cut.
+        streaks: The checks since the latest cut.
         checked: Draws per chain, burn-in included, at the latest check.
         floor: Draws per chain, burn-in included, before which the run may not stop.
         stopped_by: "criteria" or "gave_up", once either has happened.
     """
 
-    def __init__(self, settings: Settings, table: Table, *, workers: int = 1) -> None:
+    def __init__(
+        self, settings: Settings, table: Table, *, workers: int = 1, floor: int | None = None
+    ) -> None:
         self.settings, self.table, self._workers = settings, table, workers
         self.errors: dict[str, str] = {}
         self.observers = Observers(settings, self.errors)
         self.stopped_by: StoppedBy | None = None
-        self.floor = table.draws.earliest_stop or 0
-        self._burn_in = burn_in_for(settings, table, settings.every, self._source(0))
-        self.rule = self._rule(self._burn_in.cut_at(0) if self._fixed else 0)
+        self.floor = (table.draws.earliest_stop or 0) if floor is None else floor
+        self._burn_in = burn_in_for(settings, table, settings.every, self._estimates(0))
+        self.streaks = self._streaks(self._burn_in.cut_at(0) if self._fixed else 0)
         self.checked = self.cut
         self._next_survey = 2 * settings.every
         self._trouble: Fault | None = None
@@ -71,7 +79,7 @@ class Course:
 
     @property
     def cut(self) -> int:
-        return self.rule.source.cut
+        return self.streaks.outcomes.estimates.cut
 
     @property
     def next_check(self) -> int:
@@ -79,11 +87,11 @@ class Course:
         return self.checked + self.settings.every
 
     @property
-    def earliest_stop(self) -> int:
+    def next_possible_stop(self) -> int:
         """Draws per chain, burn-in included, at the first check that could end the run."""
         settings, every = self.settings, self.settings.every
         # A new cut has streaks of its own, which may be complete at once.
-        total = min(self.checked + every * self.rule.checks_to_go(), self._burn_in.next_review)
+        total = min(self.checked + every * self.streaks.checks_to_go(), self._burn_in.next_review)
         if settings.give_up:
             total = min(total, self._next_survey)
         total = max(total, self.next_check, self.floor, self.cut + settings.least_live)
@@ -91,65 +99,62 @@ class Course:
 
     def advance(
         self,
-        draws: Draws,
         listener: Callable[[Progress], None] | None = None,
         *,
         survey: bool = False,
         seconds_per_draw: float | None = None,
     ) -> None:
-        """Make every check that `draws`, the whole run so far, allows, up to the stop."""
-        self.table.draws = draws
-        watched = listener is not None or self.observers.want_checks
-        while self.stopped_by is None and self.next_check <= draws.length:
-            self._check(self.next_check, survey or watched)
-            if watched and self.rule.checks:
+        """Make every check that the table's draws allow, up to the stop."""
+        shown = listener is not None or self.observers.want_checks
+        while self.stopped_by is None and self.next_check <= self.table.draws.length:
+            self._check(self.next_check, survey or shown)
+            if shown and self.streaks.checks:
                 progress = self.progress(seconds_per_draw)
                 self.observers.checked(progress)
                 if listener:
                     listener(progress)
 
     def progress(self, seconds_per_draw: float | None) -> Progress:
-        n = self.rule.checks[-1]
-        fault = self.rule.health(n).fault or self._trouble
+        n = self.streaks.checks[-1]
+        fault = self.streaks.outcomes.health(n).fault or self._trouble
         needed: int | None = n
         if self.stopped_by != "criteria":
             # The criteria's own forecasts move slowly and cost more than a check, so they are kept.
             if n >= self._next_forecast or self._surveyed == n:
                 self._next_forecast = int(n * _FORECAST_GROWTH)
-                self._forecasts |= starts(self.rule, n)
-            needed = None if fault else forecast(self.rule, n, self.settings, self._forecasts)
+                self._forecasts |= starts(self.streaks.outcomes, n)
+            needed = None if fault else forecast(self.streaks, n, self.settings, self._forecasts)
         timed = needed is not None and seconds_per_draw is not None
         return Progress(
             chains=self.table.draws.chains,
             draws=n,
             burn=self.cut,
-            criteria=latest_results(self.rule),
+            criteria=latest_results(self.streaks),
             draws_needed=needed,
             seconds_left=(needed - n) * seconds_per_draw if timed else None,  # type: ignore[operator]
             trouble=fault.message if fault else None,
         )
 
-    def _source(self, cut: int) -> Statistics:
-        return Statistics(self.table, cut, join=self.settings.radvel, workers=self._workers)
+    def _estimates(self, cut: int) -> Estimates:
+        return Estimates(self.table, cut, join=self.settings.radvel, workers=self._workers)
 
-    def _rule(self, cut: int) -> Rule:
-        settings, source = self.settings, self._source(cut)
-        return Rule(settings.criteria, source, settings.every, self.errors, strays=settings.strays)
+    def _streaks(self, cut: int) -> Streaks:
+        return streaks_for(self.settings, self._estimates(cut), self.settings.every, self.errors)
 
     def _check(self, total: int, survey: bool) -> None:
         settings = self.settings
         cut = self._burn_in.cut_at(total)
         if cut != self.cut:
             # The streaks start again, counted over the draws that are now kept.
-            rule = self._rule(cut)
+            streaks = self._streaks(cut)
             for n in range(settings.every, total - cut, settings.every):
-                rule.record(n)
-            self.rule, self.floor, self._forecasts = rule, max(self.floor, total), {}
+                streaks.record(n)
+            self.streaks, self.floor, self._forecasts = streaks, max(self.floor, total), {}
             self._trouble, self._next_forecast = None, 0
         n = total - cut
         if n:
-            self.rule.record(n)
-            if n >= settings.least_live and total >= self.floor and self.rule.satisfied():
+            self.streaks.record(n)
+            if n >= settings.least_live and total >= self.floor and self.streaks.satisfied():
                 self.stopped_by = "criteria"
             elif total >= self._next_survey:
                 self._next_survey, self._surveyed = int(total * _SURVEY_GROWTH), n
@@ -158,9 +163,9 @@ class Course:
 
     def _survey(self, n: int, total: int, *, evaluate: bool) -> None:
         for criterion in self.settings.criteria if evaluate else ():
-            self.rule.evaluate(criterion, n)
+            self.streaks.outcomes.evaluate(criterion, n)
         if evaluate or self.settings.give_up:
-            self._trouble = diagnose(self.rule, n)
+            self._trouble = diagnose(self.streaks.outcomes, n)
             stuck = self._trouble is not None and self._trouble.status == "not_mixing"
             self._strikes = self._strikes + 1 if stuck else 0
             # A later cut could drop divergences, but it never drops NaN.

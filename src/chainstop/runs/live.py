@@ -9,10 +9,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from chainstop.draws import Draws, Scalars
+from chainstop.draws import Draws
 from chainstop.draws.idata import REPORT_ATTR, posterior_of, record_run, split_burn, to_idata
 from chainstop.draws.roles import Roles
-from chainstop.draws.table import LiveTable
 from chainstop.draws.tape import Tape
 from chainstop.errors import ConvergenceWarning, InputError, SettingError, describe, warn
 from chainstop.report import Progress, Report, StoppedBy
@@ -37,7 +36,11 @@ class Run:
     report: Report
 
 
-class Watch:
+# Pickles then name the public path, whatever becomes of this one.
+Run.__module__ = "chainstop"
+
+
+class LiveRun:
     """Records a run's draws and applies the rule to them.
 
     After construction nothing here raises, except `feed` for a block of the wrong shape: a fault
@@ -77,13 +80,10 @@ class Watch:
         self.settings, self._status = settings, status
         self._max_draws = None if max_draws is None else max(max_draws, existing)
         self._started = time.monotonic() if started is None else started
-        self._tape = Tape(template)
-        empty = self._tape.template
-        table = LiveTable(empty, Scalars(empty, settings.selection))
-        for problem in table.scalars.unmatched:
+        self._tape = Tape(template, settings.selection)
+        for problem in self._tape.scalars.unmatched:
             _log.warning("chainstop: %s", plain(problem))
-        self.course = Course(settings, table, workers=workers)
-        self.course.floor = existing
+        self.course = Course(settings, self._tape, workers=workers, floor=existing)
         self._pace_from: tuple[float, int] | None = None
         self._seconds_per_draw: float | None = None
         self.failure: str | None = None
@@ -91,6 +91,11 @@ class Watch:
         self._finished = self._told = False
         self.stopped_by: StoppedBy | None = None
         self.notes: list[str] = []
+
+    @property
+    def draws(self) -> Draws:
+        """All that were fed, without copying. Those past `length` came after the stop."""
+        return self._tape.draws
 
     @property
     def length(self) -> int:
@@ -115,7 +120,9 @@ class Watch:
             return self.next_check
         every = self.settings.every
         more = every * int(_BATCH_SECONDS / (every * self._seconds_per_draw))
-        length = min(self.next_check + more, self.course.earliest_stop, self._max_draws or math.inf)
+        length = min(
+            self.next_check + more, self.course.next_possible_stop, self._max_draws or math.inf
+        )
         return max(self.next_check, int(length))
 
     @property
@@ -144,18 +151,13 @@ class Watch:
 
     def learn(self, roles: Roles) -> None:
         """Take the roles as they stand after the sampler's warm-up, before the first block."""
-        self._tape.template = replace(self._tape.template, roles=roles)
+        self._tape.learn(roles)
 
     def keep(
         self, posterior: Mapping[str, Any], sample_stats: Mapping[str, Any] | None = None
     ) -> None:
         """Add blocks without checking them yet."""
-        table = self.course.table
-        table.draws = self._tape.template  # the tape grows in place only if nothing views it
-        try:
-            self._tape.append(posterior, sample_stats or {}, most=self._max_draws)
-        finally:
-            table.draws = self._tape.view()
+        self._tape.append(posterior, sample_stats or {}, most=self._max_draws)
         self._report = None
 
     def finish(self, stopped_by: StoppedBy | None = None) -> Report:
@@ -184,7 +186,7 @@ class Watch:
             try:
                 if not self.failure:
                     self._report = build_report(
-                        course.rule,
+                        course.streaks,
                         self.length - course.cut,
                         self.settings,
                         converged=course.stopped_by == "criteria",
@@ -203,7 +205,7 @@ class Watch:
                 self.settings,
                 self.failure or "",
                 stopped_by=self.stopped_by,
-                chains=self.course.table.draws.chains,
+                chains=self.draws.chains,
                 draws=self.length - burn,
                 burn=burn,
                 notes=self.notes,
@@ -212,7 +214,7 @@ class Watch:
 
     def idata(self) -> Any:
         """The draws that were fed, with burn-in split off and the report attached."""
-        return self.attach(to_idata(self._tape.view().take(draws=slice(self.length))))
+        return self.attach(to_idata(self.draws.take(draws=slice(self.length))))
 
     def attach(self, idata: Any) -> Any:
         """Store the report in `idata`, this run's draws, and move burn-in to the warm-up groups."""
@@ -227,7 +229,7 @@ class Watch:
                 f"{(report.chains, report.draws)}, so it does not describe them."
             )
         earliest = max(0, self.course.floor - report.burn)
-        draws = self.course.table.draws
+        draws = self.draws
         record_run(idata, draws.free, earliest, draws.roles.after(draws.posterior, report.burn))
         posterior_of(idata).attrs[REPORT_ATTR] = report.to_json()
         return idata
@@ -240,7 +242,6 @@ class Watch:
         self._seconds_per_draw = (now - since) / (length - base) if length > base else None
         try:
             self.course.advance(
-                self.course.table.draws,
                 self._update_status if self._status else None,
                 seconds_per_draw=self._seconds_per_draw,
             )
@@ -250,8 +251,9 @@ class Watch:
 
     def _tell_if_hopeless(self) -> None:
         """Say so at once, since the report may be hours away."""
-        rule = self.course.rule
-        fault = rule.health(rule.checks[-1]).fault if rule.checks and not self._told else None
+        streaks = self.course.streaks
+        checks = [] if self._told else streaks.checks
+        fault = streaks.outcomes.health(checks[-1]).fault if checks else None
         if fault and fault.final:
             self._told = True
             _log.warning("chainstop: this run cannot pass. %s", plain(fault.message))

@@ -9,12 +9,12 @@ from typing import Any
 from chainstop.draws import Draws, Scalars
 from chainstop.draws.names import arviz_name
 from chainstop.draws.table import MemoryTable, Table
-from chainstop.estimates.blocked import BlockedStatistics, Meter, needs_blocks
-from chainstop.estimates.cache import Statistics
+from chainstop.estimates.blocked import BlockedEstimates, Meter, needs_blocks
+from chainstop.estimates.cache import Estimates
 from chainstop.readers.loading import draws_in
 from chainstop.report import Progress, Report
-from chainstop.rule.streaks import Rule
-from chainstop.runs.course import Course, burn_in_for
+from chainstop.rule.streaks import Streaks
+from chainstop.runs.course import Course, burn_in_for, streaks_for
 from chainstop.runs.observers import Observers
 from chainstop.settings import Settings, parse_settings
 from chainstop.stats.ess import LEAST_DRAWS
@@ -75,36 +75,38 @@ def check_draws(
     every = _narrowed(n, settings.every)
     errors: dict[str, str] = {}
 
-    def checked(every: int) -> Rule:
+    def checked(every: int) -> Streaks:
         deciding = range(n, max(every, LEAST_DRAWS) - 1, -every)[: settings.longest_streak][::-1]
         latest = deciding[0] - every if full_history and deciding else 0
         earlier = range(latest, every - 1, -every)
         earlier = earlier[:: max(1, len(earlier) // _HISTORY_CHECKS)][::-1]
         if in_blocks and deciding:
-            source: Statistics = BlockedStatistics(
+            estimates: Estimates = BlockedEstimates(
                 table, cut, earlier, deciding, every, join=settings.radvel, meter=meter
             )
         else:
-            source = _source(table, cut, settings)
-        rule = Rule(settings.criteria, source, every, errors, strays=settings.strays)
+            estimates = _estimates(table, cut, settings)
+        streaks = streaks_for(settings, estimates, every, errors)
         if every >= min(settings.every, LEAST_DRAWS):
-            _record_earlier(rule, earlier, costly=not in_blocks)
+            _record_earlier(streaks, earlier, costly=not in_blocks)
             for at in deciding:
-                rule.record(at, thrifty=False)
-        return rule
+                streaks.record(at, thrifty=False)
+        return streaks
 
-    rule = checked(every)
-    converged = rule.satisfied()
+    streaks = checked(every)
+    converged = streaks.satisfied()
     if not converged and every != settings.every and n % settings.every == 0:
         # With short streaks a live run can stop under 300 draws, and it must pass here too.
         as_live = checked(settings.every)
         if as_live.satisfied():
-            rule, converged = as_live, True
+            streaks, converged = as_live, True
     converged = converged and n >= settings.least_saved
-    report = build_report(rule, n, settings, converged=converged, stopped_by=None)
+    report = build_report(streaks, n, settings, converged=converged, stopped_by=None)
     observers = Observers(settings, errors)
-    if rule.checks and observers.want_checks:
-        last = Progress(draws.chains, n, cut, latest_results(rule), report.draws_needed, None, None)
+    if streaks.checks and observers.want_checks:
+        last = Progress(
+            draws.chains, n, cut, latest_results(streaks), report.draws_needed, None, None
+        )
         observers.checked(last)
     return _observed(report, observers, errors)
 
@@ -124,9 +126,9 @@ def replay_draws(draws: Draws, settings: Settings, *, meter: Meter | None = None
 
     report = None
     try:
-        course.advance(draws, listen if status or meter else None, survey=True)
+        course.advance(listen if status or meter else None, survey=True)
         report = build_report(
-            course.rule,
+            course.streaks,
             (course.checked if course.stopped_by else draws.length) - course.cut,
             settings,
             converged=course.stopped_by == "criteria",
@@ -138,8 +140,8 @@ def replay_draws(draws: Draws, settings: Settings, *, meter: Meter | None = None
     return _observed(report, course.observers, course.errors)
 
 
-def _source(table: Table, cut: int, settings: Settings) -> Statistics:
-    return Statistics(table, cut, join=settings.radvel, workers=available_cores())
+def _estimates(table: Table, cut: int, settings: Settings) -> Estimates:
+    return Estimates(table, cut, join=settings.radvel, workers=available_cores())
 
 
 def _narrowed(length: int, every: int) -> int:
@@ -150,24 +152,24 @@ def _find_cut(table: Table, settings: Settings) -> int:
     """The cut that a live run would have reached by the end of these draws."""
     length = table.draws.length
     every = _narrowed(length, settings.every)
-    burn_in = burn_in_for(settings, table, every, _source(table, 0, settings))
+    burn_in = burn_in_for(settings, table, every, _estimates(table, 0, settings))
     cut = 0
     for total in range(every, length + 1, every) or [max(length, 1)]:
         cut = burn_in.cut_at(total) if length else 0
     return cut
 
 
-def _record_earlier(rule: Rule, checks: Sequence[int], *, costly: bool) -> None:
+def _record_earlier(streaks: Streaks, checks: Sequence[int], *, costly: bool) -> None:
     """Add `checks` to the history, with the `costly` criteria at a few of them."""
     next_costly = 0.0
     for n in checks:
-        rule.record(n, thrifty=False)
-        rule.source.tau(n)
-        rule.note_tau(n)
+        streaks.record(n, thrifty=False)
+        streaks.outcomes.estimates.tau(n)
+        streaks.note_tau(n)
         if costly and n >= next_costly:
             next_costly = 1.3 * n
-            for criterion in rule.criteria:
-                rule.evaluate(criterion, n)
+            for criterion in streaks.outcomes.criteria:
+                streaks.outcomes.evaluate(criterion, n)
 
 
 def _observed(report: Report, observers: Observers, errors: dict[str, str]) -> Report:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from chainstop.errors import ChainstopError, describe
-from chainstop.runs.live import Run, Watch
+from chainstop.runs.live import LiveRun, Run
 from chainstop.samplers.interrupts import interrupts_held
 from chainstop.wording import count
 
@@ -19,9 +19,9 @@ class SamplerError(ChainstopError, RuntimeError):
 
 
 def run_to_end(
-    watch: Watch, sample: Callable[[], None], idata: Callable[[], Any], blame: str | None = None
+    live: LiveRun, sample: Callable[[], None], idata: Callable[[], Any], blame: str | None = None
 ) -> Run:
-    """Call `sample`, which feeds `watch` until either halts, and then finish the run.
+    """Call `sample`, which feeds `live` until either halts, and then finish the run.
 
     If `sample` fails, the exception carries whatever draws there are.
 
@@ -32,8 +32,8 @@ def run_to_end(
 
     def finish() -> Run:
         with interrupts_held(insistent=True, deliver=False):
-            watch.finish("interrupt")
-            return Run(idata(), watch.report)
+            live.finish("interrupt")
+            return Run(idata(), live.report)
 
     try:
         sample()
@@ -42,13 +42,13 @@ def run_to_end(
     except BaseException as error:
         cause, run = describe(error).rstrip("."), None
         advice = "Not every chain had a draw yet. Check the model and its starting point."
-        if watch.length:
-            watch.notes.append(f"Sampling ended with {cause}.")
+        if live.length:
+            live.notes.append(f"Sampling ended with {cause}.")
             advice = "The draws could not be gathered."
             with suppress(Exception):  # the sampler's error is the one to raise
                 run = finish()
                 advice = (
-                    f"The {count(watch.length, 'draw' if blame else 'step')} before this error, "
+                    f"The {count(live.length, 'draw' if blame else 'step')} before this error, "
                     "and their report, are in this exception's chainstop_run attribute."
                 )
         if blame and isinstance(error, Exception):

@@ -14,7 +14,7 @@ from chainstop.draws import as_draws
 from chainstop.draws.convert import as_arrays, standard_stats
 from chainstop.errors import InputError
 from chainstop.report import Report
-from chainstop.runs.live import Watch
+from chainstop.runs.live import LiveRun
 from chainstop.settings import parse_settings
 from chainstop.verdict.writing import unchecked_report
 from chainstop.views.live import open_status
@@ -40,7 +40,7 @@ class Monitor:
         self._max_draws = None if max_draws is None else whole_number("max_draws", max_draws, 1)
         self._ensemble = None if ensemble is None else np.asarray(ensemble)
         self._started = time.monotonic()
-        self._watch: Watch | None = None
+        self._live: LiveRun | None = None
 
     def update(self, block: Any, sample_stats: Mapping[str, Any] | None = None) -> bool:
         """Add the next draws of every chain, and return True when it is time to stop.
@@ -54,35 +54,35 @@ class Monitor:
         draws = as_draws(block)
         if sample_stats is not None:
             draws = replace(draws, sample_stats=standard_stats(as_arrays(sample_stats)))
-        if self._watch is None:
+        if self._live is None:
             template = replace(
                 draws,
                 ensemble=draws.ensemble if self._ensemble is None else self._ensemble,
                 auto_burn=True,
                 earliest_stop=None,
             )
-            self._watch = Watch(
+            self._live = LiveRun(
                 self._settings,
                 template,
                 max_draws=self._max_draws,
                 status=open_status(self._settings.progress),
                 started=self._started,
             )
-        halt = self._watch.feed(draws.posterior, draws.sample_stats)
+        halt = self._live.feed(draws.posterior, draws.sample_stats)
         if halt:
-            self._watch.finish()
+            self._live.finish()
         return halt
 
     @property
     def report(self) -> Report:
         """The report on the draws so far."""
-        if self._watch is None:
+        if self._live is None:
             return unchecked_report(self._settings, "No check ran: update was never called.")
-        return self._watch.report
+        return self._live.report
 
     @property
     def idata(self) -> Any:
         """The draws so far, with burn-in split off and the report attached."""
-        if self._watch is None:
+        if self._live is None:
             raise InputError("There are no draws yet: update was never called.")
-        return self._watch.idata()
+        return self._live.idata()

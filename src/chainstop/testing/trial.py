@@ -11,8 +11,8 @@ from chainstop.criteria import Criterion
 from chainstop.draws import Draws, Scalars, Selection
 from chainstop.draws.convert import group_of
 from chainstop.draws.table import MemoryTable
-from chainstop.estimates.cache import Statistics
-from chainstop.rule.streaks import Rule
+from chainstop.estimates.cache import Estimates
+from chainstop.rule.outcomes import Outcomes
 
 _EVERY = 50
 
@@ -55,10 +55,10 @@ def run_trial(criterion: Criterion, draws: Draws) -> Trial:
             )
 
     errors: dict[str, str] = {}
-    source = Statistics(MemoryTable(draws, Scalars(draws, Selection())), 0)
+    estimates = Estimates(MemoryTable(draws, Scalars(draws, Selection())), 0)
     tried = replace(criterion, measure=watched)
-    rule = Rule([tried], source, min(_EVERY, max(1, draws.length // 6)), errors)
-    trial.value = rule.evaluate(tried, draws.length).value
+    outcomes = Outcomes([tried], estimates, min(_EVERY, max(1, draws.length // 6)), errors)
+    trial.value = outcomes.evaluate(tried, draws.length).value
     trial.passed = criterion.passes(trial.value)
     trial.unusable = errors.get(criterion.name)
     return trial

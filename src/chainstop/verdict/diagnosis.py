@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from chainstop.arrays import Floats, Ints
-from chainstop.estimates.cache import Statistics
+from chainstop.estimates.cache import Estimates
 from chainstop.rule.faults import Fault, name_chains
-from chainstop.rule.streaks import Rule
+from chainstop.rule.outcomes import Outcomes
 from chainstop.stats.autocorr import tau_and_window
 from chainstop.stats.between import PARTS
 from chainstop.stats.guard import scaled
@@ -24,35 +24,39 @@ _LEAST_DRAWS = 20
 _STEADY, _RUNAWAY = 2, 1e6
 
 
-def diagnose(rule: Rule, n: int) -> Fault | None:
+def diagnose(outcomes: Outcomes, n: int) -> Fault | None:
     """What is wrong with the first `n` kept draws besides their length, if anything."""
-    health, source = rule.health(n), rule.source
+    health, estimates = outcomes.health(n), outcomes.estimates
     if health.fault or n < _LEAST_DRAWS:
         return health.fault
-    if fault := sampler_fault(source.table.draws, source.cut, source.cut + n, rule.criteria):
+    if fault := sampler_fault(
+        estimates.table.draws, estimates.cut, estimates.cut + n, outcomes.criteria
+    ):
         return fault
     judged = health.judged
     with np.errstate(all="ignore"):
-        tau, moments = rule.stats(n).tau, source.moments(n)
+        tau, moments = outcomes.stats(n).tau, estimates.moments(n)
         variances = moments.squares[judged]
-        if source.chains > 1:
+        if estimates.chains > 1:
             apart = moments.mean[judged].var(axis=1) / variances.mean(axis=1) / tau
         else:
-            apart = source.between(n)[0, judged]
+            apart = estimates.between(n)[0, judged]
         unequal = np.log(variances + 1e-6 * variances.mean(axis=1, keepdims=True)).var(axis=1) / tau
         start = np.ptp(moments.first, axis=1) + 1e-12 * abs(moments.origin[:, 0])
         grown = (moments.sd / start)[judged]
         tests = (grown, _runaway), (apart, _apart), (unequal, _unequal), (tau, _unsettled)
         for ranking, test in tests:
             for column in judged[np.argsort(-ranking)[:_CANDIDATES]]:
-                x = scaled(source.values(n, np.array([column])), moments.exponent[[column]])[0]
-                message = test(source, x - x[0, 0], source.scalars.labels[column], len(judged))
+                x = scaled(estimates.values(n, np.array([column])), moments.exponent[[column]])[0]
+                message = test(
+                    estimates, x - x[0, 0], estimates.scalars.labels[column], len(judged)
+                )
                 if message:
                     return Fault("not_mixing", message, int(column))
     return None
 
 
-def _runaway(_source: Statistics, x: Floats, label: str, _: int) -> str | None:
+def _runaway(_estimates: Estimates, x: Floats, label: str, _: int) -> str | None:
     fifths = np.array_split(x, 5, axis=1)
     spreads = np.array([np.median(abs(part - np.median(part))) for part in fifths])
     growth = spreads[-1] / spreads[0]
@@ -65,37 +69,38 @@ def _runaway(_source: Statistics, x: Floats, label: str, _: int) -> str | None:
     )
 
 
-def _apart(source: Statistics, x: Floats, label: str, scalars: int) -> str | None:
+def _apart(estimates: Estimates, x: Floats, label: str, scalars: int) -> str | None:
     odd = _odd_ones_out(_in_groups(x), scalars)
     if odd is None:
         return None
-    if source.chains == 1:
+    if estimates.chains == 1:
         return (
             f"The chain sits in different places at different times in {label}, and more draws "
             "are unlikely to help soon. Drop the start if it is a transient (burn='auto'); if "
             "there are several modes, use a sampler that can cross between them."
         )
     return (
-        f"{_against_the_rest(source, odd)} sit in different places in {label}, further apart than "
-        "their autocorrelation explains, and more draws are unlikely to help. Look for several "
-        "modes or label switching: constrain or reparameterise the model, or use tempering."
+        f"{_against_the_rest(estimates, odd)} sit in different places in {label}, further apart "
+        "than their autocorrelation explains, and more draws are unlikely to help. Look for "
+        "several modes or label switching: constrain or reparameterise the model, or use "
+        "tempering."
     )
 
 
-def _unequal(source: Statistics, x: Floats, label: str, scalars: int) -> str | None:
-    if source.chains == 1:
+def _unequal(estimates: Estimates, x: Floats, label: str, scalars: int) -> str | None:
+    if estimates.chains == 1:
         return None
     _, folded = Ranks(()).normal_scores(x[None])
     odd = _odd_ones_out(folded[0], scalars)
     if odd is None:
         return None
     return (
-        f"{_against_the_rest(source, odd)} have different spreads in {label}, and more draws are "
-        "unlikely to help. This is typical of a funnel: reparameterise, or tune for longer."
+        f"{_against_the_rest(estimates, odd)} have different spreads in {label}, and more draws "
+        "are unlikely to help. This is typical of a funnel: reparameterise, or tune for longer."
     )
 
 
-def _unsettled(source: Statistics, x: Floats, label: str, _: int) -> str | None:
+def _unsettled(estimates: Estimates, x: Floats, label: str, _: int) -> str | None:
     """τ that grows with the run: the scalar wanders, or creeps along under faster noise."""
     n = x.shape[1]
     tau = tau_and_window(x[None])[0, 0]
@@ -106,7 +111,11 @@ def _unsettled(source: Statistics, x: Floats, label: str, _: int) -> str | None:
     creeps = n >= 400 and n < 12 * tau and crossing < tau / 4
     if not (wanders or creeps):
         return None
-    who = "the chain" if source.chains == 1 else name_chains(source, np.arange(source.chains))
+    who = (
+        "the chain"
+        if estimates.chains == 1
+        else name_chains(estimates, np.arange(estimates.chains))
+    )
     return (
         f"τ of {label} grows in step with the run (it is {tau:,.0f} after {n:,} draws in {who}), "
         "so more draws are unlikely to help soon. "
@@ -140,9 +149,9 @@ def _odd_ones_out(x: Floats, scalars: int) -> Ints | None:
     return np.sort(order[:gap] if gap <= chains / 2 else order[gap:])
 
 
-def _against_the_rest(source: Statistics, odd: Ints) -> str:
-    rest = np.setdiff1d(np.arange(source.chains), odd)
-    if source.chains == 2:
-        return name_chains(source, np.arange(2)).capitalize()
-    others = f"the other {len(rest)}" if len(rest) > 4 else name_chains(source, rest)
-    return f"{name_chains(source, odd).capitalize()} on one side and {others} on the other"
+def _against_the_rest(estimates: Estimates, odd: Ints) -> str:
+    rest = np.setdiff1d(np.arange(estimates.chains), odd)
+    if estimates.chains == 2:
+        return name_chains(estimates, np.arange(2)).capitalize()
+    others = f"the other {len(rest)}" if len(rest) > 4 else name_chains(estimates, rest)
+    return f"{name_chains(estimates, odd).capitalize()} on one side and {others} on the other"

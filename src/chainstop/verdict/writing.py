@@ -10,8 +10,9 @@ import numpy as np
 
 from chainstop.criteria import Criterion
 from chainstop.report import CriterionResult, Report, Status, StoppedBy
+from chainstop.rule.outcomes import Outcome, Outcomes
 from chainstop.rule.stillness import skipped
-from chainstop.rule.streaks import Outcome, Rule
+from chainstop.rule.streaks import Streaks
 from chainstop.settings import Settings
 from chainstop.stats.ess import LEAST_DRAWS
 from chainstop.verdict.diagnosis import diagnose
@@ -35,13 +36,15 @@ def _result(criterion: Criterion, outcome: Outcome, streak: int) -> CriterionRes
     )
 
 
-def latest_results(rule: Rule) -> dict[str, CriterionResult]:
+def latest_results(streaks: Streaks) -> dict[str, CriterionResult]:
     """Each criterion as last evaluated, without evaluating anything."""
     results = {}
-    for criterion in rule.criteria:
-        known = rule.outcomes[criterion.name]
-        outcome = next((known[n] for n in reversed(rule.checks) if n in known), _UNEVALUATED)
-        results[criterion.name] = _result(criterion, outcome, rule.streak(criterion, settle=False))
+    for criterion in streaks.outcomes.criteria:
+        known = streaks.outcomes.known[criterion.name]
+        outcome = next((known[n] for n in reversed(streaks.checks) if n in known), _UNEVALUATED)
+        results[criterion.name] = _result(
+            criterion, outcome, streaks.streak(criterion, settle=False)
+        )
     return results
 
 
@@ -73,7 +76,7 @@ def unchecked_report(
 
 
 def build_report(
-    rule: Rule,
+    streaks: Streaks,
     n: int,
     settings: Settings,
     *,
@@ -82,11 +85,11 @@ def build_report(
     notes: Iterable[str] = (),
 ) -> Report:
     """The report on the first `n` kept draws, which may run past the last check."""
-    source = rule.source
-    draws, total = source.table.draws, source.cut + n
-    notes = [*notes, *draws.notes, *source.scalars.notes]
+    estimates = streaks.outcomes.estimates
+    draws, total = estimates.table.draws, estimates.cut + n
+    notes = [*notes, *draws.notes, *estimates.scalars.notes]
     if n < LEAST_DRAWS:
-        burn = min(source.cut, draws.length)
+        burn = min(estimates.cut, draws.length)
         return unchecked_report(
             settings,
             f"No check ran: {count(max(n, 0), 'draw')} per chain"
@@ -98,18 +101,19 @@ def build_report(
             notes=notes,
         )
     results = {
-        c.name: _result(c, rule.evaluate(c, n), rule.streak(c, settle=True)) for c in rule.criteria
+        c.name: _result(c, streaks.outcomes.evaluate(c, n), streaks.streak(c, settle=True))
+        for c in streaks.outcomes.criteria
     }
-    parameters = _parameters(rule, n)
-    rule.note_tau(n)
-    status, message, needed = _verdict(rule, n, settings, results, converged)
-    amiss = rule.health(n).fault or status == "not_mixing" or not rule.checks
+    parameters = _parameters(streaks.outcomes, n)
+    streaks.note_tau(n)
+    status, message, needed = _verdict(streaks, n, settings, results, converged)
+    amiss = streaks.outcomes.health(n).fault or status == "not_mixing" or not streaks.checks
     warnings = [
         *([message[0]] if amiss else []),
-        *rule.errors.values(),
+        *streaks.outcomes.errors.values(),
         *settings.registry.problems,
-        *sampler_warnings(draws, source.cut, total),
-        *_caveats(rule, n),
+        *sampler_warnings(draws, estimates.cut, total),
+        *_caveats(streaks.outcomes, n),
         *notes,
     ]
     return Report(
@@ -117,21 +121,25 @@ def build_report(
         stopped_by=stopped_by,
         chains=draws.chains,
         draws=n,
-        burn=source.cut,
+        burn=estimates.cut,
         draws_needed=needed,
         message=" ".join(message),
         warnings=list(dict.fromkeys(warnings)),
         criteria=results,
-        every=rule.every,
+        every=streaks.outcomes.every,
         preset=settings.preset,
         plugins=dict(settings.registry.versions),
-        history_columns=_history(rule),
+        history_columns=_history(streaks),
         parameter_columns=parameters,
     )
 
 
 def _verdict(
-    rule: Rule, n: int, settings: Settings, results: Mapping[str, CriterionResult], converged: bool
+    streaks: Streaks,
+    n: int,
+    settings: Settings,
+    results: Mapping[str, CriterionResult],
+    converged: bool,
 ) -> tuple[Status, list[str], int | None]:
     """The status, the sentences of the message, and the forecast."""
     if converged:
@@ -139,22 +147,22 @@ def _verdict(
     failing = {name: result for name, result in results.items() if not result.passed}
     missed = [
         shortfall(c.name, results[c.name])
-        for c in rule.criteria
+        for c in streaks.outcomes.criteria
         if c.name in failing and not c.passes(results[c.name].value)
     ]
     shortfalls = ["; ".join(missed) + "."] if missed else []
-    fault = diagnose(rule, n) if failing else None
-    if not rule.checks and not (fault and rule.health(n).fault):
+    fault = diagnose(streaks.outcomes, n) if failing else None
+    if not streaks.checks and not (fault and streaks.outcomes.health(n).fault):
         too_few = f"No check ran: {count(n, 'draw')} per chain is too few to judge."
         return "undetermined", [too_few], None
     if fault:
         return fault.status, [fault.message, *shortfalls], None
-    broken = [name for name in failing if rule.outcomes[name][n].raised]
+    broken = [name for name in failing if streaks.outcomes.known[name][n].raised]
     if broken:
         cause = f"{listing(broken)} could not be evaluated; mend it or turn it off."
         return "undetermined", [cause, *shortfalls], None
 
-    needed = forecast(rule, n, settings, starts(rule, n))
+    needed = forecast(streaks, n, settings, starts(streaks.outcomes, n))
     sentences = [
         "The run needs more draws."
         if needed is None
@@ -164,10 +172,8 @@ def _verdict(
     waiting = [name for name, r in results.items() if r.passed and r.streak < r.consecutive]
     done = [name for name in results if name not in failing and name not in waiting]
     if waiting:
-        streaks = [
-            f"{name} ({results[name].streak}/{results[name].consecutive})" for name in waiting
-        ]
-        sentences.append(f"Passing, but not yet for enough checks in a row: {listing(streaks, 9)}.")
+        short = [f"{name} ({results[name].streak}/{results[name].consecutive})" for name in waiting]
+        sentences.append(f"Passing, but not yet for enough checks in a row: {listing(short, 9)}.")
     if n < settings.min_draws:
         sentences.append(f"min_draws asks for {settings.min_draws:,}.")
     elif not failing and n < settings.least_live:
@@ -185,44 +191,44 @@ def _rounded(draws: int) -> int:
     return round(draws, 2 - len(str(draws)))
 
 
-def _caveats(rule: Rule, n: int) -> list[str]:
-    source, constant = rule.source, rule.health(n).constant
+def _caveats(outcomes: Outcomes, n: int) -> list[str]:
+    estimates, constant = outcomes.estimates, outcomes.health(n).constant
     caveats = []
-    if source.chains == 1:
+    if estimates.chains == 1:
         caveats.append(
             "A single chain cannot reveal a mode that it never visited; it was cut in four for "
             "maxGR and minTz. Several chains from dispersed starts are safer."
         )
-    elif len(source.members) == 1:
+    elif len(estimates.members) == 1:
         caveats.append(
             "The walkers of one ensemble are not independent, so they can agree too easily. "
             "Several ensembles from dispersed starts are safer."
         )
-    return [*caveats, *skipped(source, n, constant)]
+    return [*caveats, *skipped(estimates, n, constant)]
 
 
-def _history(rule: Rule) -> dict[str, list[Any]]:
-    columns: dict[str, list[Any]] = {"draw": list(rule.checks)}
-    for name, known in rule.outcomes.items():
-        values, streaks, streak = [], [], 0
-        for n in rule.checks:
+def _history(streaks: Streaks) -> dict[str, list[Any]]:
+    columns: dict[str, list[Any]] = {"draw": list(streaks.checks)}
+    for name, known in streaks.outcomes.known.items():
+        values, lengths, streak = [], [], 0
+        for n in streaks.checks:
             outcome = known.get(n)
             streak = streak + 1 if outcome and outcome.passed else 0
             values.append(outcome.value if outcome and outcome.whole else math.nan)
-            streaks.append(streak if outcome else math.nan)
-        columns |= {name: values, f"{name}_streak": streaks}
-    ranges = [rule.tau_range.get(n, (math.nan,) * 3) for n in rule.checks]
+            lengths.append(streak if outcome else math.nan)
+        columns |= {name: values, f"{name}_streak": lengths}
+    ranges = [streaks.tau_range.get(n, (math.nan,) * 3) for n in streaks.checks]
     for at, name in enumerate(("tau_min", "tau_mean", "tau_max")):
         columns[name] = [row[at] for row in ranges]
-    columns["tau_draws"] = [n * rule.source.joined for n in rule.checks]
-    columns["draw"] = list(rule.checks)
+    columns["tau_draws"] = [n * streaks.outcomes.estimates.joined for n in streaks.checks]
+    columns["draw"] = list(streaks.checks)
     return columns
 
 
-def _parameters(rule: Rule, n: int) -> dict[str, list[Any]]:
-    stats = rule.stats(n)
+def _parameters(outcomes: Outcomes, n: int) -> dict[str, list[Any]]:
+    stats = outcomes.stats(n)
     tau = stats.tau
-    lag1 = rule.source.precision(n)[2, rule.health(n).judged]
+    lag1 = outcomes.estimates.precision(n)[2, outcomes.health(n).judged]
     with np.errstate(all="ignore"):
         columns = {
             "label": stats.labels,

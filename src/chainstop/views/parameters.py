@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from chainstop.errors import SettingError, suggest
+from chainstop.stats.usual import USUAL_AFACTOR, USUAL_ESS, USUAL_RHAT
 from chainstop.wording import number, plain
 
 if TYPE_CHECKING:
@@ -107,7 +108,9 @@ def _order(report: Report) -> list[int]:
     )
     with np.errstate(all="ignore"):
         # Each is 1 at its usual threshold, and falls as 1/N in a healthy run.
-        distance = np.fmax.reduce([(rhat - 1) / 0.01, 400 / bulk, 400 / tail, 40 / length])
+        distance = np.fmax.reduce(
+            [(rhat - 1) / (USUAL_RHAT - 1), USUAL_ESS / np.fmin(bulk, tail), USUAL_AFACTOR / length]
+        )
     distance[np.isnan(distance)] = np.inf
     named = {result.worst for result in report.criteria.values() if not result.passed}
     blamed = np.array([label in named for label in table["label"]])

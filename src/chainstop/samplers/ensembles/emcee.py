@@ -107,7 +107,7 @@ def run_emcee(
     def sample() -> None:
         try:
             separate_moves(samplers)
-            walkers.watch.notes += separate_streams(ensembles)
+            walkers.live.notes += separate_streams(ensembles)
             for ensemble in ensembles:
                 ensemble.take_over()
             _resume(ensembles, walkers, step, existing)
@@ -124,7 +124,7 @@ def _resume(ensembles: Sequence[Ensemble], walkers: Walkers, step: Stepper, exis
     """Bring every ensemble up to `existing` steps, and judge those."""
     try:
         for ensemble in ensembles:
-            while ensemble.length < existing and not walkers.watch.out_of_time:
+            while ensemble.length < existing and not walkers.live.out_of_time:
                 taken = step([ensemble], existing - ensemble.length)
                 if taken.steps[0]:
                     with interrupts_held():
@@ -139,9 +139,9 @@ def _resume(ensembles: Sequence[Ensemble], walkers: Walkers, step: Stepper, exis
 
 def _sample(ensembles: Sequence[Ensemble], walkers: Walkers, step: Stepper) -> None:
     """Take rounds of steps, none past a possible stop, so that no backend outruns it."""
-    watch = walkers.watch
-    while not watch.stopped_by and not watch.out_of_time:
-        taken = step(ensembles, watch.next_feed - walkers.fed)
+    live = walkers.live
+    while not live.stopped_by and not live.out_of_time:
+        taken = step(ensembles, live.next_feed - walkers.fed)
         if count := min(map(len, taken.steps)):
             with interrupts_held(insistent=True, deliver=taken.error is None):
                 blocks = [
@@ -158,7 +158,7 @@ def _sample(ensembles: Sequence[Ensemble], walkers: Walkers, step: Stepper) -> N
                     walkers.feed(blocks)
         if taken.error is not None:
             raise taken.error
-    watch.stopped_by = watch.stopped_by or "time"
+    live.stopped_by = live.stopped_by or "time"
 
 
 def _paired(sampler: Any, start: Any) -> tuple[list[Any], list[Any]]:

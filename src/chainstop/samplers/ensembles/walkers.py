@@ -12,7 +12,7 @@ from chainstop.draws import Draws
 from chainstop.draws.idata import set_group, to_dataset
 from chainstop.draws.roles import Roles
 from chainstop.errors import InputError, describe
-from chainstop.runs.live import Run, Watch
+from chainstop.runs.live import LiveRun, Run
 from chainstop.samplers.ending import run_to_end
 from chainstop.samplers.ensembles.blobs import blob_variables
 from chainstop.samplers.ensembles.names import Columns
@@ -33,7 +33,7 @@ class Walkers:
 
     Args:
         sizes: The walkers in each ensemble.
-        **limits: `Watch`'s ``max_draws``, ``existing`` and ``started``.
+        **limits: `LiveRun`'s ``max_draws``, ``existing`` and ``started``.
 
     Attributes:
         fed: The steps that have been passed to `feed`.
@@ -57,7 +57,7 @@ class Walkers:
         )
         # The sampler waits for each check, so its cores are free meanwhile.
         status, workers = open_status(settings.progress), available_cores()
-        self.watch = Watch(settings, template, status=status, workers=workers, **limits)
+        self.live = LiveRun(settings, template, status=status, workers=workers, **limits)
 
     def feed(self, blocks: Sequence[Steps]) -> bool:
         """Add the same steps of every ensemble, and return whether to halt."""
@@ -65,20 +65,20 @@ class Walkers:
         posterior = {name: positions[..., at] for name, at in self._columns.items()}
         with interrupts_held(insistent=True):
             self.fed += lp.shape[1]
-            return self.watch.feed(posterior, {"lp": lp})
+            return self.live.feed(posterior, {"lp": lp})
 
     def idata(self, blobs: BlobSource) -> Any:
         """The draws, with any blobs in a group of their own, where no criterion takes them in."""
-        watch = self.watch
-        idata = watch.idata()
+        live = self.live
+        idata = live.idata()
         try:
-            groups = self._blob_groups(blobs() if watch.length else ())
+            groups = self._blob_groups(blobs() if live.length else ())
         except Exception as error:
             note = f"The blobs were left in the sampler alone ({describe(error)})."
-            if note not in watch.report.warnings:
-                watch.notes.append(note)
-                watch.report.warnings.append(note)
-            return watch.attach(idata)
+            if note not in live.report.warnings:
+                live.notes.append(note)
+                live.report.warnings.append(note)
+            return live.attach(idata)
         for name, group in groups.items():
             set_group(idata, name, group)
         return idata
@@ -93,7 +93,7 @@ class Walkers:
             held: Gives the steps that the sampler itself holds.
         """
         try:
-            return run_to_end(self.watch, sample, lambda: self.idata(blobs))
+            return run_to_end(self.live, sample, lambda: self.idata(blobs))
         except BaseException as error:
             if held():
                 error.add_note(
@@ -103,15 +103,15 @@ class Walkers:
             raise
 
     def _blob_groups(self, blobs: Sequence[NDArray[Any] | None]) -> dict[str, Any]:
-        present = [array[: self.watch.length] for array in blobs if array is not None]
+        present = [array[: self.live.length] for array in blobs if array is not None]
         if not present:
             return {}
         if len(present) < len(blobs):
             raise InputError("only some ensembles have blobs")
-        if any(len(array) < self.watch.length for array in present):
+        if any(len(array) < self.live.length for array in present):
             raise InputError("the backend lacks the last steps")
         draws = Draws(blob_variables(_by_walker(present)), ensemble=self._ensemble)
-        burn = self.watch.report.burn
+        burn = self.live.report.burn
         parts = {"blobs": draws.take(draws=slice(burn, None))}
         if burn:
             parts["warmup_blobs"] = draws.take(draws=slice(burn))

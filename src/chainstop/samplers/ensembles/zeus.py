@@ -72,7 +72,7 @@ class ZeusStop:
         """The report on the draws so far."""
         if self._growing is None:
             return unchecked_report(self._settings, "No check ran: zeus never called ZeusStop.")
-        return self._caught_up(self._growing).watch.report
+        return self._caught_up(self._growing).live.report
 
     @property
     def idata(self) -> Any:
@@ -156,21 +156,21 @@ class _GrowingChain:
         self._seen: tuple[NDArray[Any], NDArray[Any]] | None = None
 
     def see(self, chain: NDArray[Any], log_prob: NDArray[Any]) -> bool:
-        watch = self.walkers.watch
+        live = self.walkers.live
         self._seen = chain, log_prob
-        if len(chain) >= watch.next_check or watch.out_of_time:
+        if len(chain) >= live.next_check or live.out_of_time:
             self.catch_up()
-        return watch.stopped_by is not None
+        return live.stopped_by is not None
 
     def catch_up(self) -> None:
         fed = self.walkers.fed
-        if self._seen and len(self._seen[0]) > fed and not self.walkers.watch.stopped_by:
+        if self._seen and len(self._seen[0]) > fed and not self.walkers.live.stopped_by:
             chain, log_prob = self._seen
             self.walkers.feed([(chain[fed:], log_prob[fed:])])
 
     def end(self) -> None:
         self.catch_up()
-        self.walkers.watch.finish("interrupt")
+        self.walkers.live.finish("interrupt")
 
     def blobs(self) -> list[Any]:
         return [getattr(self._store, "blobs", None)]

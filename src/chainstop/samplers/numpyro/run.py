@@ -9,7 +9,7 @@ from typing import Any
 from chainstop.arguments import whole_number
 from chainstop.draws.idata import posterior_of, set_group
 from chainstop.errors import require
-from chainstop.runs.live import Run, Watch
+from chainstop.runs.live import LiveRun, Run
 from chainstop.samplers.ending import run_to_end
 from chainstop.samplers.interrupts import CtrlC, interrupts_held
 from chainstop.samplers.numpyro.chains import Chains
@@ -62,17 +62,17 @@ def run_numpyro(
     keys = chain_keys(rng_key, mcmc.num_chains)
     chains = Chains(mcmc, keys, model_args, kwargs, init_params, extra_fields, parsed.every)
     labels = Labels(chains, model_args, kwargs, idata_kwargs or {})
-    watch = Watch(
+    live = LiveRun(
         parsed,
         labels.template,
         max_draws=max_draws,
         status=open_status(parsed.progress),
         started=started,
     )
-    watch.notes.extend(labels.notes)
+    live.notes.extend(labels.notes)
 
     def result() -> Any:
-        idata = watch.idata()
+        idata = live.idata()
         if labels.observed is not None:
             set_group(idata, "observed_data", labels.observed)
         posterior_of(idata).attrs.update(
@@ -81,14 +81,14 @@ def run_numpyro(
             sampling_time=time.monotonic() - started,
             tuning_steps=mcmc.num_warmup,
         )
-        chains.hand_back(watch.course.table.draws, watch.report.burn, watch.length)
+        chains.hand_back(live.draws, live.report.burn, live.length)
         return idata
 
     with interrupts_held(polled=True) as ctrl_c:
-        return run_to_end(watch, lambda: _sample(chains, watch, ctrl_c), result, "NumPyro")
+        return run_to_end(live, lambda: _sample(chains, live, ctrl_c), result, "NumPyro")
 
 
-def _sample(chains: Chains, watch: Watch, ctrl_c: CtrlC) -> None:
+def _sample(chains: Chains, live: LiveRun, ctrl_c: CtrlC) -> None:
     left, steps = chains.warmup_steps, 1.0
     while not ctrl_c.pressed:
         start = time.monotonic()
@@ -97,17 +97,17 @@ def _sample(chains: Chains, watch: Watch, ctrl_c: CtrlC) -> None:
             chains.skip(taken)
             left, block = left - taken, None
         else:
-            wanted = min(watch.next_check - watch.length, chains.room)
+            wanted = min(live.next_check - live.length, chains.room)
             count = min(wanted, max(1, int(steps / chains.thinning)))
             block, taken = chains.draw(count), count * chains.thinning
         # Steps can grow much slower in warm-up, so the spell is only allowed to lengthen gently.
         steps = min(_SPELL * taken / max(time.monotonic() - start, 1e-6), 4 * max(steps, 1))
         if block is None:
             continue
-        if not watch.length:
-            watch.learn(chains.roles())
-        # The watch halts for time only when fed, so warm-up always leads to at least one check.
-        if watch.length + count < min(watch.next_check, watch.settings.every):
-            watch.keep(*block)
-        elif watch.feed(*block):
+        if not live.length:
+            live.learn(chains.roles())
+        # The live run halts for time only when fed, so warm-up always leads to at least one check.
+        if live.length + count < min(live.next_check, live.settings.every):
+            live.keep(*block)
+        elif live.feed(*block):
             return

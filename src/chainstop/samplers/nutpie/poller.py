@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 
-from chainstop.runs.live import Watch
+from chainstop.runs.live import LiveRun
 from chainstop.samplers.interrupts import CtrlC
 from chainstop.samplers.nutpie.sampler import BackgroundChains, ChainError
 from chainstop.samplers.nutpie.trace import Layout, Snapshot
@@ -19,37 +19,37 @@ _HEAD_START = 1.25
 
 
 class TracePoller:
-    """Looks at the trace now and then, and feeds the watch the draws that every chain has.
+    """Looks at the trace now and then, and feeds the live run the draws that every chain has.
 
     When it looks decides only how many draws are wasted, never where the run stops.
     """
 
     def __init__(
-        self, sampler: BackgroundChains, layout: Layout, watch: Watch, cap: int, started: float
+        self, sampler: BackgroundChains, layout: Layout, live: LiveRun, cap: int, started: float
     ) -> None:
-        self._sampler, self._layout, self._watch, self._cap = sampler, layout, watch, cap
-        settings = watch.settings
+        self._sampler, self._layout, self._live, self._cap = sampler, layout, live, cap
+        settings = live.settings
         self._deadline = started + (settings.max_time or math.inf)
         burn = settings.burn if isinstance(settings.burn, int) else 0
         checks = max(settings.longest_streak, math.ceil(settings.least_live / settings.every))
-        self._earliest_stop = min(cap, burn + checks * settings.every)
+        self._first_possible_stop = min(cap, burn + checks * settings.every)
         self._first_check = min(cap, settings.every)
         self._pace = math.inf  # seconds per draw of the slowest chain, erring on the fast side
 
     def follow(self, ctrl_c: CtrlC) -> None:
-        """Sample until the watch halts or Ctrl-C is pressed, and leave no chain running."""
+        """Sample until the live run halts or Ctrl-C is pressed, and leave no chain running."""
         try:
             self._poll(ctrl_c)
         finally:
             try:
-                if not self._watch.stopped_by:
+                if not self._live.stopped_by:
                     self._keep_the_rest()
             finally:
                 failure = self._sampler.close()
         # A chain that died beyond the stop is as good as one that was halted there.
-        if failure and self._watch.stopped_by not in ("criteria", "cap", "gave_up"):
+        if failure and self._live.stopped_by not in ("criteria", "cap", "gave_up"):
             raise failure
-        if not self._watch.stopped_by and not ctrl_c.pressed:
+        if not self._live.stopped_by and not ctrl_c.pressed:
             raise ChainError("a chain ended early")
 
     def _poll(self, ctrl_c: CtrlC) -> None:
@@ -75,15 +75,15 @@ class TracePoller:
             ctrl_c.sleep(self._wait(snapshot))
 
     def _feed(self, snapshot: Snapshot) -> bool:
-        watch = self._watch
-        # The watch halts for time only when fed, so tuning always leads to at least one check.
+        live = self._live
+        # The live run halts for time only when fed, so tuning always leads to at least one check.
         if snapshot.length < self._first_check:
             return False
         # Draws made during these checks may be past the stop, and may slow the checks down.
         enough = snapshot.length * (1 if self._sampler.crowded else _HEAD_START)
-        with self._sampler.paused_after(self._until(max(self._earliest_stop, enough))):
-            block = self._layout.draws(snapshot, watch.length)
-            return watch.feed(block.posterior, block.sample_stats)
+        with self._sampler.paused_after(self._until(max(self._first_possible_stop, enough))):
+            block = self._layout.draws(snapshot, live.length)
+            return live.feed(block.posterior, block.sample_stats)
 
     def _until(self, length: float) -> float:
         """A forecast of the seconds of sampling until every chain has `length` draws."""
@@ -94,21 +94,21 @@ class TracePoller:
 
     def _keep_the_rest(self) -> None:
         snapshot = self._sampler.look()
-        if snapshot.length > self._watch.length:
-            block = self._layout.draws(snapshot, self._watch.length)
-            self._watch.keep(block.posterior, block.sample_stats)
+        if snapshot.length > self._live.length:
+            block = self._layout.draws(snapshot, self._live.length)
+            self._live.keep(block.posterior, block.sample_stats)
 
     def _wait(self, snapshot: Snapshot) -> float:
         """Seconds until the next look, which will copy the whole trace."""
         now, sampling, cost = time.monotonic(), self._sampler.seconds, snapshot.cost
-        if snapshot.length < self._earliest_stop:
-            wait = self._until(self._earliest_stop)
+        if snapshot.length < self._first_possible_stop:
+            wait = self._until(self._first_possible_stop)
             if wait > 20 * cost:  # an extra look costs less than an error in this forecast
                 wait *= 0.75
             wait = max(wait, 2 * cost)
         else:
             # Over a run of T seconds, looks w apart cost cT/w and overshoot by about w.
-            wait = max(self._until(self._watch.next_check), math.sqrt(2 * cost * sampling))
+            wait = max(self._until(self._live.next_check), math.sqrt(2 * cost * sampling))
             wait = min(wait, max(self._until(self._cap), 2 * cost))
         # The pace changes during tuning, so no wait may be longer than the run so far.
         wait = min(wait, max(sampling, 2 * cost), max(_LONGEST_WAIT, 20 * cost))

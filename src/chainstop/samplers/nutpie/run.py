@@ -11,7 +11,7 @@ from chainstop.arguments import whole_number
 from chainstop.draws import Draws
 from chainstop.draws.idata import posterior_of, set_group, to_dataset, to_idata
 from chainstop.errors import require
-from chainstop.runs.live import Run, Watch
+from chainstop.runs.live import LiveRun, Run
 from chainstop.samplers.ending import run_to_end
 from chainstop.samplers.interrupts import interrupts_held
 from chainstop.samplers.nutpie.model import prepare
@@ -65,7 +65,7 @@ def run_nutpie(
     ):
         layout = Layout(prepared.compiled, sampler.look(), options)
         to_idata(layout.template)  # labels that cannot be stored must fail now, not at the end
-        watch = Watch(
+        live = LiveRun(
             parsed,
             layout.template,
             max_draws=max_draws,
@@ -73,11 +73,11 @@ def run_nutpie(
             started=started,
             workers=sampler.cores,
         )
-        poller = TracePoller(sampler, layout, watch, max_draws, started)
+        poller = TracePoller(sampler, layout, live, max_draws, started)
 
         def result() -> Any:
             warmup = layout.warmup(sampler.latest) if save_warmup else None
-            idata = _assemble(watch, warmup, prepared.data)
+            idata = _assemble(live, warmup, prepared.data)
             posterior_of(idata).attrs.update(
                 inference_library="nutpie",
                 inference_library_version=nutpie.__version__,
@@ -86,16 +86,16 @@ def run_nutpie(
             )
             return idata
 
-        return run_to_end(watch, lambda: poller.follow(ctrl_c), result, "nutpie")
+        return run_to_end(live, lambda: poller.follow(ctrl_c), result, "nutpie")
 
 
-def _assemble(watch: Watch, warmup: Draws | None, data: Mapping[str, Any]) -> Any:
+def _assemble(live: LiveRun, warmup: Draws | None, data: Mapping[str, Any]) -> Any:
     """A finished run's groups. Tuning draws go in first, so that burn-in is put after them."""
-    idata = to_idata(watch.course.table.draws.take(draws=slice(watch.length)))
+    idata = to_idata(live.draws.take(draws=slice(live.length)))
     if warmup is not None and warmup.length:
         set_group(idata, "warmup_posterior", to_dataset(warmup, warmup.posterior))
         set_group(idata, "warmup_sample_stats", to_dataset(warmup, warmup.sample_stats))
-    watch.attach(idata)
+    live.attach(idata)
     for name, dataset in data.items():
         set_group(idata, name, dataset)
     return idata

@@ -13,21 +13,21 @@ from chainstop.draws.convert import group_of, is_grouped
 from chainstop.draws.idata import REPORT_ATTR, posterior_of
 from chainstop.errors import ChainstopError
 from chainstop.report import Report
-from chainstop.runs.live import Watch, warn_unless_converged
+from chainstop.runs.live import LiveRun, warn_unless_converged
 from chainstop.runs.saved import check_draws
 from chainstop.wording import listing
 
 
-def is_the_run(watch: Watch, idata: Any) -> bool:
+def is_the_run(live: LiveRun, idata: Any) -> bool:
     """Whether `idata` is the whole run, with or without its burn-in, whatever was edited in it.
 
     One variable that moves and is unchanged shows that, as do all the sampler's statistics.
     """
-    report, judged, posterior = watch.report, watch.course.table.draws, posterior_of(idata)
+    report, judged, posterior = live.report, live.draws, posterior_of(idata)
     lengths = {report.draws, report.burn + report.draws}
     if posterior.sizes.get("chain") != report.chains or posterior.sizes.get("draw") not in lengths:
         return False
-    same = _compared(watch, judged.posterior, posterior)
+    same = _compared(live, judged.posterior, posterior)
     if same and all(same.values()):
         return True
     if any(same[name] and _moves(judged.posterior[name]) for name in same):
@@ -35,53 +35,59 @@ def is_the_run(watch: Watch, idata: Any) -> bool:
     stats = group_of(idata, "sample_stats") if is_grouped(idata) else None
     if stats is None or stats.sizes.get("draw") != posterior.sizes["draw"]:
         return False
-    same = _compared(watch, judged.sample_stats, stats)
+    same = _compared(live, judged.sample_stats, stats)
     return all(same.values()) and any(_moves(judged.sample_stats[name]) for name in same)
 
 
-def store_report(watch: Watch, idata: Any) -> Report:
+def store_report(live: LiveRun, idata: Any) -> Report:
     """Store a report on the variables that `idata` has, and return it."""
-    watch.attach(idata)
-    live, judged, posterior = watch.report, watch.course.table.draws, posterior_of(idata)
-    same = _compared(watch, judged.posterior, posterior)
+    live.attach(idata)
+    sampled, judged, posterior = live.report, live.draws, posterior_of(idata)
+    same = _compared(live, judged.posterior, posterior)
     names = dict.fromkeys([*posterior.data_vars, *judged.posterior])
     # Those ending in two underscores are the same variables, on the unconstrained scale.
     edited = [str(name) for name in names if not (same.get(name) or str(name).endswith("__"))]
-    if not edited or watch.failure:
-        return live
-    report = _judged_again(watch, idata, f"{listing(edited)} changed after sampling")
+    if not edited or live.failure:
+        return sampled
+    report = _judged_again(live, idata, f"{listing(edited)} changed after sampling")
     posterior.attrs[REPORT_ATTR] = report.to_json()
-    if live.converged:  # or else the run has had its warning
+    if sampled.converged:  # or else the run has had its warning
         warn_unless_converged(report)
     return report
 
 
-def _judged_again(watch: Watch, idata: Any, change: str) -> Report:
+def _judged_again(live: LiveRun, idata: Any, change: str) -> Report:
     """It is converged only if the run was too: dropping a variable does not mend the chains."""
-    live, settings = watch.report, replace(watch.settings, burn=0)
+    sampled, settings = live.report, replace(live.settings, burn=0)
     try:
         report = check_draws(
             settings.selection.samples(as_draws(idata)), settings, full_history=True
         )
     except ChainstopError as error:
         note = f"{change}, but this report is on the variables as they were sampled. {error}"
-        return replace(live, warnings=[*live.warnings, note])
-    notes = [*report.warnings, *watch.notes, *watch.course.table.draws.notes]
-    if not live.converged:
-        notes += [*live.warnings, f"{change}. The verdict is on the variables as sampled."]
+        return replace(sampled, warnings=[*sampled.warnings, note])
+    notes = [*report.warnings, *live.notes, *live.draws.notes]
+    if not sampled.converged:
+        notes += [*sampled.warnings, f"{change}. The verdict is on the variables as sampled."]
         report = replace(
-            report, status=live.status, message=live.message, draws_needed=live.draws_needed
+            report,
+            status=sampled.status,
+            message=sampled.message,
+            draws_needed=sampled.draws_needed,
         )
     elif not report.converged:
         notes.append(f"{change}. The run was stopped because the variables as sampled had passed.")
     return replace(
-        report, stopped_by=live.stopped_by, burn=live.burn, warnings=list(dict.fromkeys(notes))
+        report,
+        stopped_by=sampled.stopped_by,
+        burn=sampled.burn,
+        warnings=list(dict.fromkeys(notes)),
     )
 
 
-def shares_draws(watch: Watch, idata: Any) -> bool:
+def shares_draws(live: LiveRun, idata: Any) -> bool:
     """Whether `idata` holds some of the run's draws, as a slice of them does."""
-    posterior, judged = posterior_of(idata), watch.course.table.draws
+    posterior, judged = posterior_of(idata), live.draws
     return any(
         np.isin(posterior[name].values.flat[-1:], judged.posterior[name]).any()
         for name in judged.free & set(posterior.data_vars)
@@ -96,9 +102,9 @@ def sampled_without_callbacks(idata: Any) -> bool:
     return library != "pymc" or "lambda" in idata["sample_stats"].data_vars
 
 
-def _compared(watch: Watch, judged: Mapping[str, Any], group: Any) -> dict[str, bool]:
+def _compared(live: LiveRun, judged: Mapping[str, Any], group: Any) -> dict[str, bool]:
     """For each array that both have, whether `group` holds the run's last draws of it."""
-    last = slice(watch.length - group.sizes["draw"], watch.length)
+    last = slice(live.length - group.sizes["draw"], live.length)
     return {
         name: {"chain", "draw"} <= set(group[name].dims)
         and group[name].dtype.kind in "biufc"

@@ -17,7 +17,7 @@ from chainstop.samplers.interrupts import interrupts_held
 from chainstop.samplers.pymc.completion import needs_completing, warn_incomplete
 from chainstop.samplers.pymc.errands import RemoteStep
 from chainstop.samplers.pymc.internals import override, require_names, restore
-from chainstop.samplers.pymc.run import LONGEST_TURN, WatchedRun
+from chainstop.samplers.pymc.run import LONGEST_TURN, PymcRun
 
 #: Draws by which a chain may lead the slowest. Any beyond the stop are wasted.
 _LONGEST_LEAD = 2 * LONGEST_TURN
@@ -90,7 +90,7 @@ class _Worker:
 class Workers:
     """Steers a run on several cores. Making one changes nothing; `take_over` does."""
 
-    def __init__(self, run: WatchedRun) -> None:
+    def __init__(self, run: PymcRun) -> None:
         self._run, self._sampler = run, run.sampling.loop["sampler"]
         require_names(self._sampler, "_samplers _active _inactive _max_active _make_active")
         queued = self._sampler._inactive
@@ -99,7 +99,7 @@ class Workers:
             for adapter in self._sampler._samplers
         ]
         self._parked = [worker for worker in self._workers if worker.adapter in queued]
-        self._timed = run.watch.settings.max_time is not None
+        self._timed = run.live.settings.max_time is not None
         self._close = run.sampling.traces[0].close
         incomplete = needs_completing(run.sampling.loop["step"])
         self._steps = [RemoteStep(worker.adapter) for worker in self._workers if incomplete]
@@ -143,7 +143,7 @@ class Workers:
         steps, self._steps = [step for step in self._steps if step.length < total], []
         if not steps:
             return
-        kept = run.watch.length if run.watch.stopped_by else run.shortest - run.sampling.tune
+        kept = run.live.length if run.live.stopped_by else run.shortest - run.sampling.tune
         self._problems = ["a second Ctrl-C cut it short"]
         with interrupts_held(insistent=True, deliver=False):
             for step in steps:
@@ -162,4 +162,4 @@ class Workers:
         for worker in self._workers:
             worker.release()
         self._workers, self._parked = [], []
-        warn_incomplete(self._problems, self._run.watch.notes)
+        warn_incomplete(self._problems, self._run.live.notes)

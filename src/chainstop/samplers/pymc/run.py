@@ -1,4 +1,4 @@
-"""One ``pm.sample`` under watch: feeding the rule from the traces, and ending them level."""
+"""One ``pm.sample`` being judged: feeding the rule from the traces, and ending them level."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from chainstop.errors import describe
-from chainstop.runs.live import Watch
+from chainstop.runs.live import LiveRun
 from chainstop.samplers.interrupts import interrupts_held
 from chainstop.samplers.pymc.internals import Sampling, require_names, return_tuning_draws
 from chainstop.samplers.pymc.traces import Block, TraceReader
@@ -20,7 +20,7 @@ from chainstop.views.live import open_status
 LONGEST_TURN = 50
 
 
-class WatchedRun:
+class PymcRun:
     """The side of a run that does not depend on how its chains are made to keep pace.
 
     Making one changes nothing in PyMC.
@@ -35,7 +35,7 @@ class WatchedRun:
         self.sampling, self._on_end = sampling, on_end
         require_names(sampling.loop, "start")
         self._reader = TraceReader(sampling.traces, sampling.tune, sampling.loop["start"])
-        self.watch = Watch(
+        self.live = LiveRun(
             settings,
             self._reader.template(sampling.idata_kwargs),
             max_draws=sampling.total - sampling.tune,
@@ -43,7 +43,7 @@ class WatchedRun:
             # PyMC's workers wait for each check, so their cores are free meanwhile.
             workers=min(sampling.cores, len(sampling.traces), available_cores()),
         )
-        self.due = sampling.tune + self.watch.next_check
+        self.due = sampling.tune + self.live.next_check
         self.ended = self._mid_check = False
         self._already_handling = sys.exception()
 
@@ -65,23 +65,23 @@ class WatchedRun:
 
     def check(self) -> bool:
         """Make the checks that every chain has reached, and return whether to halt."""
-        watch, tune = self.watch, self.sampling.tune
+        live, tune = self.live, self.sampling.tune
         shortest = self.shortest
         # PyMC raises if there are no draws, and ArviZ warns if there are fewer than chains.
         may_halt = shortest - tune >= len(self.sampling.traces)
-        if shortest >= self.due or (may_halt and watch.out_of_time):
+        if shortest >= self.due or (may_halt and live.out_of_time):
             # A check that is cut short could leave its running sums half updated.
             with interrupts_held(insistent=True):
                 self._mid_check = True
-                watch.feed(*self._block(shortest))
-                self.due, self._mid_check = tune + watch.next_feed, False
-        return watch.stopped_by is not None
+                live.feed(*self._block(shortest))
+                self.due, self._mid_check = tune + live.next_feed, False
+        return live.stopped_by is not None
 
     def _block(self, length: int) -> tuple[Block, Block]:
-        """The draws that the watch lacks, up to a trace `length` long."""
-        if not self.watch.length:
-            self.watch.learn(self._reader.roles())
-        return self._reader.block(self.watch.length, length - self.sampling.tune)
+        """The draws that the live run lacks, up to a trace `length` long."""
+        if not self.live.length:
+            self.live.learn(self._reader.roles())
+        return self._reader.block(self.live.length, length - self.sampling.tune)
 
     def unwinding(self) -> BaseException | None:
         """The exception, if any, that is now ending PyMC's loop."""
@@ -104,23 +104,23 @@ class WatchedRun:
                 self._on_end(self.sampling.traces)
                 release()
                 if isinstance(error, Exception):
-                    self.watch.notes.append(f"Sampling failed with {describe(error)}")
-                self.watch.finish(None if isinstance(error, Exception) else "interrupt")
+                    self.live.notes.append(f"Sampling failed with {describe(error)}")
+                self.live.finish(None if isinstance(error, Exception) else "interrupt")
 
     def _level(self, *, judge: bool) -> None:
-        watch, sampling = self.watch, self.sampling
+        live, sampling = self.live, self.sampling
         length = self.shortest
         sampling.cut(length)
         try:
-            self.due = sampling.tune + watch.next_check
+            self.due = sampling.tune + live.next_check
             if judge and length >= self.due and not self._mid_check:
                 self.check()
         finally:
-            if watch.stopped_by is None and length > sampling.tune + watch.length:
-                watch.keep(*self._block(length))
-            sampling.cut(min(length, sampling.tune + watch.length))
+            if live.stopped_by is None and length > sampling.tune + live.length:
+                live.keep(*self._block(length))
+            sampling.cut(min(length, sampling.tune + live.length))
         if length <= sampling.tune < sampling.total and judge:
-            watch.notes.append(
+            live.notes.append(
                 "Not every chain had finished tuning, so there is no posterior, only warm-up."
             )
             return_tuning_draws()

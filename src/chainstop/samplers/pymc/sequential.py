@@ -16,7 +16,7 @@ from typing import Any
 
 from chainstop.samplers.pymc.completion import complete, reconnect, warn_incomplete
 from chainstop.samplers.pymc.internals import override, require_names, restore
-from chainstop.samplers.pymc.run import WatchedRun
+from chainstop.samplers.pymc.run import PymcRun
 from chainstop.samplers.pymc.steps import SharedValues, copy_step
 
 #: Seconds after which a slow leader's turn ends early.
@@ -26,7 +26,7 @@ _TURN_SECONDS = 0.25
 class _LaterChain:
     """A later chain, set up as PyMC would set it up when its time came."""
 
-    def __init__(self, run: WatchedRun, chain: int, callback: Any) -> None:
+    def __init__(self, run: PymcRun, chain: int, callback: Any) -> None:
         from pymc.sampling import mcmc
 
         self._sampling = sampling = run.sampling
@@ -61,7 +61,7 @@ class _LaterChain:
 class Turns:
     """Steers a run on one core. Making one changes nothing; `take_over` does."""
 
-    def __init__(self, run: WatchedRun, leader: int, stop: object) -> None:
+    def __init__(self, run: PymcRun, leader: int, stop: object) -> None:
         self._run, sampling = run, run.sampling
         require_names(sampling.loop, "initial_step_state start rngs callback")
         require_names(sampling.bars, "update __exit__")
@@ -149,4 +149,4 @@ class Turns:
             for follower in self._followers:
                 with follower.shared:
                     problems += complete(follower.step, kept)
-            warn_incomplete(problems, run.watch.notes)
+            warn_incomplete(problems, run.live.notes)

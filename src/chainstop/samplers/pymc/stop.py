@@ -8,7 +8,7 @@ from typing import Any
 from chainstop.draws.idata import REPORT_ATTR, posterior_of
 from chainstop.errors import ChainstopError, ConvergenceWarning, InputError, describe, warn
 from chainstop.report import Report
-from chainstop.runs.live import Watch
+from chainstop.runs.live import LiveRun
 from chainstop.samplers.interrupts import interrupts_held
 from chainstop.samplers.pymc.attach import (
     is_the_run,
@@ -19,7 +19,7 @@ from chainstop.samplers.pymc.attach import (
 from chainstop.samplers.pymc.completion import notices
 from chainstop.samplers.pymc.internals import CannotSteerError, find_sampling, passed_over_nutpie
 from chainstop.samplers.pymc.parallel import Workers
-from chainstop.samplers.pymc.run import WatchedRun
+from chainstop.samplers.pymc.run import PymcRun
 from chainstop.samplers.pymc.sequential import Turns
 from chainstop.settings import parse_settings
 from chainstop.verdict.writing import unchecked_report
@@ -50,7 +50,7 @@ class Stop:
 
     def __init__(self, **settings: Any) -> None:
         self._settings = parse_settings(settings)
-        self._latest: Watch | Report = unchecked_report(self._settings, _NEVER_CALLED)
+        self._latest: LiveRun | Report = unchecked_report(self._settings, _NEVER_CALLED)
         #: The steering of each run in progress, by the id of each of its traces.
         self._steering: dict[int, Workers | Turns] = {}
         #: The traces of a run that could not be steered, by chain.
@@ -116,14 +116,14 @@ class Stop:
             sampling = find_sampling(trace)
             traces = dict(enumerate(sampling.traces))
             to_say = notices(sampling.loop["step"])
-            run = WatchedRun(sampling, self._settings, on_end=self._forget)
+            run = PymcRun(sampling, self._settings, on_end=self._forget)
             steering = Workers(run) if sampling.parallel else Turns(run, draw.chain, self)
         except ChainstopError:
             raise
         except Exception as error:
             self._stand_aside(traces, error, earlier)
             return
-        self._latest, self._unsteered = run.watch, {}
+        self._latest, self._unsteered = run.live, {}
         self._steering |= {id(each): steering for each in sampling.traces}
         steering.take_over()
         for note in [*to_say, _NUTPIE_HINT] if passed_over_nutpie() else to_say:
@@ -133,7 +133,7 @@ class Stop:
         steering.on_draw(draw)
 
     def _stand_aside(
-        self, traces: dict[int, Any], error: Exception, earlier: Watch | Report
+        self, traces: dict[int, Any], error: Exception, earlier: LiveRun | Report
     ) -> None:
         """Leave the run to PyMC, since halting chains that we cannot see would lose some."""
         cause = error if isinstance(error, CannotSteerError) else describe(error)

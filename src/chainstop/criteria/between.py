@@ -1,4 +1,4 @@
-"""The kept draws per chain at which each default criterion should begin to pass."""
+"""``maxGR`` and ``minTz``: whether the chains' means agree (Ford 2006, as RadVel uses it)."""
 
 from __future__ import annotations
 
@@ -7,7 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from chainstop.arrays import Floats
+from chainstop.criteria.afactor import eventual_tau
+from chainstop.criteria.criterion import Criterion
 from chainstop.estimates.stats import Stats
 from chainstop.stats.between import PARTS
 
@@ -15,29 +16,30 @@ from chainstop.stats.between import PARTS
 _CHANCE = 0.25
 
 
-def afactor(stats: Stats, least: float) -> float:
-    return float(least * _eventual_tau(stats).max() * stats.draws / stats.tau_draws)
-
-
-def gelman_rubin(stats: Stats, most: float) -> float:
+def _gelman_rubin(stats: Stats, most: float) -> float:
     size = stats.chains / _groups(stats)
     return _until_means_agree(stats, lambda n: 1 + size * n * (most**2 - 1))
 
 
-def tz(stats: Stats, least: float) -> float:
+def _tz(stats: Stats, least: float) -> float:
     agree = _until_means_agree(stats, lambda n: stats.chains * n / least)
     return max(agree, least / stats.chains)
 
 
-def rhat(stats: Stats, most: float) -> float:
-    """The share of the variance that lies between chains falls as 1/N."""
-    return float(stats.draws * (1 - stats.rhat.max() ** -2) / (1 - most**-2))
-
-
-def _eventual_tau(stats: Stats) -> Floats:
-    """τ, corrected for the low bias of a short run. The factor is fitted to AR(1) chains."""
-    tau = stats.tau
-    return tau / np.maximum(1 - 6 * tau / stats.tau_draws, 0.3)
+MAX_GR = Criterion(
+    "maxGR",
+    lambda stats: stats.gelman_rubin,
+    below=1.01,
+    description="largest Gelman-Rubin statistic",
+    forecast=_gelman_rubin,
+)
+MIN_TZ = Criterion(
+    "minTz",
+    lambda stats: stats.tz,
+    above=1000,
+    description="smallest Tz: independent draws, judged by the spread of the chains' means",
+    forecast=_tz,
+)
 
 
 def _groups(stats: Stats) -> int:
@@ -53,7 +55,7 @@ def _until_means_agree(stats: Stats, limit: Callable[[float], float]) -> float:
     """
     from scipy.special import chndtr
 
-    tau, freedom = _eventual_tau(stats), _groups(stats) - 1
+    tau, freedom = eventual_tau(stats), _groups(stats) - 1
     now = freedom * stats.chains * stats.draws / (stats.tz * tau)
     if not np.isfinite(now).all():
         return math.nan

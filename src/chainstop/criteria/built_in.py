@@ -1,0 +1,23 @@
+"""The built-in criteria, registered as any plugin's are."""
+
+from __future__ import annotations
+
+from chainstop.criteria.afactor import MIN_AFACTOR
+from chainstop.criteria.archange import archange
+from chainstop.criteria.between import MAX_GR, MIN_TZ
+from chainstop.criteria.criterion import Criterion
+from chainstop.criteria.drift import MAX_DRIFT
+from chainstop.criteria.hamiltonian import MAX_DIVERGENCES, MIN_BFMI
+from chainstop.criteria.mcse import MAX_MCSE
+from chainstop.criteria.nested_rhat import MAX_NESTED_RHAT
+from chainstop.criteria.ranks import MAX_RHAT, MAX_TAIL_ERROR, MIN_BULK_ESS, MIN_TAIL_ESS
+from chainstop.criteria.tau_growth import MAX_TAU_GROWTH
+from chainstop.hookspecs import hookimpl
+
+
+@hookimpl
+def chainstop_criteria() -> list[Criterion]:
+    radvels = [MIN_AFACTOR, archange(), MAX_GR, MIN_TZ]
+    ranks = [MAX_RHAT, MIN_BULK_ESS, MIN_TAIL_ESS, MAX_TAIL_ERROR]
+    off_until_named = [MAX_MCSE, MAX_TAU_GROWTH, MAX_NESTED_RHAT, MAX_DIVERGENCES, MIN_BFMI]
+    return [*radvels, *ranks, MAX_DRIFT, *off_until_named]

@@ -1,0 +1,158 @@
+"""Whether a criterion passes at one check."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from chainstop.arrays import Ints
+from chainstop.criteria import Criterion
+from chainstop.draws.idata import to_idata
+from chainstop.errors import ChainstopError, describe
+from chainstop.estimates.cache import ALONE, Estimates, SharedSort
+from chainstop.estimates.stats import Stats
+from chainstop.rule.faults import Health, examine
+from chainstop.rule.measuring import as_floats, badness, is_labelled, worst_labelled
+from chainstop.rule.strays import stranded
+from chainstop.stats.ess import LEAST_DRAWS
+from chainstop.wording import plain
+
+_log = logging.getLogger("chainstop")
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """One criterion at one check. Not `whole` if it failed on a few scalars and went no further."""
+
+    value: float
+    passed: bool
+    worst: str | None = None
+    whole: bool = True
+    raised: bool = False
+
+
+class Outcomes:
+    """Evaluates criteria on the first `n` kept draws, once each, and keeps the results.
+
+    Attributes:
+        known: The outcomes so far, by criterion and `n`.
+        suspects: The scalars on which each separable criterion has failed, the latest first.
+        errors: A message for each criterion that has raised, shared across cuts.
+    """
+
+    def __init__(
+        self,
+        criteria: Sequence[Criterion],
+        estimates: Estimates,
+        every: int,
+        errors: dict[str, str],
+        *,
+        strays: bool = False,
+    ) -> None:
+        self.criteria, self.estimates, self.every, self.errors = criteria, estimates, every, errors
+        self.known: dict[str, dict[int, Outcome]] = {c.name: {} for c in criteria}
+        self.suspects: dict[str, list[int]] = {}
+        self._strays = strays
+        self._health: dict[int, Health] = {}
+        self._idata: tuple[int, Any] | None = None
+
+    def forget_before(self, n: int) -> None:
+        """Free the statistics of earlier checks. Their outcomes stay."""
+        self.estimates.forget_before(n)
+        self._health = {at: health for at, health in self._health.items() if at >= n}
+
+    def health(self, n: int) -> Health:
+        if n not in self._health:
+            health = examine(self.estimates, n)
+            if self._strays and not health.fault:
+                health = replace(health, fault=stranded(self.estimates, n, health.judged))
+            self._health[n] = health
+        return self._health[n]
+
+    def stats(self, n: int, sort: SharedSort = ALONE) -> Stats:
+        return Stats(self.estimates, n, self.every, self.health(n).judged, sort=sort)
+
+    def evaluate(self, criterion: Criterion, n: int, sort: SharedSort = ALONE) -> Outcome:
+        """The criterion's whole outcome."""
+        outcome = self.known[criterion.name].get(n)
+        if outcome is None or not outcome.whole:
+            outcome = self.known[criterion.name][n] = self._outcome(criterion, n, sort)
+        return outcome
+
+    def fails_on(self, criterion: Criterion, n: int, columns: Ints, sort: SharedSort) -> bool:
+        """Try a separable criterion on some of its scalars."""
+        health = self.health(n)
+        batch = columns[~health.constant[columns]]
+        if not criterion.separable or n < LEAST_DRAWS or len(health.judged) < 2 or not len(batch):
+            return False
+        try:
+            with np.errstate(all="ignore"):
+                stats = Stats(self.estimates, n, self.every, batch, few=True, sort=sort)
+                values = as_floats(criterion.measure(stats=stats)).reshape(len(batch))
+        except (Exception, SystemExit):
+            return False  # the whole evaluation meets the same error, and reports it
+        at = int(badness(criterion, values).argmax())
+        if criterion.passes(values[at]):
+            return False
+        self._suspect(criterion, int(batch[at]))
+        outcome = Outcome(float(values[at]), False, self._label(batch[at]), whole=False)
+        self.known[criterion.name][n] = outcome
+        return True
+
+    def _outcome(self, criterion: Criterion, n: int, sort: SharedSort) -> Outcome:
+        health = self.health(n)
+        if n < LEAST_DRAWS or not len(health.judged):
+            return Outcome(math.nan, passed=False)
+        try:
+            value, worst = self._measure(criterion, n, health, sort)
+        except (Exception, SystemExit) as error:
+            if health.fault is None and criterion.name not in self.errors:
+                refused = isinstance(error, ChainstopError)
+                cause = f"cannot be evaluated: {error}" if refused else f"raised {describe(error)}"
+                message = f"Criterion {criterion.name} {cause.rstrip('.')}. It counts as failing."
+                self.errors[criterion.name] = message
+                _log.warning("chainstop: %s", plain(message))
+            return Outcome(math.nan, passed=False, raised=True)
+        passed = criterion.passes(value)
+        if passed and health.fault:
+            column = health.fault.column
+            return Outcome(value, False, worst if column is None else self._label(column))
+        return Outcome(value, passed, worst)
+
+    def _measure(
+        self, criterion: Criterion, n: int, health: Health, sort: SharedSort
+    ) -> tuple[float, str | None]:
+        arguments = {
+            name: self.stats(n, sort) if name == "stats" else self._kept_idata(n)
+            for name in criterion.arguments
+        }
+        with np.errstate(all="ignore"):
+            result = criterion.measure(**arguments)
+        if is_labelled(result):
+            return worst_labelled(criterion, result, self.estimates.scalars, health.constant)
+        values = as_floats(result)
+        at = int(badness(criterion, values).argmax())
+        if values.shape != health.judged.shape:
+            return float(values.flat[at]), None
+        if criterion.separable and not criterion.passes(values[at]):
+            self._suspect(criterion, int(health.judged[at]))
+        return float(values[at]), self._label(health.judged[at])
+
+    def _suspect(self, criterion: Criterion, column: int) -> None:
+        earlier = self.suspects.get(criterion.name, ())
+        self.suspects[criterion.name] = [column, *(c for c in earlier if c != column)]
+
+    def _label(self, column: int) -> str:
+        return self.estimates.scalars.labels[column]
+
+    def _kept_idata(self, n: int) -> Any:
+        """A fresh wrapper each time, so that no criterion sees what another added or renamed."""
+        table, cut = self.estimates.table, self.estimates.cut
+        if self._idata is None or self._idata[0] != n:
+            self._idata = n, table.scalars.restrict(table.draws.take(draws=slice(cut, cut + n)))
+        return to_idata(self._idata[1], read_only=True)
