@@ -3,9 +3,8 @@
 The target is a mixture of three normals with mean 0. Gibbs sampling draws the component and then
 theta, and so changes mode only every few hundred draws. A single chain that has not yet left its
 first mode has a perfect autocorrelation time, R-hat and ESS, and a mean that is off by 3: no
-diagnostic can see a mode that was never visited. (minTz is left out there, because it fails any
-run of only 1,000 draws.) Several chains from dispersed starts disagree, and so are kept going
-until they have all moved between the modes many times.
+diagnostic can see a mode that was never visited. Several chains from dispersed starts disagree, and
+so are kept going until they have all moved between the modes many times.
 
     python examples/gibbs_mixture.py
 """

@@ -82,7 +82,7 @@ def test_mixture(run_example):
     assert "Not converged" in printed.partition("Sixteen chains, 1,000 draws")[2].splitlines()[1]
 
     theta = monitor.report.parameters.loc["theta"]
-    assert abs(theta["mean"]) < 4 * theta["mcse_mean"] < 0.4
+    assert abs(theta["mean"]) < 4 * theta["mcse_mean"] < 0.25 * theta["sd"]
     assert theta["tau"] == pytest.approx(550, rel=0.25)
     draws = monitor.idata["posterior"]["theta"].values
     shares = np.histogram(draws, [-np.inf, -1.5, 1.5, np.inf])[0] / draws.size

@@ -6,7 +6,7 @@ import reference
 import xarray as xr
 from chains import ar1, phi_for
 
-from chainstop import ChainstopError, Monitor, check, replay
+from chainstop import ChainstopError, Monitor, check, hookimpl, replay
 
 RUNS = {
     "fast": lambda: ar1(4, 4000, (5,), phi=-0.3, seed=1),
@@ -61,6 +61,25 @@ def test_the_users_settings_come_last():
     found = rule(ar1(32, 100), max_rhat=1.01, maxGR=True, consecutive={"minTz": 4})
     assert (found["maxRhat"], found["maxGR"], found["minTz"]) == ((1.01, 1), (1.02, 1), (400, 4))
     assert {streak for _, streak in rule(ar1(4, 100), consecutive=2).values()} == {2}
+
+
+def test_what_a_plugin_changed_or_removed_is_left_so():
+    class Plugin:
+        @hookimpl(wrapper=True)
+        def chainstop_criteria(self):
+            offered = yield
+            return [
+                [
+                    c.with_threshold(700) if c.name == "minTz" else c
+                    for c in some
+                    if c.name != "maxGR"
+                ]
+                for some in offered
+            ]
+
+    found = rule(ar1(32, 100), plugins=[Plugin()])
+    assert (found["minTz"], found["maxRhat"]) == ((700, 5), (1.03, 1))
+    assert "maxGR" not in found
 
 
 def test_named_criteria_have_their_own_thresholds_and_no_floor():

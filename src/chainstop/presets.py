@@ -6,8 +6,8 @@ user's settings changes it. docs/trust.md measures what these choices gain and c
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 
@@ -26,6 +26,16 @@ class Preset:
     thresholds: Mapping[str, Any] = field(default_factory=dict)
     consecutive: int | Mapping[str, int] = field(default_factory=dict)
     radvel: bool = False
+
+    def without(self, names: Collection[str]) -> Preset:
+        """With no setting of its own for these criteria."""
+
+        def kept(values: Any) -> Any:
+            if not isinstance(values, Mapping):
+                return values
+            return {name: value for name, value in values.items() if name not in names}
+
+        return replace(self, thresholds=kept(self.thresholds), consecutive=kept(self.consecutive))
 
 
 _RADVEL = ("minAfactor", "maxArchange", "maxGR", "minTz")

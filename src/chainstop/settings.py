@@ -13,6 +13,7 @@ import numpy as np
 
 from chainstop.arguments import canonical, is_number, whole_number
 from chainstop.criteria import Criterion
+from chainstop.criteria.built_in import chainstop_criteria
 from chainstop.draws import Draws, Selection
 from chainstop.errors import SettingError, suggest, warn
 from chainstop.plugins import Registry, load_registry
@@ -44,7 +45,7 @@ class Settings:
     """Validated settings. `burn` is None where the source of the draws is to decide it.
 
     Attributes:
-        given: Under the default rule, the canonical names that the user set. Otherwise None.
+        given: Under the default rule, the canonical names that the user or a plugin set. Otherwise None.
         least_saved, least_live: The kept draws per chain before which `check` does not pass, and
             a live run does not stop: `min_draws`, or the default rule's floors.
         strays: Whether a chain that lies apart from the rest is a fault.
@@ -133,9 +134,11 @@ def parse_settings(
             f"The presets are {', '.join(PRESETS)}."
         )
     by_default = preset is None and "criteria" not in given
-    rule = DEFAULT if by_default else PRESETS[preset or "strict"]
+    # What a plugin's wrapper has removed or changed is not the default rule's to set.
+    altered = [c.name for c in chainstop_criteria() if c not in registry.criteria.values()]
+    rule = DEFAULT.without(altered) if by_default else PRESETS[preset or "strict"]
     min_draws = whole_number("min_draws", given.get("min_draws", 0), 0)
-    named = [*given, *(name for name, value in thresholds.items() if is_number(value))]
+    named = [*given, *altered, *(name for name, value in thresholds.items() if is_number(value))]
     settings = Settings(
         criteria=_criteria(registry, rule, given, thresholds, [*SETTINGS, *also_known]),
         registry=registry,
@@ -177,7 +180,7 @@ def _criteria(
         raise SettingError(f"There is no {what} {name!r}.{hint}")
 
     for name, value in preset.thresholds.items():
-        known[canonical(name)] = _adjusted(known[canonical(name)], value)
+        known[canonical(name)] = _adjusted(find(name, "criterion"), value)
     built_ins = {key: known[key] for key in known if registry.providers[key] == "chainstop"}
     asked = given.get("criteria", preset.criteria)
     if asked is None:

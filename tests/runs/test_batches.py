@@ -69,7 +69,7 @@ def test_a_batch_ends_where_the_run_gives_up():
 
 
 def test_checks_that_cannot_stop_the_run_wait_unless_sampling_is_slow(monkeypatch):
-    x, never = ar1(4, 1000), {"minAfactor": 1e9, "burn": 0}
+    x, never = ar1(4, 1000), {"minAfactor": 1e9, "burn": 0, "min_draws": 0}
     assert sample(x, **never)[0] == [50, 100, 350, 600, 850, 1000]
     monkeypatch.setattr(live, "_BATCH_SECONDS", 1e-12)
     assert sample(x, **never)[0] == list(range(50, 1001, 50))

@@ -16,7 +16,7 @@ from chainstop.estimates.stats import Stats
 _OPTIONS = ("tau_floor", "threshold")
 
 
-def archange(tau_floor: float = 1, threshold: float = 0.03) -> Criterion:
+def _archange(tau_floor: float = 1, threshold: float = 0.03) -> Criterion:
     """|τ − τ_previous| / τ_previous, times (τ / `tau_floor`)² where both are under the floor.
 
     τ's window moves by whole lags, so a short τ jumps by a large share of itself in a healthy run.
@@ -54,4 +54,7 @@ def _configured(options: Mapping[str, Any]) -> Criterion:
             )
         if not is_number(value) or value <= 0:
             raise SettingError(f"maxArchange's {name} must be a positive number, not {value!r}.")
-    return archange(**options)
+    return _archange(**options)
+
+
+MAX_ARCHANGE = _archange()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from chainstop.criteria.afactor import MIN_AFACTOR
-from chainstop.criteria.archange import archange
+from chainstop.criteria.archange import MAX_ARCHANGE
 from chainstop.criteria.between import MAX_GR, MIN_TZ
 from chainstop.criteria.criterion import Criterion
 from chainstop.criteria.drift import MAX_DRIFT
@@ -17,7 +17,7 @@ from chainstop.hookspecs import hookimpl
 
 @hookimpl
 def chainstop_criteria() -> list[Criterion]:
-    radvels = [MIN_AFACTOR, archange(), MAX_GR, MIN_TZ]
+    radvels = [MIN_AFACTOR, MAX_ARCHANGE, MAX_GR, MIN_TZ]
     ranks = [MAX_RHAT, MIN_BULK_ESS, MIN_TAIL_ESS, MAX_TAIL_ERROR]
     off_until_named = [MAX_MCSE, MAX_TAU_GROWTH, MAX_NESTED_RHAT, MAX_DIVERGENCES, MIN_BFMI]
     return [*radvels, *ranks, MAX_DRIFT, *off_until_named]

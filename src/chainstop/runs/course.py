@@ -92,9 +92,10 @@ class Course:
         settings, every = self.settings, self.settings.every
         # A new cut has streaks of its own, which may be complete at once.
         total = min(self.checked + every * self.streaks.checks_to_go(), self._burn_in.next_review)
+        total = max(total, self.cut + settings.least_live)
         if settings.give_up:
             total = min(total, self._next_survey)
-        total = max(total, self.next_check, self.floor, self.cut + settings.least_live)
+        total = max(total, self.next_check, self.floor, self.cut + settings.min_draws)
         return self.checked + every * math.ceil((total - self.checked) / every)
 
     def advance(

@@ -19,7 +19,7 @@ from chainstop.runs.observers import Observers
 from chainstop.settings import Settings, parse_settings
 from chainstop.stats.ess import LEAST_DRAWS
 from chainstop.stats.layout import available_cores
-from chainstop.verdict.writing import build_report, latest_results
+from chainstop.verdict.writing import build_report
 from chainstop.views.live import open_status
 
 #: A run shorter than this is checked every sixth of its length, so that five checks still fit.
@@ -105,7 +105,7 @@ def check_draws(
     observers = Observers(settings, errors)
     if streaks.checks and observers.want_checks:
         last = Progress(
-            draws.chains, n, cut, latest_results(streaks), report.draws_needed, None, None
+            draws.chains, n, cut, dict(report.criteria), report.draws_needed, None, None
         )
         observers.checked(last)
     return _observed(report, observers, errors)
