@@ -140,7 +140,9 @@ def _read(path: Path, budget: int) -> Draws:
         groups = [name for name, facts in _children(top) if "shape" not in facts]
         if zarr_trace.STATE in groups:
             with _store(path) as store:
-                root = zarr.open_group(store, mode="r", path=prefix, use_consolidated=False)
+                # PyMC 5 writes with Zarr 2, which uses no consolidated metadata unless asked to.
+                fresh = {} if zarr.__version__.startswith("2.") else {"use_consolidated": False}
+                root = zarr.open_group(store, mode="r", path=prefix, **fresh)
                 # An archive is closed after this, so nothing can be left in it for later.
                 budget = budget if path.is_dir() else limits.memory_limit()
                 return zarr_trace.from_trace(root, arrays_in, budget)
