@@ -45,7 +45,7 @@ class Settings:
     """Validated settings. `burn` is None where the source of the draws is to decide it.
 
     Attributes:
-        given: Under the default rule, the canonical names that the user or a plugin set. Otherwise None.
+        given: Under the default rule, the canonical names that user or plugin set. Else None.
         least_saved, least_live: The kept draws per chain before which `check` does not pass, and
             a live run does not stop: `min_draws`, or the default rule's floors.
         strays: Whether a chain that lies apart from the rest is a fault.
