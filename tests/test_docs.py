@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 import chainstop
-from chainstop.settings import PRESETS, SETTINGS
+from chainstop.keywords import SETTINGS
+from chainstop.presets import PRESETS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("plugins/*/README.md")]

@@ -48,13 +48,19 @@ OWN_FLAGS = {
 
 
 def arguments_of(function):
-    """Without annotations, and with ``...`` for a default that is made anew for each call."""
+    """Without annotations, and with ``...`` for a default that is made anew for each call.
+
+    The settings that an entry point spells out are left to its ``**settings``.
+    """
+    parameters = inspect.signature(function).parameters.values()
+    shown = re.findall(r"(?m)^    (\w+):", (function.__doc__ or "").partition("\nSettings:")[2])
     return [
         each.replace(
             annotation=each.empty,
             default=... if repr(each.default) == "<factory>" else each.default,
         )
-        for each in inspect.signature(function).parameters.values()
+        for each in parameters
+        if not (shown and each.kind is each.KEYWORD_ONLY and each.name in shown)
     ]
 
 

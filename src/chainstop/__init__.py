@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from chainstop.samplers.nutpie.run import run_nutpie
     from chainstop.samplers.pymc.stop import Stop
 
+    __version__: str
+
 __all__ = [
     "ChainstopError",
     "ConvergenceWarning",
@@ -62,9 +64,11 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> Any:
         if name in {"plots", "testing"}:
             return import_module(f"chainstop.{name}")
+        if name == "__version__":
+            return import_module("importlib.metadata").version("chainstop")
         if name in _LAZY:
             return getattr(import_module(f"chainstop.{_LAZY[name]}"), name)
         raise AttributeError(f"module 'chainstop' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return list(__all__)
+        return [*__all__, "__version__"]

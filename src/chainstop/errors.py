@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import re
 import sys
 import warnings
 from collections.abc import Iterable
@@ -44,8 +45,18 @@ def require(module: str, extra: str) -> ModuleType:
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence naming the nearest of `known` to a misspelt `name`, or an empty string."""
     by_folded = {candidate.lower(): candidate for candidate in known}
-    nearest = get_close_matches(name.lower(), by_folded, n=1, cutoff=0.5)
-    return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+    nearest = [by_folded[n] for n in get_close_matches(name.lower(), by_folded, n=1, cutoff=0.8)]
+    if not nearest and (words := _words(name)):
+        # By whole words, so that "ess" leads to minBulkESS and not to "progress".
+        joined = {re.sub(r"[-_]", "", name).lower()}
+        nearest = [n for n in by_folded.values() if words <= _words(n) or joined <= _words(n)][:2]
+    if not nearest:
+        nearest = [by_folded[n] for n in get_close_matches(name.lower(), by_folded, 1, cutoff=0.6)]
+    return f" Did you mean {' or '.join(map(repr, nearest))}?" if nearest else ""
+
+
+def _words(name: str) -> set[str]:
+    return {word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+", name)}
 
 
 def describe(error: BaseException) -> str:

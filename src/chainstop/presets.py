@@ -8,7 +8,10 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from chainstop.criteria import Criterion
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,12 @@ DEFAULT = Preset(
     thresholds={"maxArchange": {"tau_floor": 20}, "minTz": 100, "maxTailError": 0.085},
     consecutive=dict.fromkeys(("maxGR", "minTz", *_STAN, "maxTailError", "maxDrift"), 1),
 )
+
+
+def default_threshold(criterion: Criterion) -> float:
+    """Under the default rule, for a run of a few chains."""
+    given = DEFAULT.thresholds.get(criterion.name)
+    return given if isinstance(given, float | int) else criterion.threshold
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The keyword settings that every entry point takes, defined and validated once."""
+"""The keyword settings that every entry point takes, validated."""
 
 from __future__ import annotations
 
@@ -16,27 +16,10 @@ from chainstop.criteria import Criterion
 from chainstop.criteria.built_in import chainstop_criteria
 from chainstop.draws import Draws, Selection
 from chainstop.errors import SettingError, suggest, warn
+from chainstop.keywords import SETTINGS, hint_for
 from chainstop.plugins import Registry, load_registry
 from chainstop.presets import DEFAULT, PRESETS, Preset, fit_for
 
-#: Every setting that is not a criterion's name, with a line of help.
-SETTINGS = {
-    "criteria": "use exactly these criteria",
-    "preset": "a named set of criteria and thresholds",
-    "consecutive": "checks in a row that each criterion must pass",
-    "every": "draws per chain between checks",
-    "burn": "draws to drop from the start, or 'auto'",
-    "burnGR": "radvel presets: burn-in ends when maxGR falls to this",
-    "burnAfactor": "radvel presets: burn-in ends when minAfactor reaches this",
-    "min_draws": "never converge with fewer kept draws per chain",
-    "max_time": "seconds after which a run is halted",
-    "give_up": "halt a run that is not mixing",
-    "var_names": "judge only these variables; ~name leaves one out",
-    "filter_vars": "match var_names as substrings ('like') or patterns ('regex')",
-    "coords": "judge only these labels of a dimension",
-    "progress": "show the live status",
-    "plugins": "modules or objects to use as plugins for this run",
-}
 _BY_CANONICAL = {canonical(name): name for name in SETTINGS}
 
 
@@ -176,7 +159,7 @@ def _criteria(
         if isinstance(name, str) and canonical(name) in known:
             return known[canonical(name)]
         names = [*(criterion.name for criterion in known.values()), *alternatives]
-        hint = suggest(str(name), names) + registry.why_missing
+        hint = hint_for(str(name), names) + registry.why_missing
         raise SettingError(f"There is no {what} {name!r}.{hint}")
 
     for name, value in preset.thresholds.items():

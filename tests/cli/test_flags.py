@@ -7,7 +7,8 @@ import chainstop
 from chainstop import Report
 from chainstop.cli.commands import COMMANDS
 from chainstop.cli.values import flag_for
-from chainstop.settings import SETTINGS, registry_for
+from chainstop.keywords import SETTINGS
+from chainstop.settings import registry_for
 
 
 @pytest.fixture

@@ -12,8 +12,8 @@ from chainstop.arguments import canonical
 from chainstop.cli.values import flag_for, items, single, value_of
 from chainstop.errors import SettingError, suggest
 from chainstop.plugins import Registry
-from chainstop.presets import DEFAULT, PRESETS
-from chainstop.settings import SETTINGS
+from chainstop.presets import PRESETS, default_threshold
+from chainstop.keywords import SETTINGS
 from chainstop.wording import number, plain
 
 _METAVARS = {
@@ -56,9 +56,7 @@ class Flags:
         )
         for key, criterion in registry.criteria.items():
             if key not in self._by_key:  # one named like an option can still be set in a file
-                usual = DEFAULT.thresholds.get(criterion.name)
-                threshold = usual if isinstance(usual, float | int) else criterion.threshold
-                rule = f"{criterion.comparison} {number(threshold)}"
+                rule = f"{criterion.comparison} {number(default_threshold(criterion))}"
                 purpose = f"{criterion.description} ({rule}{'' if criterion.default else '; off'})"
                 self._optional[self._add(group, criterion.name, "X", purpose.strip())] = True
 
@@ -107,7 +105,7 @@ class Flags:
 
     def _unknown(self, flag: str) -> str:
         known = [name.removeprefix("--") for name in self._by_key.values()]
-        hint = suggest(flag.removeprefix("--"), known).replace("'", "'--", 1)
+        hint = suggest(flag.removeprefix("--"), known).replace(" '", " '--")
         return f"There is no option {flag}.{hint or f' See {self._parser.prog} --help.'}"
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from chainstop.arguments import canonical, whole_number
 from chainstop.errors import InputError, SettingError
-from chainstop.settings import SETTINGS
+from chainstop.keywords import SETTINGS
 
 MCMC_OPTIONS = {"num_warmup", "num_samples", "num_chains", "chain_method", "thinning"}
 
