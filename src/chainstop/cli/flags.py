@@ -11,9 +11,9 @@ from typing import Any
 from chainstop.arguments import canonical
 from chainstop.cli.values import flag_for, items, single, value_of
 from chainstop.errors import SettingError, suggest
+from chainstop.keywords import SETTINGS
 from chainstop.plugins import Registry
 from chainstop.presets import PRESETS, default_threshold
-from chainstop.keywords import SETTINGS
 from chainstop.wording import number, plain
 
 _METAVARS = {

@@ -10,9 +10,10 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 from chainstop.errors import require
+from chainstop.keywords import Keywords, shows_settings
 from chainstop.plots.checks import history_panels, tau_panels
 from chainstop.plots.correlation import LAGS, correlogram_panels, lags_in, scatter_panels
 from chainstop.plots.destination import PAGE_SUFFIXES, check_destination, write
@@ -29,7 +30,8 @@ if TYPE_CHECKING:
 __all__ = ["correlogram", "history", "lag_scatter", "page", "tau", "trace"]
 
 
-def tau(data: Any, *, ax: Any = None, **settings: Any) -> Figure:
+@shows_settings
+def tau(data: Any, *, ax: Any = None, **settings: Unpack[Keywords]) -> Figure:
     """The smallest, mean and largest τ against N, with N/minAfactor and the stop.
 
     `data` may also be a `Report`.
@@ -37,7 +39,10 @@ def tau(data: Any, *, ax: Any = None, **settings: Any) -> Figure:
     return arrange(tau_panels(report_of(data, settings)), ax)
 
 
-def history(data: Any, *, show: Show = "all", ax: Any = None, **settings: Any) -> Figure:
+@shows_settings
+def history(
+    data: Any, *, show: Show = "all", ax: Any = None, **settings: Unpack[Keywords]
+) -> Figure:
     """Each criterion against its threshold at every check, with its streak, failing ones first.
 
     `data` may also be a `Report`. `show` names criteria.
@@ -45,8 +50,14 @@ def history(data: Any, *, show: Show = "all", ax: Any = None, **settings: Any) -
     return arrange(history_panels(report_of(data, settings), show), ax)
 
 
+@shows_settings
 def trace(
-    data: Any, *, show: Show = 4, report: Report | None = None, ax: Any = None, **settings: Any
+    data: Any,
+    *,
+    show: Show = 4,
+    report: Report | None = None,
+    ax: Any = None,
+    **settings: Unpack[Keywords],
 ) -> Figure:
     """Each chain in order, with the mean, the burn-in shaded and a histogram of the kept draws.
 
@@ -57,6 +68,7 @@ def trace(
     return arrange(trace_panels(subject, subject.labels(show)), ax)
 
 
+@shows_settings
 def correlogram(
     data: Any,
     *,
@@ -64,7 +76,7 @@ def correlogram(
     max_lag: int | None = None,
     report: Report | None = None,
     ax: Any = None,
-    **settings: Any,
+    **settings: Unpack[Keywords],
 ) -> Figure:
     """The autocorrelation of the kept draws, with the white-noise and large-lag bands at 95%.
 
@@ -76,6 +88,7 @@ def correlogram(
     return arrange(correlogram_panels(subject, subject.labels(show), max_lag), ax)
 
 
+@shows_settings
 def lag_scatter(
     data: Any,
     *,
@@ -83,7 +96,7 @@ def lag_scatter(
     lags: int | Iterable[int] = LAGS,
     report: Report | None = None,
     ax: Any = None,
-    **settings: Any,
+    **settings: Unpack[Keywords],
 ) -> Figure:
     """Each kept draw against an earlier one, with the fitted line, r, N and r's 95% threshold.
 
@@ -98,6 +111,7 @@ def lag_scatter(
     )
 
 
+@shows_settings
 def page(
     data: Any,
     path: str | os.PathLike[str] | None = None,
@@ -105,7 +119,7 @@ def page(
     title: str = "Convergence report",
     show: Show = 3,
     report: Report | None = None,
-    **settings: Any,
+    **settings: Unpack[Keywords],
 ) -> str:
     """One self-contained HTML page with the verdict, the tables and every plot.
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 from chainstop.draws import Draws, Scalars
 from chainstop.draws.names import arviz_name
 from chainstop.draws.table import MemoryTable, Table
 from chainstop.estimates.blocked import BlockedEstimates, Meter, needs_blocks
 from chainstop.estimates.cache import Estimates
+from chainstop.keywords import Keywords, shows_settings
 from chainstop.readers.loading import draws_in
 from chainstop.report import Progress, Report
 from chainstop.rule.streaks import Streaks
@@ -28,20 +29,21 @@ _SHORT_RUN = 300
 _HISTORY_CHECKS = 60
 
 
-def check(data: Any, **settings: Any) -> Report:
+@shows_settings
+def check(data: Any, **settings: Unpack[Keywords]) -> Report:
     """Apply the rule to the last checks of a run, counted back from its end.
 
     Args:
         data: The path or paths of one run, InferenceData, a DataTree, a Dataset, a dict of
             ``(chain, draw, ...)`` arrays, one such array, a DataFrame, PyMC's ZarrTrace or a
             fit of CmdStanPy's.
-        **settings: The settings that every entry point takes.
     """
     parsed = parse_settings(settings)
     return check_draws(load(data, parsed), parsed)
 
 
-def replay(data: Any, **settings: Any) -> Report:
+@shows_settings
+def replay(data: Any, **settings: Unpack[Keywords]) -> Report:
     """Find where a live run would have stopped. Takes what `check` takes.
 
     If it would not have, the report covers all the draws and `stopped_by` is "cap".

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from chainstop.arguments import whole_number
 from chainstop.draws import as_draws
 from chainstop.draws.convert import as_arrays, standard_stats
 from chainstop.errors import InputError
+from chainstop.keywords import Keywords, shows_settings
 from chainstop.report import Report
 from chainstop.runs.live import LiveRun
 from chainstop.settings import parse_settings
@@ -20,13 +21,13 @@ from chainstop.verdict.writing import unchecked_report
 from chainstop.views.live import open_status
 
 
+@shows_settings
 class Monitor:
     """Tells a hand-written sampling loop when to stop.
 
     Args:
         max_draws: A cap on draws per chain, burn-in included.
         ensemble: Each chain's ensemble, when the chains are walkers.
-        **settings: The settings that every entry point takes.
     """
 
     def __init__(
@@ -34,7 +35,7 @@ class Monitor:
         *,
         max_draws: int | None = None,
         ensemble: Sequence[Any] | None = None,
-        **settings: Any,
+        **settings: Unpack[Keywords],
     ) -> None:
         self._settings = parse_settings(settings, also_known=["max_draws", "ensemble"])
         self._max_draws = None if max_draws is None else whole_number("max_draws", max_draws, 1)

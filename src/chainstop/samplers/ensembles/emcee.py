@@ -6,10 +6,11 @@ import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, Unpack
 
 from chainstop.arguments import whole_number
 from chainstop.errors import InputError, require
+from chainstop.keywords import Keywords, shows_settings
 from chainstop.runs.live import Run
 from chainstop.samplers.ensembles.emcee_ensemble import Ensemble
 from chainstop.samplers.ensembles.emcee_executor import Dispatcher
@@ -34,6 +35,7 @@ _KEYWORDS = (
 Stepper = Callable[[Sequence[Ensemble], int], Round]
 
 
+@shows_settings
 def run_emcee(
     sampler: Any,
     start: Any = None,
@@ -44,7 +46,7 @@ def run_emcee(
     executor: Executor | None = None,
     tune: bool = False,
     skip_initial_state_check: bool = False,
-    **settings: Any,
+    **settings: Unpack[Keywords],
 ) -> Run:
     """Run emcee until it converges, with the draws that ``run_mcmc`` would give.
 
@@ -63,7 +65,6 @@ def run_emcee(
         executor: Advances the ensembles in parallel, with the same draws as in series. A dask
             client is accepted too.
         tune, skip_initial_state_check: As in ``emcee.EnsembleSampler.sample``.
-        **settings: The settings that every entry point takes.
     """
     started = time.monotonic()
     parsed = parse_settings(settings, also_known=_KEYWORDS)

@@ -6,12 +6,13 @@ import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from types import FrameType
-from typing import Any
+from typing import Any, Unpack
 
 from numpy.typing import NDArray
 
 from chainstop.arguments import whole_number
 from chainstop.errors import InputError, require
+from chainstop.keywords import Keywords, shows_settings
 from chainstop.report import Report
 from chainstop.runs.live import Run
 from chainstop.samplers.ensembles.names import name_columns
@@ -23,6 +24,7 @@ from chainstop.verdict.writing import unchecked_report
 Names = Sequence[str] | Mapping[str, int | Sequence[int]] | None
 
 
+@shows_settings
 class ZeusStop:
     """A callback for zeus's ``run_mcmc(start, nsteps, callbacks=...)``, whose `nsteps` is the cap.
 
@@ -31,10 +33,9 @@ class ZeusStop:
 
     Args:
         parameter_names: Names for the result, as a list or as a dict of columns.
-        **settings: The settings that every entry point takes.
     """
 
-    def __init__(self, *, parameter_names: Names = None, **settings: Any) -> None:
+    def __init__(self, *, parameter_names: Names = None, **settings: Unpack[Keywords]) -> None:
         self._settings = parse_settings(settings, also_known=["parameter_names"])
         self._names = parameter_names
         self._growing: _GrowingChain | None = None
@@ -90,6 +91,7 @@ class ZeusStop:
         return growing.walkers
 
 
+@shows_settings
 def run_zeus(
     sampler: Any,
     start: Any = None,
@@ -97,7 +99,7 @@ def run_zeus(
     max_draws: int = 100_000,
     thin_by: int = 1,
     parameter_names: Names = None,
-    **settings: Any,
+    **settings: Unpack[Keywords],
 ) -> Run:
     """Run zeus until it converges, with the draws that ``run_mcmc`` would give.
 
@@ -111,7 +113,6 @@ def run_zeus(
         max_draws: A cap on stored steps per walker, burn-in and resumed steps included.
         thin_by: Store one step in this many.
         parameter_names: Names for the result, as a list or as a dict of columns.
-        **settings: The settings that every entry point takes.
     """
     started = time.monotonic()
     parsed = parse_settings(settings, also_known=["max_draws", "thin_by", "parameter_names"])

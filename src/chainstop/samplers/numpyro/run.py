@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 from chainstop.arguments import whole_number
 from chainstop.draws.idata import posterior_of, set_group
 from chainstop.errors import require
+from chainstop.keywords import Keywords, shows_settings
 from chainstop.runs.live import LiveRun, Run
 from chainstop.samplers.ending import run_to_end
 from chainstop.samplers.interrupts import CtrlC, interrupts_held
@@ -23,6 +24,7 @@ _OWN = {"max_draws", "model_kwargs", "init_params", "extra_fields", "idata_kwarg
 _SPELL = 0.5
 
 
+@shows_settings
 def run_numpyro(
     mcmc: Any,
     rng_key: Any,
@@ -32,7 +34,7 @@ def run_numpyro(
     init_params: Any = None,
     extra_fields: Sequence[str] = (),
     idata_kwargs: Mapping[str, Any] | None = None,
-    **settings: Any,
+    **settings: Unpack[Keywords],
 ) -> Run:
     """Do what ``mcmc.run(rng_key, *model_args)`` does, until the chains have converged.
 
@@ -48,7 +50,6 @@ def run_numpyro(
             directly, unless a setting has the same name.
         init_params, extra_fields: As for ``MCMC.run``.
         idata_kwargs: ``dims`` and ``coords`` for the result, as ``arviz.from_numpyro`` takes them.
-        **settings: The settings that every entry point takes.
     """
     started = time.monotonic()
     numpyro = require("numpyro", "numpyro")

@@ -5,12 +5,13 @@ from __future__ import annotations
 import time
 from collections.abc import Mapping
 from contextlib import closing
-from typing import Any
+from typing import Any, Unpack
 
 from chainstop.arguments import whole_number
 from chainstop.draws import Draws
 from chainstop.draws.idata import posterior_of, set_group, to_dataset, to_idata
 from chainstop.errors import require
+from chainstop.keywords import Keywords, shows_settings
 from chainstop.runs.live import LiveRun, Run
 from chainstop.samplers.ending import run_to_end
 from chainstop.samplers.interrupts import interrupts_held
@@ -23,6 +24,7 @@ from chainstop.settings import split_settings
 from chainstop.views.live import open_status
 
 
+@shows_settings
 def run_nutpie(
     model: Any = None,
     *,
@@ -33,7 +35,7 @@ def run_nutpie(
     cores: int | None = None,
     save_warmup: bool = False,
     compile_kwargs: dict[str, Any] | None = None,
-    **settings: Any,
+    **settings: Unpack[Keywords],
 ) -> Run:
     """Sample with nutpie until the chains have converged.
 

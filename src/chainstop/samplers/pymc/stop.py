@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import logging
-from typing import Any
+from typing import Any, Unpack
 
 from chainstop.draws.idata import REPORT_ATTR, posterior_of
 from chainstop.errors import ChainstopError, ConvergenceWarning, InputError, describe, warn
+from chainstop.keywords import Keywords, shows_settings
 from chainstop.report import Report
 from chainstop.runs.live import LiveRun
 from chainstop.samplers.interrupts import interrupts_held
@@ -39,16 +40,14 @@ _NUTPIE_HINT = (
 )
 
 
+@shows_settings
 class Stop:
     """Stops ``pm.sample(draws=cap, callback=stop)`` once the chains have converged.
 
     Every chain comes back, `report.draws` long. Each ``pm.sample`` starts afresh.
-
-    Args:
-        **settings: The settings that every entry point takes.
     """
 
-    def __init__(self, **settings: Any) -> None:
+    def __init__(self, **settings: Unpack[Keywords]) -> None:
         self._settings = parse_settings(settings)
         self._latest: LiveRun | Report = unchecked_report(self._settings, _NEVER_CALLED)
         #: The steering of each run in progress, by the id of each of its traces.
