@@ -18,6 +18,7 @@ from chainstop.report import Progress, Report, StoppedBy
 from chainstop.runs.course import Course
 from chainstop.settings import Settings
 from chainstop.verdict.writing import build_report, unchecked_report
+from chainstop.views.holder import ShowsReport
 from chainstop.views.live import LiveStatus
 from chainstop.views.text import run_summary
 from chainstop.wording import plain
@@ -28,8 +29,8 @@ _log = logging.getLogger("chainstop")
 _BATCH_SECONDS = 0.5
 
 
-@dataclass(frozen=True)
-class Run:
+@dataclass(frozen=True, repr=False)
+class Run(ShowsReport):
     """A finished run: its draws, with burn-in split off and the report attached, and the report."""
 
     idata: Any

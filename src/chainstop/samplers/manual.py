@@ -18,11 +18,12 @@ from chainstop.report import Report
 from chainstop.runs.live import LiveRun
 from chainstop.settings import parse_settings
 from chainstop.verdict.writing import unchecked_report
+from chainstop.views.holder import ShowsReport
 from chainstop.views.live import open_status
 
 
 @shows_settings
-class Monitor:
+class Monitor(ShowsReport):
     """Tells a hand-written sampling loop when to stop.
 
     Args:

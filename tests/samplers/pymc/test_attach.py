@@ -77,3 +77,15 @@ def test_a_refusal_speaks_only_of_what_may_have_happened(nuts):
     with pytest.raises(chainstop.ChainstopError, match="whole run") as raised:
         stop.attach(nuts.sample(stop).isel(draw=slice(5, None)))
     assert "DEMetropolis" not in str(raised.value)
+
+
+def test_a_stop_shows_its_report_and_holds_the_draws_that_it_describes(nuts):
+    stop = chainstop.Stop(**LOOSE, burn=25)
+    with pytest.raises(chainstop.ChainstopError, match="holds no draws"):
+        _ = stop.idata
+    idata = nuts.sample(stop)
+    assert (repr(stop), stop._repr_html_()) == (repr(stop.report), stop.report._repr_html_())
+    np.testing.assert_array_equal(stop.idata["posterior"]["x"], idata["posterior"]["x"][:, 25:])
+    assert stop.attach(edited(idata, lambda p: p.drop_vars("x"))) is stop.idata
+    nuts.sample(stop)
+    assert "x" in stop.idata["posterior"]

@@ -20,12 +20,13 @@ from chainstop.samplers.ensembles.walkers import Walkers, checked_start, require
 from chainstop.samplers.ensembles.zeus_store import growing_store
 from chainstop.settings import parse_settings
 from chainstop.verdict.writing import unchecked_report
+from chainstop.views.holder import ShowsReport
 
 Names = Sequence[str] | Mapping[str, int | Sequence[int]] | None
 
 
 @shows_settings
-class ZeusStop:
+class ZeusStop(ShowsReport):
     """A callback for zeus's ``run_mcmc(start, nsteps, callbacks=...)``, whose `nsteps` is the cap.
 
     Steps that the sampler already holds count towards the result. Each ``run_mcmc`` is judged

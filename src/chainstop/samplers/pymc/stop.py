@@ -9,7 +9,7 @@ from chainstop.draws.idata import REPORT_ATTR, posterior_of
 from chainstop.errors import ChainstopError, ConvergenceWarning, InputError, describe, warn
 from chainstop.keywords import Keywords, shows_settings
 from chainstop.report import Report
-from chainstop.runs.live import LiveRun
+from chainstop.runs.live import LiveRun, Run
 from chainstop.samplers.interrupts import interrupts_held
 from chainstop.samplers.pymc.attach import (
     is_the_run,
@@ -24,6 +24,7 @@ from chainstop.samplers.pymc.run import PymcRun
 from chainstop.samplers.pymc.sequential import Turns
 from chainstop.settings import parse_settings
 from chainstop.verdict.writing import unchecked_report
+from chainstop.views.holder import ShowsReport
 from chainstop.wording import plain
 
 _log = logging.getLogger("chainstop")
@@ -41,7 +42,7 @@ _NUTPIE_HINT = (
 
 
 @shows_settings
-class Stop:
+class Stop(ShowsReport):
     """Stops ``pm.sample(draws=cap, callback=stop)`` once the chains have converged.
 
     Every chain comes back, `report.draws` long. Each ``pm.sample`` starts afresh.
@@ -54,8 +55,8 @@ class Stop:
         self._steering: dict[int, Workers | Turns] = {}
         #: The traces of a run that could not be steered, by chain.
         self._unsteered: dict[int, Any] = {}
-        #: The report that `attach` stored for the latest run.
-        self._attached: Report | None = None
+        #: What `attach` was given of the latest run, and the report that it stored.
+        self._attached: Run | None = None
         self._said: set[str] = set()
 
     def __call__(self, trace: Any, draw: Any) -> None:
@@ -72,7 +73,16 @@ class Stop:
         """The report on the latest run that called this Stop, or on its draws so far."""
         if isinstance(self._latest, Report):
             return self._latest
-        return self._latest.report if self._attached is None else self._attached
+        return self._latest.report if self._attached is None else self._attached.report
+
+    @property
+    def idata(self) -> Any:
+        """The draws that `report` describes: those attached, or else the ones that were judged."""
+        if self._attached is not None:
+            return self._attached.idata
+        if isinstance(self._latest, Report):
+            raise InputError(f"This Stop holds no draws. {self._latest.message}")
+        return self._latest.idata()
 
     def attach(self, idata: Any) -> Any:
         """Store the report in what ``pm.sample`` returned, in place, and return that.
@@ -94,11 +104,11 @@ class Stop:
         elif self._latest.length == 0 and "warmup_posterior" in idata and "posterior" not in idata:
             idata["warmup_posterior"].attrs[REPORT_ATTR] = self.report.to_json()
         elif is_the_run(self._latest, idata):
-            self._attached = store_report(self._latest, idata)
+            self._attached = Run(idata, store_report(self._latest, idata))
         else:
             remedy = "Attach the whole run, before slicing it"
             if sampled_without_callbacks(idata) and not shares_draws(self._latest, idata):
-                self._latest = unchecked_report(self._settings, _NEVER_CALLED)
+                self._latest, self._attached = unchecked_report(self._settings, _NEVER_CALLED), None
                 remedy = "DEMetropolis and external samplers never call a callback. Use another"
             raise InputError(
                 "These are not the draws that this Stop judged, so its report does not describe "
