@@ -37,3 +37,8 @@ def listing(names: Sequence[Any] | NDArray[Any], most: int = 5) -> str:
     if len(names) > most:
         words.append(f"{len(names) - most:,} more")
     return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else "".join(words)
+
+
+def rounded(draws: int) -> int:
+    """To two figures, which is more than a forecast can claim."""
+    return round(draws, 2 - len(str(draws)))

@@ -35,6 +35,7 @@ class Draws:
         doubt: Why these draws cannot show convergence, whatever the criteria say.
         notes: What the report should say about how the draws were obtained.
         roles: What else is known of the variables, to tell a stuck one from a constant.
+        library: The one that made saved draws, in lower case, where they say.
     """
 
     posterior: Mapping[str, Any]
@@ -48,6 +49,7 @@ class Draws:
     doubt: str | None = None
     notes: tuple[str, ...] = ()
     roles: Roles = field(default_factory=Roles)
+    library: str = ""
 
     def __post_init__(self) -> None:
         if not self.posterior:

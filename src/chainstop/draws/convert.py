@@ -124,6 +124,7 @@ def from_groups(
         auto_burn=library in _NO_WARMUP,
         earliest_stop=earliest,
         roles=roles,
+        library=library,
     )
 
 

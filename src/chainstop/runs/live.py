@@ -17,6 +17,7 @@ from chainstop.errors import ConvergenceWarning, InputError, SettingError, descr
 from chainstop.report import Progress, Report, StoppedBy
 from chainstop.runs.course import Course
 from chainstop.settings import Settings
+from chainstop.verdict.entrance import SAVED, Entrance
 from chainstop.verdict.writing import build_report, unchecked_report
 from chainstop.views.holder import ShowsReport
 from chainstop.views.live import LiveStatus
@@ -57,6 +58,7 @@ class LiveRun:
         started: The ``time.monotonic()`` from which ``max_time`` counts.
         workers: Threads for the costly statistics: the cores that the sampler leaves idle while it
             waits for a check.
+        entrance: How the user came in, for the verdict's remedies.
 
     Attributes:
         course: The cuts and checks so far.
@@ -74,11 +76,12 @@ class LiveRun:
         status: LiveStatus | None = None,
         started: float | None = None,
         workers: int = 1,
+        entrance: Entrance = SAVED,
     ) -> None:
         if {"chain", "draw"} & set(settings.selection.coords):
             raise SettingError("coords cannot select chains or draws of a live run.")
         settings = settings.for_run(template)
-        self.settings, self._status = settings, status
+        self.settings, self._status, self.entrance = settings, status, entrance
         self._max_draws = None if max_draws is None else max(max_draws, existing)
         self._started = time.monotonic() if started is None else started
         self._tape = Tape(template, settings.selection)

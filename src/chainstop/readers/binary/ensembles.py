@@ -84,7 +84,7 @@ def _emcee_groups(path: Path, file: Any, budget: int) -> Draws:
             raise ValueError(f"it records {steps:,} steps but holds {len(chain):,}")
         part = _ensemble(path, chain, group.get("log_prob"), steps, budget // len(groups))
         parts[f"{path} ({name})"] = part
-    return noted(joined(parts), *notes)
+    return noted(replace(joined(parts), library="emcee"), *notes)
 
 
 def _read_emcee(path: Path, budget: int) -> Draws:

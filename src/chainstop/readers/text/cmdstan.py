@@ -109,7 +109,9 @@ def _read_chain(path: Path) -> Draws:
     coords = dict(draws.coords)
     if (number := settings.get("id") or settings.get("chain_id", "")).isdecimal():
         coords["chain"] = np.array([int(number)])
-    draws = replace(draws, coords=coords, notes=tuple(notes), roles=Roles(modelled=True))
+    draws = replace(
+        draws, coords=coords, notes=tuple(notes), roles=Roles(modelled=True), library="cmdstan"
+    )
     if not sampled:
         return doubted(draws, not_a_chain(f"{path.name} is the output of Stan's {method} method"))
     return noted(draws, FIXED_PARAM) if _is_fixed(settings) else draws

@@ -33,7 +33,7 @@ class Walkers:
 
     Args:
         sizes: The walkers in each ensemble.
-        **limits: `LiveRun`'s ``max_draws``, ``existing`` and ``started``.
+        **limits: `LiveRun`'s ``max_draws``, ``existing``, ``started`` and ``entrance``.
 
     Attributes:
         fed: The steps that have been passed to `feed`.

@@ -19,6 +19,7 @@ from chainstop.samplers.ensembles.names import name_columns
 from chainstop.samplers.ensembles.walkers import Walkers, checked_start, require_continuation
 from chainstop.samplers.ensembles.zeus_store import growing_store
 from chainstop.settings import parse_settings
+from chainstop.verdict.entrance import Entrance
 from chainstop.verdict.writing import unchecked_report
 from chainstop.views.holder import ShowsReport
 
@@ -65,7 +66,12 @@ class ZeusStop(ShowsReport):
             cap = None
         columns = name_columns(self._names, chain.shape[2])
         walkers = Walkers(
-            self._settings, columns, [chain.shape[1]], max_draws=cap, existing=len(chain)
+            self._settings,
+            columns,
+            [chain.shape[1]],
+            max_draws=cap,
+            existing=len(chain),
+            entrance=Entrance("ZeusStop"),
         )
         return _GrowingChain(walkers, sampler)
 
@@ -123,7 +129,13 @@ def run_zeus(
     existing = sampler.samples.length
     columns = name_columns(parameter_names, sampler.ndim)
     walkers = Walkers(
-        parsed, columns, [sampler.nwalkers], max_draws=max_draws, existing=existing, started=started
+        parsed,
+        columns,
+        [sampler.nwalkers],
+        max_draws=max_draws,
+        existing=existing,
+        started=started,
+        entrance=Entrance("zeus", thin_by),
     )
     growing = _GrowingChain(walkers, sampler)
 

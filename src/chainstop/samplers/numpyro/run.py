@@ -17,6 +17,7 @@ from chainstop.samplers.numpyro.chains import Chains
 from chainstop.samplers.numpyro.inputs import MCMC_OPTIONS, as_mcmc, chain_keys, model_keywords
 from chainstop.samplers.numpyro.labels import Labels
 from chainstop.settings import split_settings
+from chainstop.verdict.entrance import Entrance
 from chainstop.views.live import open_status
 
 _OWN = {"max_draws", "model_kwargs", "init_params", "extra_fields", "idata_kwargs"}
@@ -69,6 +70,7 @@ def run_numpyro(
         max_draws=max_draws,
         status=open_status(parsed.progress),
         started=started,
+        entrance=Entrance("numpyro"),
     )
     live.notes.extend(labels.notes)
 

@@ -14,6 +14,7 @@ from chainstop.samplers.pymc.internals import Sampling, require_names, return_tu
 from chainstop.samplers.pymc.traces import Block, TraceReader
 from chainstop.settings import Settings
 from chainstop.stats.layout import available_cores
+from chainstop.verdict.entrance import Entrance
 from chainstop.views.live import open_status
 
 #: The most draws that a chain takes before another has its turn.
@@ -42,6 +43,7 @@ class PymcRun:
             status=open_status(settings.progress, beside=sampling.rich_bars),
             # PyMC's workers wait for each check, so their cores are free meanwhile.
             workers=min(sampling.cores, len(sampling.traces), available_cores()),
+            entrance=Entrance("callback"),
         )
         self.due = sampling.tune + self.live.next_check
         self.ended = self._mid_check = False

@@ -1,0 +1,118 @@
+"""How the user came in, which decides the line or flag that a remedy names."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+from chainstop.report import StoppedBy
+from chainstop.wording import number, rounded
+
+Way = Literal[
+    "callback", "sample", "nutpie", "compiled", "numpyro", "emcee", "zeus", "ZeusStop", "Monitor",
+    "watch", "saved",
+]  # fmt: skip
+
+#: The argument that caps the draws. Draws read from a file met no cap that we know of.
+_CAPS = {
+    **dict.fromkeys(("callback", "sample"), "draws"),
+    **dict.fromkeys(("nutpie", "compiled", "numpyro", "emcee", "zeus", "Monitor"), "max_draws"),
+}
+#: What each way calls the InferenceData that it gives, where that is not ``run.idata``.
+_RESULTS = {
+    **dict.fromkeys(("callback", "sample", "saved", "watch"), "idata"),
+    "Monitor": "monitor.idata",
+    "ZeusStop": "stop.idata",
+}
+_RESUME_CAP, _ENSEMBLE_CAP = 20_000, 100_000
+
+
+@dataclass(frozen=True)
+class Entrance:
+    """The call that a verdict answers.
+
+    Attributes:
+        way: "nutpie" is `run_nutpie` on a PyMC model, and "compiled" on any other. "saved" is
+            `check` and `replay`, whose reports are the same in Python and in a shell.
+        thin_by: Steps of the sampler for each that is stored.
+    """
+
+    way: Way
+    thin_by: int = 1
+
+    @property
+    def reads_files(self) -> bool:
+        return self.way in {"saved", "watch"}
+
+    @property
+    def idata(self) -> str:
+        return _RESULTS.get(self.way, "run.idata")
+
+    def setting(self, name: str, value: object, typed: str | None = None) -> str:
+        """One of our settings as this user would write it. `typed` is its value in a shell."""
+        keyword = f"{name}={value!r}"
+        if self.reads_files:
+            return f"{keyword} (--{name.replace('_', '-')} {typed or value} in a shell)"
+        return f"chainstop.Stop({keyword})" if self.way == "callback" else keyword
+
+    def judged_again(self, name: str, value: str, typed: str) -> str:
+        """How to apply a setting, whose `value` is source code, to draws that exist."""
+        if self.reads_files:
+            return f"{name}={value} (--{name} {typed} in a shell)"
+        return f"chainstop.check({self.idata}, {name}={value})"
+
+    def limit(self, stopped_by: StoppedBy | None, length: int, max_time: float | None) -> str:
+        """The argument that ended a run of `length` draws, as a clause; or an empty string."""
+        if stopped_by == "time" and max_time is not None:
+            flag = "--max-time " if self.way == "watch" else "max_time="
+            return f"{flag}{number(max_time).replace(',', '')} ended the run"
+        if stopped_by == "cap" and self.way == "ZeusStop":
+            return "run_mcmc's nsteps was the cap"
+        if stopped_by == "cap" and self.way in _CAPS:
+            return f"{_CAPS[self.way]}={length} was the cap"
+        return ""
+
+    def more_draws(self, library: str, stopped_by: StoppedBy | None, total: int) -> str:
+        """The sentence that says how to get to about `total` draws per chain, burn-in included.
+
+        Args:
+            library: The one that made the draws, where they say.
+        """
+        # A forecast is often half of what it takes, and a cap that is not reached costs nothing.
+        cap, way = rounded(2 * total), self.way
+        if way in {"callback", "sample", "nutpie"} or (
+            way == "saved" and library in {"pymc", "nutpie"}
+        ):
+            raised = f", draws={cap}" if cap > _RESUME_CAP else ""
+            model = "PyMC model" if way == "saved" and library == "nutpie" else "model"
+            line = f"idata = chainstop.sample(resume={self.idata}{raised})"
+            return f"Add them inside the {model} with {line}."
+        if way in {"emcee", "zeus"} or (way == "saved" and library == "emcee"):
+            extras = f", max_draws={cap}" if cap > _ENSEMBLE_CAP else ""
+            extras += f", thin_by={self.thin_by}" if self.thin_by > 1 else ""
+            line = f"run = chainstop.run_{'zeus' if way == 'zeus' else 'emcee'}(sampler{extras})"
+            return f"Add them with {line}, which goes on from the steps that the sampler holds."
+        if way == "ZeusStop":
+            return f"Run zeus again, with nsteps={cap} in run_mcmc."
+        if self.reads_files:
+            return f"Run the sampler to about {rounded(total):,} draws in all, and check again."
+        if way == "Monitor" and stopped_by is None:
+            return "Go on calling update until it returns True."
+        if stopped_by == "cap":
+            return f"Run it again with max_draws={cap}."
+        if stopped_by == "time":
+            return "Run it again with a longer max_time."
+        return "Run it again, and let it stop by itself."
+
+    def target_accept(self, library: str) -> str:
+        """How this user asks NUTS for smaller steps."""
+        if self.way == "numpyro" or library == "numpyro":
+            return "NUTS(model, target_accept_prob=0.95)"
+        if "stan" in library:
+            return "adapt_delta=0.95"
+        if self.way in {"Monitor", "saved", "watch"} and not library:
+            return "target_accept=0.95 (adapt_delta in Stan)"
+        return "target_accept=0.95"
+
+
+SAVED = Entrance("saved")
