@@ -86,7 +86,7 @@ def test_warnings_as_errors_do_not_cost_the_draws():
 
 
 def test_a_fault_of_ours_keeps_the_draws_and_claims_nothing(monkeypatch):
-    monkeypatch.setattr(course.Rule, "satisfied", lambda self: 1 / 0)
+    monkeypatch.setattr(course.Streaks, "satisfied", lambda self: 1 / 0)
     monitor, x = Monitor(), ar1(4, 3000, phi=0)
     assert not monitor.update(x[:, :1000])
     assert not monitor.update(x[:, 1000:])
