@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from chainstop.samplers.numpyro.run import run_numpyro
     from chainstop.samplers.nutpie.run import run_nutpie
     from chainstop.samplers.pymc.stop import Stop
+    from chainstop.samplers.sampling.entry import sample
 
     __version__: str
 
@@ -43,6 +44,7 @@ __all__ = [
     "run_numpyro",
     "run_nutpie",
     "run_zeus",
+    "sample",
     "stats",
     "testing",
 ]
@@ -57,6 +59,7 @@ _LAZY = {
     "run_numpyro": "samplers.numpyro.run",
     "run_nutpie": "samplers.nutpie.run",
     "run_zeus": "samplers.ensembles.zeus",
+    "sample": "samplers.sampling.entry",
 }
 
 if not TYPE_CHECKING:

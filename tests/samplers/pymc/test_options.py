@@ -267,7 +267,7 @@ def test_the_hint_at_nutpie_is_given_once_and_only_where_it_was_passed_over(nuts
         options |= {"tune": 20, "chains": 1, "progressbar": False, "random_seed": 1}
         with caplog.at_level(logging.WARNING, "chainstop"):
             pm.sample(100, model=nuts.model, callback=stop, **options)
-        return sum("run_nutpie" in message for message in caplog.messages)
+        return sum("chainstop.sample" in message for message in caplog.messages)
 
     stop = chainstop.Stop(**LOOSE)
     assert hints(stop, nuts_sampler="pymc") == 0

@@ -106,7 +106,7 @@ def test_an_external_sampler(exact):
         with pytest.raises(ValueError, match="callback"):
             pm.sample(LOOSE_STOP, callback=stop, **options)
     assert stop.report.status == "undetermined"
-    assert "run_nutpie" in stop.report.message
+    assert "chainstop.sample" in stop.report.message
 
 
 def assert_left_to_pymc(case, cause, **options):

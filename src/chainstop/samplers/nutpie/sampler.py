@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import threading
 import time
@@ -60,6 +61,14 @@ class BackgroundChains:
                 )
         except (AttributeError, OverflowError, RuntimeError, TypeError, ValueError) as error:
             raise SettingError(f"nutpie refused its settings: {_brief(error)}") from error
+        # nutpie's conversion needs its settings, but not its threads or their trace.
+        self._converter = copy.copy(self._sampler)
+        del self._converter._sampler
+        self._converter._return_raw_trace = False
+
+    def result(self, length: int) -> Any:
+        """What ``nutpie.sample`` would return, had each chain ended `length` draws after tuning."""
+        return self._converter._extract(self.latest.cut(length))
 
     @property
     def seconds(self) -> float:

@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -80,6 +81,19 @@ class Snapshot:
     def length(self) -> int:
         """Draws after tuning that every chain has."""
         return min(self.lengths)
+
+    def cut(self, length: int) -> Any:
+        """nutpie's raw result for the chains' first `length` draws after tuning."""
+        from arro3.core import RecordBatch
+
+        rows = min(self.tuning) + length
+        tables = [
+            [RecordBatch.from_arrow(table.slice(0, rows)) for table in chains]
+            for chains in (self.draws, self.stats)
+        ]
+        return SimpleNamespace(
+            is_zarr=lambda: False, is_arrow=lambda: True, get_arrow_trace=lambda: tables
+        )
 
 
 class Layout:

@@ -18,6 +18,21 @@ from chainstop.runs.saved import check_draws
 from chainstop.wording import listing
 
 
+def is_trace(result: Any) -> bool:
+    """Whether ``pm.sample`` returned a trace, which has no place for a report."""
+    return hasattr(result, "straces") or hasattr(result, "nchains")
+
+
+def attach_as_sampled(live: LiveRun, result: Any) -> Any:
+    """Store the report in what ``pm.sample`` has just returned, if it can hold one."""
+    if is_trace(result):
+        return result
+    if "posterior" in result:
+        return live.attach(result)
+    result["warmup_posterior"].attrs[REPORT_ATTR] = live.report.to_json()
+    return result
+
+
 def is_the_run(live: LiveRun, idata: Any) -> bool:
     """Whether `idata` is the whole run, with or without its burn-in, whatever was edited in it.
 

@@ -104,20 +104,30 @@ def find_sampling(trace: Any) -> Sampling:
 def passed_over_nutpie() -> bool:
     """Whether PyMC would have chosen nutpie for this run, but for the callback."""
     given = _sample_arguments()
+    # The first is set only where the user left the choice to PyMC.
+    return bool(
+        "can_use_nutpie" in given
+        and given.get("exclusive_nuts")
+        and not given.get("quiet")
+        and suits_nutpie({**given, "step": given.get("provided_steps"), "backend": None})
+    )
+
+
+def suits_nutpie(given: Mapping[str, Any]) -> bool:
+    """Whether PyMC 6 picks nutpie for these arguments, with no callback and a model fit for it."""
     module = sys.modules[_MODULE]
     with suppress(Exception):
+        compiling = module.resolve_backend_compile_kwargs(given["backend"], given["compile_kwargs"])
         return bool(
-            "can_use_nutpie" in given  # set only where the user left the choice to PyMC
-            and module.NUTPIE_INSTALLED
-            and given["exclusive_nuts"]
+            module.NUTPIE_INSTALLED
+            and module._nutpie_meets_min_version()
             and given["return_inferencedata"]
             and given["init"] == "auto"
-            and not given["provided_steps"]
-            and not given["quiet"]
+            and not given["step"]
+            and given["trace"] is None
             and isinstance(given["initvals"], dict | None)
             and isinstance(
-                module.get_mode(given["compile_kwargs"].get("mode")).linker,
-                module.NumbaLinker | module.JAXLinker,
+                module.get_mode(compiling.get("mode")).linker, module.NumbaLinker | module.JAXLinker
             )
         )
     return False

@@ -31,7 +31,11 @@ class PymcRun:
     """
 
     def __init__(
-        self, sampling: Sampling, settings: Settings, on_end: Callable[[list[Any]], None]
+        self,
+        sampling: Sampling,
+        settings: Settings,
+        on_end: Callable[[list[Any]], None],
+        started: float | None = None,
     ) -> None:
         self.sampling, self._on_end = sampling, on_end
         require_names(sampling.loop, "start")
@@ -41,6 +45,7 @@ class PymcRun:
             self._reader.template(sampling.idata_kwargs),
             max_draws=sampling.total - sampling.tune,
             status=open_status(settings.progress, beside=sampling.rich_bars),
+            started=started,
             # PyMC's workers wait for each check, so their cores are free meanwhile.
             workers=min(sampling.cores, len(sampling.traces), available_cores()),
             entrance=Entrance("callback"),
