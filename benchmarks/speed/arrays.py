@@ -20,6 +20,7 @@ from chainstop.stats import compiled
 from speed.measuring import Row, Times, ar1, seconds, side_by_side
 
 SHAPES = [(4, 2000, 1000, 2), (4, 20_000, 50, 30), (64, 10_000, 20, 60)]
+MANY_WALKERS = (40, 9000, 12, 60)
 
 
 def _title(chains: int, draws: int, scalars: int, tau: float) -> str:
@@ -27,7 +28,7 @@ def _title(chains: int, draws: int, scalars: int, tau: float) -> str:
 
 
 def autocorr() -> Iterator[Row]:
-    for shape in SHAPES:
+    for shape in (*SHAPES, MANY_WALKERS):
         x = ar1(*shape)
         ours = partial(chainstop.stats.autocorr_time, x)
         peer = partial(emcee.autocorr.integrated_time, x.swapaxes(0, 1).copy(), tol=0)

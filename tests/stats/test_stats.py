@@ -58,6 +58,11 @@ def test_tau_of_mixed_speeds_and_long_chains_is_emcees():
     assert_allclose(stats.autocorr_time(x), reference.tau(x), rtol=1e-8)
 
 
+def test_tau_of_many_walkers_is_emcees():
+    x = ar1(19, 9000, (3,), phi=0.98) * np.arange(1, 20)[:, None, None]
+    assert_allclose(stats.autocorr_time(x), reference.tau(x), rtol=1e-8)
+
+
 @pytest.mark.parametrize("phi", [-0.3, 0.5, 0.9])
 def test_tau_recovers_the_analytic_value(phi):
     assert stats.autocorr_time(ar1(16, 20_000, phi=phi)) == pytest.approx(

@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from chainstop.arrays import Bools, Floats
 from chainstop.stats.compiled import kernels
-from chainstop.stats.layout import vecdot
+from chainstop.stats.layout import CHUNK, vecdot
 
 #: Up to this many lags, NumPy's products beat a Fourier transform, and compiled ones do.
 DIRECT_LAGS, _COMPILED_LAGS = 48, 255
@@ -70,9 +70,13 @@ def pooled_lagged_sums(y: Floats, weights: Floats, lags: int) -> Floats:
     if lags <= _most_direct_lags():
         return over_chains(weights, lagged_sums(y, lags))
     size = fft_length(y.shape[-1] + lags)
-    parts = _transform(y, size).view(np.float64)
+    # A few chains at a time stay in cache and need no new pages. Fours suit NumPy's vectors.
+    step = 4 * max(1, CHUNK // (8 * size))
+    squares = np.zeros((len(y), 2 * (size // 2 + 1)))
+    for start in range(0, y.shape[1], step):
+        parts = _transform(y[:, start : start + step], size).view(np.float64)
+        squares += over_chains(weights[:, start : start + step], np.square(parts, out=parts))
     # Power spectra add, so one inverse transform serves all chains.
-    squares = over_chains(weights, np.square(parts, out=parts))
     return np.fft.irfft(squares[:, ::2] + squares[:, 1::2], size)[:, : lags + 1]
 
 

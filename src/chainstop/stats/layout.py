@@ -113,6 +113,8 @@ def per_scalar(kernel: Callable[[Floats], Floats], x: ArrayLike, outputs: int = 
         return map_chunks(lambda part: kernel(block[part]), len(block), chains * draws, 1)
 
     workers = available_cores()
-    # Neighbouring scalars share a cache line, so several are gathered together.
-    least = min(8, max(1, flat.shape[2] // (4 * workers)))
+    # Eight neighbouring scalars share a cache line, so up to that many are gathered together, in
+    # blocks that divide evenly among the workers.
+    blocks = workers * math.ceil(flat.shape[2] / (8 * workers))
+    least = math.ceil(flat.shape[2] / blocks)
     return map_chunks(work, flat.shape[2], chains * draws, workers, least).reshape(shape)[()]
