@@ -13,6 +13,8 @@ import pytest
 import scipy.io
 from chains import ar1
 
+from chainstop.readers import NoDrawsYet
+
 X = ar1(1, 100)[0].tolist()
 #: How R 4.3 starts to serialise an object.
 RDS = b"X\n\0\0\0\3\0\4\3\1\0\3\5\0\0\0\0\5UTF-8\0\0\0\x0e"
@@ -67,3 +69,19 @@ def test_hdf5_by_its_members(tmp_path, refused, names, cause):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.update(dict.fromkeys(names, X))
     refused(cause, tmp_path / "a.h5")
+
+
+@pytest.mark.parametrize("above", ["", "Run of 3 May\n\n", "# seed = 1\n# thin = 2\n"])
+@pytest.mark.parametrize(
+    "header",
+    [".chain,.iteration", '"a","b"', "b[1];b[2]", "a\tb", "chain, mu", "iter mu tau", "# a,b,c"],
+)
+def test_a_header_alone_has_no_draws_yet(saved, refused, above, header):
+    if header.startswith("#") and above.startswith("Run"):
+        above = f"# {above}"
+    refused("no draws", saved("a.csv", f"{above}{header}\n"), kind=NoDrawsYet)
+
+
+@pytest.mark.parametrize("text", ["Hello, world\n", "name,town\nAda,Bath\n", '{"a":"b","c":"d"}'])
+def test_other_text_is_not_a_header(saved, refused, text):
+    refused("not in a format", saved("a.txt", text))

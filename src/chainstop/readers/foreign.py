@@ -7,12 +7,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from chainstop.draws.names import CHAIN, DRAW, folded
+from chainstop.errors import InputError
 from chainstop.readers.binary import hdf5
 from chainstop.readers.formats import head_of
-from chainstop.readers.reader import Reader
+from chainstop.readers.reader import NoDrawsYet, Reader
+from chainstop.readers.text.cells import is_content, split
 from chainstop.readers.text.lines import HEAD_BYTES, first_lines
 from chainstop.readers.unpacking import is_packed, unpacked
 
+#: The most lines that are taken for titles above a header that has no rows.
+_TITLES = 3
 _AS_CSV = "Save the draws as CSV, with a column for the chain"
 _BILBY = (
     "a bilby result, whose posterior is resampled or thinned, and has lost its chains. For an MCMC "
@@ -54,21 +59,36 @@ _HDF5_NAMES = {
 }
 
 
-def why_foreign(path: Path, readers: Sequence[Reader]) -> str:
+def refusal(path: Path, readers: Sequence[Reader]) -> InputError:
     head = head_of(path)
     if known := _known(path, head):
-        return f"This is {known}."
+        return InputError(f"This is {known}.")
     if hdf5.is_hdf5(head):
-        return (
+        return InputError(
             "This HDF5 file has no posterior: it is not netCDF, nor emcee's or RadVel's. Save its "
             "draws as (chain, draw, ...) arrays with numpy.savez."
         )
-    if path.is_file() and len(lines := first_lines(path, head)) <= 1:
-        if lines and re.search(r"\w[,;\t]\"?\w", lines[0]) and not lines[0].startswith(("{", "[")):
-            return "There are no draws: it has a header but no rows of numbers."
-        if not head.strip():
-            return "The file is empty but for blank lines."
-    return f"This is not in a format that chainstop reads ({', '.join(r.name for r in readers)})."
+    if _is_only_a_header(first_lines(path, head)):
+        return NoDrawsYet("There are no draws: it has a header but no rows of numbers.")
+    if head and not head.strip():
+        return InputError("The file is empty but for blank lines.")
+    formats = ", ".join(reader.name for reader in readers)
+    return InputError(f"This is not in a format that chainstop reads ({formats}).")
+
+
+def _is_only_a_header(lines: Sequence[str]) -> bool:
+    """Whether `lines` end in the names of columns, below at most a few titles and any comments."""
+    *titles, last = list(filter(is_content, lines)) or [line.lstrip("# ") for line in lines] or [""]
+    if len(titles) > _TITLES or [*titles, last][0].startswith(("{", "[", "<")):
+        return False
+    for mark in (",", ";", "\t", "|", None):
+        names = split(last, mark)
+        if len(names) > 1 and all(len(split(title, mark)) != len(names) for title in titles):
+            # In prose, a space follows each mark.
+            tight = mark and re.search(rf"\S[{mark}]\S", last)
+            if tight or folded(names[0]) in (*CHAIN, *DRAW):
+                return True
+    return False
 
 
 def _known(path: Path, head: bytes) -> str | None:

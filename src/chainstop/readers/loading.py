@@ -10,7 +10,7 @@ from typing import Any
 from chainstop.draws import Draws
 from chainstop.errors import ChainstopError, InputError
 from chainstop.readers.folders import files_in
-from chainstop.readers.foreign import why_foreign
+from chainstop.readers.foreign import refusal
 from chainstop.readers.formats import claimants, failure
 from chainstop.readers.lengths import noted
 from chainstop.readers.memory import files_of, from_memory
@@ -97,7 +97,8 @@ def _reader_of(files: Sequence[Path], readers: Sequence[Reader], problems: list[
         reader = next(claimants(file, readers, problems), None)
         with naming(file):
             if reader is None:
-                raise InputError(" ".join([why_foreign(file, readers), *dict.fromkeys(problems)]))
+                error = refusal(file, readers)
+                raise type(error)(" ".join([str(error), *dict.fromkeys(problems)]))
             if found and reader is not found[0]:
                 raise InputError(
                     f"Its format is {reader.name}, but that of {files[0]} is {found[0].name}. The "
