@@ -167,3 +167,14 @@ def test_a_fit_of_cmdstanpys(data_dir, tmp_path):
     report = chainstop.check(pickle.loads(stored))
     assert (report.status, report.chains) == (expected.status, len(paths))
     assert report.criteria["maxRhat"].value == pytest.approx(expected.criteria["maxRhat"].value)
+
+
+@pytest.mark.parametrize("names", ["a", "ab"])
+def test_flat_columns_are_said_to_be_taken_as_one_chain(both, names):
+    def warned(data):
+        return any("no chain column" in warning for warning in both(data).warnings)
+
+    columns = dict(zip(names, X[0, :300].T, strict=False))
+    assert warned(columns)
+    assert warned(pd.DataFrame(columns))
+    assert not warned({name: column[None] for name, column in columns.items()})

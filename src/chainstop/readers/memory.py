@@ -53,7 +53,9 @@ def from_memory(data: Any) -> Draws:
             return _from_xarray(data)
         if isinstance(data, Mapping) and isinstance(data.get("posterior"), Mapping):
             return from_groups_dict(data)
-        return from_arrays(as_arrays(data))
+        arrays = as_arrays(data)
+        flat = isinstance(data, Mapping) and all(np.ndim(column) == 1 for column in data.values())
+        return from_arrays(arrays, lone_table=flat)
     except AllBlank:
         return as_draws(data)  # no more will come, so the rule says what is wrong with these
 

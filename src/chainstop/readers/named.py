@@ -15,9 +15,9 @@ from chainstop.draws.scalars import element_label
 from chainstop.errors import InputError
 from chainstop.readers.columns import from_columns
 from chainstop.readers.joining import joined
-from chainstop.readers.lengths import kept_draws
+from chainstop.readers.lengths import kept_draws, noted
 from chainstop.readers.origin import as_sampled
-from chainstop.readers.rows import from_rows
+from chainstop.readers.rows import ONE_CHAIN, from_rows
 
 
 def from_groups_dict(groups: Mapping[str, Any]) -> Draws:
@@ -45,15 +45,19 @@ def _is_key(name: str) -> bool:
     return folded(name) in (*known.CHAIN, *known.WALKER, *known.DRAW)
 
 
-def from_arrays(arrays: Mapping[str, Any]) -> Draws:
-    """The run in ``(chain, draw, ...)`` arrays, whose names mean what they do in a table."""
+def from_arrays(arrays: Mapping[str, Any], *, lone_table: bool) -> Draws:
+    """The run in ``(chain, draw, ...)`` arrays, whose names mean what they do in a table.
+
+    `lone_table` says that they came as flat columns, and that nothing else holds more chains.
+    """
     if _is_table(arrays):
-        return from_rows(_columns(arrays), alone=False)
+        return from_rows(_columns(arrays), alone=lone_table)
     posterior, stats = _split(arrays)
     if not posterior:
         return kept_draws(Draws(arrays))
     shape = next(iter(posterior.values())).shape[:2]
-    return kept_draws(Draws(posterior, {n: a for n, a in stats.items() if a.shape[:2] == shape}))
+    draws = kept_draws(Draws(posterior, {n: a for n, a in stats.items() if a.shape[:2] == shape}))
+    return noted(draws, ONE_CHAIN) if lone_table else draws
 
 
 def _is_table(arrays: Mapping[str, Any]) -> bool:

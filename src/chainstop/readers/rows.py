@@ -29,7 +29,7 @@ _LEAST_COUNTED = 10
 _GROUPED = re.compile(r"\('(\w+)', '([^']+)'[,)]")
 _LABELLED = re.compile(r"\('([^']+\])', ")
 
-_ONE_CHAIN = (
+ONE_CHAIN = (
     "The table has no chain column, so its rows were taken as successive draws of one chain. If "
     "they are several chains or walkers, or were shuffled, they look better mixed than they are."
 )
@@ -74,7 +74,7 @@ def from_rows(table: Mapping[str, Column], *, alone: bool) -> Draws:
         if "lnprobability" in table:
             doubt = doubt or _FLAT_EXPORT
         elif alone:
-            notes.append(_ONE_CHAIN)
+            notes.append(ONE_CHAIN)
     rows, ends = _rows_by_chain(chain, order, by)
     # Some start again in each chain.
     counters += [name for name, c in columns.items() if _counts_in_chains(c, name, rows, ends)]

@@ -99,7 +99,9 @@ def _read_file(path: Path, files: int) -> Draws:
         raise NoDrawsYet("There are no draws yet: the array is empty.")
     oriented = _oriented(numeric, one_of_several=files > 1)
     limits.check_declared(array.shape for array in oriented.posterior.values())
-    draws = noted(from_arrays(oriented.posterior), *oriented.notes)
+    columns = (zipped or list(arrays) != ["x"]) and all(len(a.shape) == 1 for a in numeric.values())
+    draws = from_arrays(oriented.posterior, lone_table=columns and files == 1)
+    draws = noted(draws, *oriented.notes)
     if oriented.ensemble is not None:
         draws = replace(draws, ensemble=oriented.ensemble, auto_burn=True)
     if left_out := [n for n in arrays if n not in oriented.posterior and not statistic_name(n)]:
