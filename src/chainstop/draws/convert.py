@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from chainstop.draws.container import Draws
+from chainstop.draws.lazy import arranged
 from chainstop.draws.names import arviz_name
 from chainstop.draws.roles import Roles
 from chainstop.errors import InputError
@@ -21,6 +22,9 @@ RUN_ATTR = "chainstop_run"
 #: Libraries whose saved draws still begin with the transient.
 _NO_WARMUP = {"emcee", "zeus", "cobaya"}
 _ENSEMBLE_SAMPLERS = {"emcee", "zeus"}
+
+#: A variable's dimensions, and its array.
+Dimensioned = tuple[tuple[str, ...], Any]
 
 
 def as_draws(data: Any) -> Draws:
@@ -128,6 +132,22 @@ def from_groups(
     )
 
 
+def by_chain_and_draw(
+    variables: Mapping[str, Dimensioned],
+) -> tuple[dict[str, Any], dict[str, tuple[str, ...]]]:
+    """The variables that hold draws as ``(chain, draw, ...)``, and their other dimensions."""
+    chained = any("chain" in dims for dims, _ in variables.values())
+    arrays, names = {}, {}
+    for name, (dims, array) in variables.items():
+        if "draw" not in dims or (chained and "chain" not in dims):
+            continue
+        rest = [axis for axis, dim in enumerate(dims) if dim not in {"chain", "draw"}]
+        chain = dims.index("chain") if chained else None
+        arrays[name] = arranged(array, (chain, dims.index("draw"), *rest))
+        names[name] = tuple(dims[axis] for axis in rest)
+    return arrays, names
+
+
 def standard_stats(stats: Mapping[str, Any]) -> dict[str, Any]:
     """Sampler statistics, with ArviZ's name added for those that go by another."""
     # A ZarrTrace numbers its step methods, as in sampler_0__diverging.
@@ -157,25 +177,17 @@ def _from_datasets(posterior: Any, sample_stats: Any) -> Draws:
     if "draw" not in posterior.dims:
         found = ", ".join(map(str, posterior.dims)) or "none"
         raise InputError(f"The posterior needs a 'draw' dimension; its dimensions are: {found}.")
-    arrays, dims = _unpack(posterior)
-    stats, stat_dims = _unpack(sample_stats) if sample_stats is not None else ({}, {})
+    arrays, dims = by_chain_and_draw(_variables(posterior))
+    stats, stat_dims = by_chain_and_draw({} if sample_stats is None else _variables(sample_stats))
     coords = {str(name): c.values for name, c in posterior.coords.items() if c.ndim == 1}
     return from_groups(arrays, stats, {**stat_dims, **dims}, coords, posterior.attrs)
 
 
-def _unpack(dataset: Any) -> tuple[dict[str, Any], dict[str, tuple[str, ...]]]:
-    arrays, dims = {}, {}
-    needed = {"chain", "draw"} & {"draw", *dataset.dims}
+def _variables(dataset: Any) -> dict[str, Dimensioned]:
+    found = {}
     for name, array in dataset.data_vars.items():
         variable = array.variable
-        if not needed <= set(variable.dims):
-            continue
-        if "chain" not in needed:
-            variable = variable.set_dims(("chain", *variable.dims))
-        if variable.dims[:2] != ("chain", "draw"):
-            variable = variable.transpose("chain", "draw", ...)
         # A Variable that is still on disk stays there; slicing it reads only the slice.
         on_disk = variable.chunks is None and not getattr(variable, "_in_memory", True)
-        arrays[str(name)] = variable if on_disk else variable.data
-        dims[str(name)] = tuple(map(str, variable.dims[2:]))
-    return arrays, dims
+        found[str(name)] = tuple(map(str, variable.dims)), variable if on_disk else variable.data
+    return found

@@ -94,11 +94,11 @@ def first_draws(array: Any, length: int) -> Any:
 
 def arranged(array: Any, axes: Sequence[int | None]) -> Any:
     """`array` with its axes in the order of `axes`, where None is a new axis of length one."""
+    if list(axes) == list(range(len(array.shape))):
+        return array
     if _slices_freely(array):
         moved = array.transpose([axis for axis in axes if axis is not None])
         return moved[tuple(None if axis is None else slice(None) for axis in axes)]
-    if list(axes) == list(range(len(array.shape))):
-        return array
     shape = [1 if axis is None else array.shape[axis] for axis in axes]
     return LazyArray(partial(_read_arranged, array, tuple(axes)), shape, array.dtype)
 

@@ -10,10 +10,9 @@ from chainstop.errors import ChainstopError, InputError
 from chainstop.readers.binary.arrow import FEATHER, PARQUET
 from chainstop.readers.binary.npy import NUMPY
 from chainstop.readers.file_names import family, grouped, in_order
-from chainstop.readers.formats import claimants
+from chainstop.readers.formats import claimant
 from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader, naming
-from chainstop.readers.text.cobaya import COBAYA
-from chainstop.readers.text.getdist import GETDIST
+from chainstop.readers.text.getdist import COBAYA, GETDIST
 from chainstop.readers.text.lines import lines_at
 from chainstop.readers.text.ptmcmc import PTMCMC, is_hot
 from chainstop.readers.text.table import TABLE
@@ -33,7 +32,7 @@ def runs(paths: Sequence[Path], readers: Sequence[Reader]) -> list[list[Path]]:
     empty = []
     for path in paths:
         try:
-            if (reader := next(claimants(path, readers, []), None)) and reader.runs:
+            if (reader := claimant(path, readers, [])) and reader.runs:
                 found[path] = reader
         except NoDrawsYet:
             empty.append(path)
@@ -65,7 +64,7 @@ def files_in(path: Path, readers: Sequence[Reader], notes: list[str]) -> list[Pa
     with naming(path):
         if not path.exists():
             raise InputError("No such file or folder.")
-        if not path.is_dir() or next(claimants(path, readers, notes), None):
+        if not path.is_dir() or claimant(path, readers, notes):
             return [path]
         entries = [entry for entry in in_order(path.iterdir()) if not entry.name.startswith(".")]
         found = _formats(entries, readers, notes)
@@ -96,12 +95,9 @@ def _formats(
     found = {}
     for entry in entries:
         if entry.is_dir() or (entry.is_file() and entry.stat().st_size):
-            try:
-                reader = next(claimants(entry, readers, notes), None)
-            except NotAChain:
-                continue
-            if reader:
-                found[entry] = reader
+            with suppress(NotAChain):
+                if reader := claimant(entry, readers, notes):
+                    found[entry] = reader
     return found
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import stat
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from chainstop.errors import InputError, describe
@@ -14,9 +14,8 @@ from chainstop.readers.binary.npy import NUMPY
 from chainstop.readers.binary.zarr_store import ZARR
 from chainstop.readers.reader import NoDrawsYet, Reader, first_bytes, naming
 from chainstop.readers.text.cmdstan import CMDSTAN
-from chainstop.readers.text.cobaya import COBAYA
 from chainstop.readers.text.coda import CODA
-from chainstop.readers.text.getdist import GETDIST
+from chainstop.readers.text.getdist import COBAYA, GETDIST
 from chainstop.readers.text.json_draws import ARVIZ_JSON, POSTERIORDB
 from chainstop.readers.text.lines import HEAD_BYTES
 from chainstop.readers.text.ptmcmc import PTMCMC
@@ -43,21 +42,19 @@ def head_of(path: Path) -> bytes:
         return head
 
 
-def claimants(path: Path, readers: Sequence[Reader], problems: list[str]) -> Iterator[Reader]:
-    """Those of `readers` that recognise `path`. Plugins' failures are added to `problems`."""
+def claimant(path: Path, readers: Sequence[Reader], problems: list[str]) -> Reader | None:
+    """The first of `readers` to recognise `path`. Plugins' failures are added to `problems`."""
     head = head_of(path)
     for reader in readers:
-        if reader.strict:
-            with naming(path):
-                claimed = reader.recognises(path, head)
-        else:
+        with naming(path):
             try:
-                claimed = bool(reader.recognises(path, head))
+                if reader.recognises(path, head):
+                    return reader
             except (Exception, SystemExit) as error:
+                if reader.strict:
+                    raise
                 problems.append(failure(reader, error))
-                continue
-        if claimed:
-            yield reader
+    return None
 
 
 def failure(reader: Reader, error: BaseException) -> str:

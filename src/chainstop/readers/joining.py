@@ -20,23 +20,30 @@ from chainstop.wording import listing
 #: Draws compared to find a chain that was saved twice.
 _COMPARED = 20
 
+#: A `Reader.read`.
+ReadRun = Callable[[Sequence[Path]], Draws]
 
-def each_file(read: Callable[[Path], Draws]) -> Callable[[Sequence[Path]], Draws]:
-    """A `Reader.read` for a format in which every file can be read alone."""
+
+def each_of_several(read: Callable[[Path, int], Draws]) -> ReadRun:
+    """For a format in which every file can be read alone. `read` is told how many there are."""
 
     def read_all(paths: Sequence[Path]) -> Draws:
         parts = {}
         for path in paths:
             with naming(path):
-                parts[str(path)] = read(path)
+                parts[str(path)] = read(path, len(paths))
         return joined(parts)
 
     return read_all
 
 
-def each_array_file(read: Callable[[Path, int], Draws]) -> Callable[[Sequence[Path]], Draws]:
+def each_file(read: Callable[[Path], Draws]) -> ReadRun:
+    return each_of_several(lambda path, _: read(path))
+
+
+def each_array_file(read: Callable[[Path, int], Draws]) -> ReadRun:
     """`each_file`, where `read` is also told how many bytes of arrays it may load."""
-    return lambda paths: each_file(lambda p: read(p, limits.EAGER_BYTES // len(paths)))(paths)
+    return each_of_several(lambda path, files: read(path, limits.EAGER_BYTES // files))
 
 
 def joined(parts: dict[str, Draws]) -> Draws:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -122,12 +122,6 @@ def shortened(draws: Draws, ends: NDArray[Any], length: int) -> Draws:
     note = f"The draws trimmed from {listing(faulty)} hold NaN or infinity, which still counts."
     cut = replace(draws, posterior=posterior, sample_stats=stats, coords=coords)
     return noted(cut, note) if faulty else cut
-
-
-def even_variables(arrays: Mapping[str, Any]) -> dict[str, Any]:
-    """`arrays` up to the last draw that all of them have."""
-    length = min((array.shape[1] for array in arrays.values()), default=0)
-    return {name: first_draws(array, length) for name, array in arrays.items()}
 
 
 def _ends(arrays: Sequence[Any], *, zeros: bool) -> NDArray[Any]:

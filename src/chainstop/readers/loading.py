@@ -11,7 +11,7 @@ from chainstop.draws import Draws
 from chainstop.errors import ChainstopError, InputError
 from chainstop.readers.folders import files_in
 from chainstop.readers.foreign import refusal
-from chainstop.readers.formats import claimants, failure
+from chainstop.readers.formats import claimant, failure
 from chainstop.readers.lengths import noted
 from chainstop.readers.memory import files_of, from_memory
 from chainstop.readers.reader import NoDrawsYet, Reader, naming
@@ -40,20 +40,13 @@ def load(paths: Sequence[Path], readers: Sequence[Reader]) -> Draws:
     while True:
         reader = _reader_of(files, readers, problems)
         with naming(files[0]):
-            try:
-                draws = _ask(reader, files)
-            except _PluginError as error:
-                problems.append(str(error))
-                readers = [other for other in readers if other is not reader]
-            else:
+            if (draws := _ask(reader, files, problems)) is not None:
                 return noted(draws, *dict.fromkeys([*notes, *problems]))
+        readers = [other for other in readers if other is not reader]
 
 
-class _PluginError(Exception):
-    """A reader broke, rather than finding fault with the file."""
-
-
-def _ask(reader: Reader, files: Sequence[Path]) -> Draws:
+def _ask(reader: Reader, files: Sequence[Path], problems: list[str]) -> Draws | None:
+    """None if the reader broke, rather than finding fault with the files."""
     if reader.strict:
         return from_memory(reader.read(list(files)))
     try:
@@ -62,13 +55,15 @@ def _ask(reader: Reader, files: Sequence[Path]) -> Draws:
         kind = NoDrawsYet if isinstance(error, NoDrawsYet) else InputError
         raise kind(f"{error} (reader {reader.name!r})") from error
     except (Exception, SystemExit) as error:
-        raise _PluginError(failure(reader, error)) from error
+        problems.append(failure(reader, error))
+        return None
     try:
         return from_memory(data)
     except NoDrawsYet:
         raise
     except Exception as error:
-        raise _PluginError(failure(reader, error)) from error
+        problems.append(failure(reader, error))
+        return None
 
 
 def _expanded(path: Path) -> Path:
@@ -94,7 +89,7 @@ def _refuse_repeats(files: Sequence[Path]) -> None:
 def _reader_of(files: Sequence[Path], readers: Sequence[Reader], problems: list[str]) -> Reader:
     found: list[Reader] = []
     for file in files:
-        reader = next(claimants(file, readers, problems), None)
+        reader = claimant(file, readers, problems)
         with naming(file):
             if reader is None:
                 error = refusal(file, readers)

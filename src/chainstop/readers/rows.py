@@ -20,7 +20,7 @@ from chainstop.readers.keys import Column, codes_of, find, is_whole, levels_of, 
 from chainstop.readers.lengths import noted, shortened, trimming_note, without_padding
 from chainstop.readers.long_format import widened
 from chainstop.readers.reader import NoDrawsYet
-from chainstop.readers.text.weights import check_repeats, headerless_warning, take_repeats
+from chainstop.readers.weights import check_repeats, headerless_warning, take_repeats
 from chainstop.wording import listing
 
 #: Rows needed before a column that goes up in equal steps is taken for a counter.

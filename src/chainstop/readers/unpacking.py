@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -43,8 +44,6 @@ def unpacked(path: Path) -> Iterator[IO[bytes]]:
             with import_module(module).open(file) as stream:
                 yield stream
         elif is_zip(head):
-            import zipfile
-
             with zipfile.ZipFile(file) as archive:
                 names = [n for n in archive.namelist() if not re.search(r"/$|^__MACOSX/", n)]
                 if "[Content_Types].xml" in names or "content.xml" in names:

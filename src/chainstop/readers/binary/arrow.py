@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from chainstop.draws import Draws
 from chainstop.errors import InputError
 from chainstop.readers import limits
 from chainstop.readers.frames import from_frame
-from chainstop.readers.joining import each_file
+from chainstop.readers.joining import each_of_several
 from chainstop.readers.reader import Reader
 
 _WHAT = "Unpacked, the table takes"
@@ -52,9 +51,7 @@ def _feather(path: Path) -> Any:
 
 
 def _reader(name: str, marks: tuple[bytes, ...], frame: Callable[[Path], Any]) -> Reader:
-    def read(paths: Sequence[Path]) -> Draws:
-        return each_file(lambda path: from_frame(frame(path), alone=len(paths) == 1))(paths)
-
+    read = each_of_several(lambda path, files: from_frame(frame(path), alone=files == 1))
     return Reader(name, lambda _, head: head.startswith(marks), read, strict=True)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -55,45 +55,22 @@ def group_of(path: Path, name: str | None, opener: Opener, budget: int) -> Group
 
 
 def _on_disk(path: Path, group: str | None, name: str, opener: Opener, variable: Any) -> LazyArray:
-    chunks = variable.encoding.get("chunks") or variable.encoding.get("chunksizes")
-    read: Callable[[Box], NDArray[Any]] = (
-        _InFolder(path, variable)
-        if path.is_dir()
-        else _InFile(path, group, name, opener, variable.shape, variable.dtype, bool(chunks))
-    )
+    read = partial(_read_in_file, path, group, name, opener)
+    if path.is_dir():
+        read = partial(_read_in_folder, path, variable)
+    elif not (variable.encoding.get("chunks") or variable.encoding.get("chunksizes")):
+        read = partial(in_slabs, read, shape=variable.shape, dtype=variable.dtype)
     return LazyArray(read, variable.shape, variable.dtype)
 
 
-@dataclass(frozen=True)
-class _InFolder:
-    """A Zarr array, which holds nothing open between reads."""
-
-    path: Path
-    variable: Any
-
-    def __call__(self, box: Box) -> NDArray[Any]:
-        with naming(self.path):
-            if not self.path.is_dir():  # Zarr would answer with fill values
-                raise InputError("The folder has gone.")
-            return self.variable[box].values
+def _read_in_folder(path: Path, variable: Any, box: Box) -> NDArray[Any]:
+    """A Zarr array holds nothing open between reads."""
+    with naming(path):
+        if not path.is_dir():  # Zarr would answer with fill values
+            raise InputError("The folder has gone.")
+        return variable[box].values
 
 
-@dataclass(frozen=True)
-class _InFile:
-    path: Path
-    group: str | None
-    name: str
-    opener: Opener
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-    chunked: bool
-
-    def __call__(self, box: Box) -> NDArray[Any]:
-        with naming(self.path):
-            if self.chunked:
-                return self._read(box)
-            return in_slabs(self._read, box, self.shape, self.dtype)
-
-    def _read(self, box: Box) -> NDArray[Any]:
-        with self.opener(self.path, self.group) as held:
-            return np.require(held[self.name].variable[box].values, requirements="W")
+def _read_in_file(path: Path, group: str | None, name: str, opener: Opener, box: Box) -> Any:
+    with naming(path), opener(path, group) as held:
+        return np.require(held[name].variable[box].values, requirements="W")

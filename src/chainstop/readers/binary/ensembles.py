@@ -22,31 +22,20 @@ _DEFAULT_GROUP = "mcmc"
 _ATTEMPTS = 5
 
 
-def walkers(chain: Any, log_prob: Any = None) -> Draws:
-    """One ensemble from a ``(step, walker, parameter)`` array, named as ArviZ names emcee's."""
-    by_walker = arranged(chain, (1, 0, 2))
-    posterior = {f"var_{i}": element(by_walker, i) for i in range(chain.shape[2])}
-    fits = log_prob is not None and log_prob.shape == chain.shape[:2]
-    return Draws(
-        posterior,
-        {"lp": arranged(log_prob, (1, 0))} if fits else {},
-        ensemble=np.zeros(chain.shape[1], dtype=int),
-        free=frozenset(posterior),
-        auto_burn=True,
-    )
-
-
 def _ensemble(path: Path, chain: Any, log_prob: Any, steps: int, budget: int) -> Draws:
+    """One ensemble's first `steps`, named as ArviZ names emcee's."""
     if steps < 1:
         raise NoDrawsYet("There are no draws yet.")
     _, count, parameters = chain.shape
     limits.check_declared([(count, steps, parameters)])
     load = steps * count * parameters * chain.dtype.itemsize <= budget
+    stats = {}
     if log_prob is not None and log_prob.shape[1:] == (count,) and len(log_prob) >= steps:
-        log_prob = hdf5.array_of(path, log_prob, load=load, rows=steps)
-    else:
-        log_prob = None
-    return walkers(hdf5.array_of(path, chain, load=load, rows=steps), log_prob)
+        stats["lp"] = arranged(hdf5.array_of(path, log_prob, load=load, rows=steps), (1, 0))
+    by_walker = arranged(hdf5.array_of(path, chain, load=load, rows=steps), (1, 0, 2))
+    posterior = {f"var_{i}": element(by_walker, i) for i in range(parameters)}
+    ensemble = np.zeros(count, dtype=int)
+    return Draws(posterior, stats, ensemble=ensemble, free=frozenset(posterior), auto_burn=True)
 
 
 def _backends(group: Any, depth: int = 3) -> dict[str, Any]:

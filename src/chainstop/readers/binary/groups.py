@@ -9,23 +9,20 @@ from typing import Any
 import numpy as np
 
 from chainstop.draws import Draws
-from chainstop.draws.convert import from_groups
-from chainstop.draws.lazy import LazyArray, arranged, first_draws, size_of
+from chainstop.draws.convert import Dimensioned, by_chain_and_draw, from_groups
+from chainstop.draws.lazy import LazyArray, first_draws, size_of
 from chainstop.errors import InputError
 from chainstop.readers import limits
-from chainstop.readers.lengths import even_variables, noted
-from chainstop.readers.origin import as_sampled
+from chainstop.readers.doubts import as_sampled
+from chainstop.readers.lengths import noted
 from chainstop.wording import listing
-
-#: A variable's dimensions, and its array.
-Variable = tuple[tuple[str, ...], Any]
 
 
 @dataclass(frozen=True)
 class Group:
     """One group, with its variables in the file's own order of axes."""
 
-    variables: Mapping[str, Variable] = field(default_factory=dict)
+    variables: Mapping[str, Dimensioned] = field(default_factory=dict)
     coords: Mapping[str, Any] = field(default_factory=dict)
     attrs: Mapping[str, Any] = field(default_factory=dict)
 
@@ -37,22 +34,21 @@ def no_posterior(groups: Collection[str]) -> InputError:
 
 def draws_of(posterior: Group, sample_stats: Group, groups: Collection[str], budget: int) -> Draws:
     """The run in these two of a file's `groups`, loaded if it comes to `budget` bytes or less."""
-    arrays, dims = _by_chain_and_draw(posterior)
+    arrays, dims = by_chain_and_draw(posterior.variables)
     if not arrays:
         found = dict.fromkeys(dim for names, _ in posterior.variables.values() for dim in names)
         raise InputError(
             "There is no posterior variable with a 'draw' dimension"
             + (f"; the dimensions are {listing(list(found), 8)}." if found else ".")
         )
-    stats, stat_dims = _by_chain_and_draw(sample_stats)
+    stats, stat_dims = by_chain_and_draw(sample_stats.variables)
     limits.check_declared(array.shape for array in arrays.values())
     # Along an unlimited dimension, a writer extends one variable at a time.
     lengths = {array.shape[1] for array in arrays.values()}
-    coords = dict(posterior.coords)
     if len(lengths) > 1:
-        arrays = even_variables(arrays)
+        arrays = {name: first_draws(array, min(lengths)) for name, array in arrays.items()}
         stats = {name: first_draws(array, min(lengths)) for name, array in stats.items()}
-    draws = from_groups(arrays, stats, {**stat_dims, **dims}, coords, posterior.attrs)
+    draws = from_groups(arrays, stats, {**stat_dims, **dims}, posterior.coords, posterior.attrs)
     if len(lengths) > 1:
         draws = noted(draws, f"Only the first {min(lengths):,} draws hold every variable.")
     if sum(map(size_of, (*arrays.values(), *draws.sample_stats.values()))) <= budget:
@@ -64,16 +60,3 @@ def draws_of(posterior: Group, sample_stats: Group, groups: Collection[str], bud
 
 def _loaded(arrays: Mapping[str, Any]) -> dict[str, Any]:
     return {name: np.asarray(a) if isinstance(a, LazyArray) else a for name, a in arrays.items()}
-
-
-def _by_chain_and_draw(group: Group) -> tuple[dict[str, Any], dict[str, tuple[str, ...]]]:
-    chained = any("chain" in dims for dims, _ in group.variables.values())
-    arrays, names = {}, {}
-    for name, (dims, array) in group.variables.items():
-        if "draw" not in dims or (chained and "chain" not in dims):
-            continue
-        rest = [axis for axis, dim in enumerate(dims) if dim not in {"chain", "draw"}]
-        chain = dims.index("chain") if chained else None
-        arrays[name] = arranged(array, (chain, dims.index("draw"), *rest))
-        names[name] = tuple(dims[axis] for axis in rest)
-    return arrays, names

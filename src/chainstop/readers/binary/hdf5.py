@@ -6,7 +6,7 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from chainstop.draws.lazy import Box, LazyArray
 from chainstop.errors import ChainstopError, InputError, describe
-from chainstop.readers.binary.on_disk import Contiguous
+from chainstop.readers.binary.on_disk import contiguous
 from chainstop.readers.reader import NoDrawsYet, naming, when_unlocked
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -105,22 +105,12 @@ def array_of(path: Path, dataset: Any, *, load: bool, rows: int | None = None) -
     """A dataset, or its first `rows`, in memory or left on disk."""
     if load:
         return dataset[:rows]
-    path, shape = path.absolute(), dataset.shape
-    offset = dataset.id.get_offset() if dataset.dtype.kind in "biuf" else None
-    read: Callable[[Box], NDArray[Any]] = (
-        _Dataset(path, dataset.name)
-        if offset is None
-        else Contiguous(path, offset, shape, dataset.dtype)
-    )
-    kept = shape if rows is None else (rows, *shape[1:])
-    return LazyArray(read, kept, dataset.dtype)
+    shape = dataset.shape if rows is None else (rows, *dataset.shape[1:])
+    if dataset.dtype.kind in "biuf" and (offset := dataset.id.get_offset()) is not None:
+        return contiguous(path, offset, shape, dataset.dtype)
+    return LazyArray(partial(_read_box, path.absolute(), dataset.name), shape, dataset.dtype)
 
 
-@dataclass(frozen=True)
-class _Dataset:
-    path: Path
-    name: str
-
-    def __call__(self, box: Box) -> NDArray[Any]:
-        with naming(self.path):
-            return reading(self.path, lambda file: file[self.name][box])
+def _read_box(path: Path, name: str, box: Box) -> NDArray[Any]:
+    with naming(path):
+        return reading(path, lambda file: file[name][box])

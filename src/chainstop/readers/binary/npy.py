@@ -1,8 +1,12 @@
-"""NumPy's .npy and .npz."""
+"""NumPy's .npy and .npz, which do not say which axis counts draws.
+
+Read with chains and draws exchanged, any run looks like many short and perfectly mixed chains.
+"""
 
 from __future__ import annotations
 
 import math
+import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,25 +15,27 @@ from typing import IO, Any
 import numpy as np
 
 from chainstop.draws import Draws
-from chainstop.draws.lazy import LazyArray, arranged
+from chainstop.draws.lazy import arranged
 from chainstop.draws.names import statistic_name
 from chainstop.errors import InputError
 from chainstop.readers import limits
-from chainstop.readers.binary.axes import draws_come_first
-from chainstop.readers.binary.on_disk import Contiguous
-from chainstop.readers.joining import each_file
+from chainstop.readers.binary.on_disk import contiguous
+from chainstop.readers.joining import each_of_several
 from chainstop.readers.lengths import noted
-from chainstop.readers.named import from_arrays
-from chainstop.readers.reader import NoDrawsYet, Reader
+from chainstop.readers.memory import from_arrays
+from chainstop.readers.reader import NoDrawsYet, Reader, first_bytes
 from chainstop.readers.unpacking import is_zip
 from chainstop.wording import listing
+
+#: Rows and columns looked at, and the fewest that can show anything.
+_WINDOW, _LEAST = 200, 12
+#: Mean squared step over twice the variance. It is 1 for independent values.
+_SMOOTH, _ROUGH = 0.6, 0.85
 
 
 def _recognises(path: Path, head: bytes) -> bool:
     if not is_zip(head):
         return head.startswith(np.lib.format.MAGIC_PREFIX)
-    import zipfile
-
     with zipfile.ZipFile(path) as archive:
         return any(name.endswith(".npy") for name in archive.namelist())
 
@@ -63,34 +69,25 @@ def _npy(path: Path, budget: int) -> dict[str, Any]:
             array = np.load(file, allow_pickle=False)
             return {name: array[name] for name in dtype.names} if dtype.names else {"x": array}
     order = range(len(shape))[:: -1 if column_major else 1]
-    stored = tuple(shape[axis] for axis in order)
-    on_disk = LazyArray(Contiguous(path.absolute(), offset, stored, dtype), stored, dtype)
+    on_disk = contiguous(path, offset, [shape[axis] for axis in order], dtype)
     return {"x": arranged(on_disk, order)}
 
 
 def _npz(path: Path) -> dict[str, Any]:
-    import zipfile
-
-    with zipfile.ZipFile(path) as archive:
-        names, size = [name for name in archive.namelist() if name.endswith(".npy")], 0
+    with np.load(path, allow_pickle=False) as archive:
+        names, size = [name for name in archive.zip.namelist() if name.endswith(".npy")], 0
         for name in names:
-            with archive.open(name) as stream:
+            with archive.zip.open(name) as stream:
                 shape, _, dtype = _header(stream)
             if dtype.hasobject:
                 raise _pickled(repr(name.removesuffix(".npy")))
             size += math.prod(shape) * max(dtype.itemsize, 8)
         limits.check_memory(size, "Unpacked, the arrays take")
-        arrays = {}
-        for name in names:
-            with archive.open(name) as stream:
-                array = np.lib.format.read_array(stream, allow_pickle=False)
-            arrays[name.removesuffix(".npy")] = array
-        return arrays
+        return {name.removesuffix(".npy"): archive[name] for name in names}
 
 
 def _read_file(path: Path, files: int) -> Draws:
-    with path.open("rb") as file:
-        zipped = is_zip(file.read(4))
+    zipped = is_zip(first_bytes(path, 4))
     arrays = _npz(path) if zipped else _npy(path, limits.EAGER_BYTES // files)
     numeric = {n: a for n, a in arrays.items() if a.dtype.kind in "biuf" and a.shape}
     if not numeric:
@@ -126,7 +123,7 @@ def _oriented(arrays: Mapping[str, Any], *, one_of_several: bool) -> Draws:
             return draws
         return noted(draws, "Each file was read as one chain, with its draws on the first axis.")
     draws = _alike({name: array for name, array in arrays.items() if len(array.shape) > 1})
-    if draws_come_first(list(draws.posterior.values())):
+    if _draws_come_first(list(draws.posterior.values())):
         turned = {
             n: arranged(a, (1, 0, *range(2, len(a.shape)))) for n, a in draws.posterior.items()
         }
@@ -152,8 +149,42 @@ def _alike(arrays: Mapping[str, Any]) -> Draws:
     return Draws({name: array for name, array in arrays.items() if name not in odd})
 
 
-def _read(paths: Sequence[Path]) -> Draws:
-    return each_file(lambda path: _read_file(path, len(paths)))(paths)
+def _draws_come_first(arrays: Sequence[Any]) -> bool:
+    """Whether `arrays` are ``(step, walker, ...)``, as emcee's are, not ``(chain, draw, ...)``."""
+    rows, columns = arrays[0].shape[:2]
+    if rows < _LEAST and rows <= columns:
+        return False
+    down, across = _roughness(arrays)
+    shape = max((array.shape for array in arrays), key=len)
+    if down < _SMOOTH and across > _ROUGH:
+        if len(shape) > 2:
+            return True
+    elif rows <= columns or (across < _SMOOTH and down > _ROUGH):
+        return False
+    others = "(step, walker, ...)" if len(shape) > 2 else "(draw, chain) or (draw, parameter)"
+    raise InputError(
+        f"The order of the axes is ambiguous: an array of shape {shape} may be {others} rather "
+        "than (chain, draw, ...). Save it as (chain, draw, parameter), with a first axis of 1 for "
+        "a single chain, or load it and pass the array to chainstop.check."
+    )
 
 
-NUMPY = Reader("NumPy", _recognises, _read, strict=True)
+def _roughness(arrays: Sequence[Any]) -> tuple[float, float]:
+    """How unlike its neighbour a value is along each of the first two axes, or 1 if unknown."""
+    found: tuple[list[float], list[float]] = ([], [])
+    for array in arrays[:4]:
+        # The start is used because the end may be unwritten.
+        box = (slice(_WINDOW), slice(_WINDOW), *[slice(3)] * len(array.shape[2:]))
+        window = np.asarray(array[box], dtype=float)
+        window = window.reshape(*window.shape[:2], -1)
+        for axis in (0, 1):
+            if window.shape[axis] >= _LEAST:
+                with np.errstate(all="ignore"):
+                    steps = np.square(np.diff(window, axis=axis)).mean(axis=axis)
+                    ratios = steps / (2 * window.var(axis=axis, ddof=1))
+                found[axis].extend(ratios[np.isfinite(ratios)].tolist())
+    down, across = (float(np.median(ratios)) if ratios else 1.0 for ratios in found)
+    return down, across
+
+
+NUMPY = Reader("NumPy", _recognises, each_of_several(_read_file), strict=True)

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 import mmap
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from chainstop.draws.lazy import Box, extent
+from chainstop.draws.lazy import Box, LazyArray, extent
 from chainstop.readers import limits
 from chainstop.readers.reader import naming
 
@@ -37,20 +37,18 @@ def in_slabs(
     return out
 
 
-@dataclass(frozen=True)
-class Contiguous:
-    """Reads a row-major array that starts `offset` bytes into a file."""
+def contiguous(path: Path, offset: int, shape: Sequence[int], dtype: np.dtype[Any]) -> LazyArray:
+    """The row-major array that starts `offset` bytes into a file."""
+    mapped = partial(_read_mapped, path.absolute(), offset, shape, dtype)
+    return LazyArray(partial(in_slabs, mapped, shape=shape, dtype=dtype), shape, dtype)
 
-    path: Path
-    offset: int
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
 
-    def __call__(self, box: Box) -> NDArray[Any]:
-        with naming(self.path), self.path.open("rb") as file:
-
-            def read(part: Box) -> NDArray[Any]:
-                with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as mapped:
-                    return np.ndarray(self.shape, self.dtype, mapped, self.offset)[part].copy()
-
-            return in_slabs(read, box, self.shape, self.dtype)
+def _read_mapped(
+    path: Path, offset: int, shape: Sequence[int], dtype: np.dtype[Any], box: Box
+) -> NDArray[Any]:
+    with (
+        naming(path),
+        path.open("rb") as file,
+        mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as mapped,
+    ):
+        return np.ndarray(shape, dtype, mapped, offset)[box].copy()

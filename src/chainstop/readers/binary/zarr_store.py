@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import re
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -42,8 +43,6 @@ def _roots(archive: Any) -> list[str]:
 def _recognises(path: Path, head: bytes) -> bool:
     if not is_zip(head):
         return not head and _is_node(path)
-    import zipfile
-
     with zipfile.ZipFile(path) as archive:
         return bool(_roots(archive))
 
@@ -54,8 +53,6 @@ def _browsed(path: Path) -> Iterator[tuple[Any, str]]:
     if path.is_dir():
         yield path, ""
         return
-    import zipfile
-
     with zipfile.ZipFile(path) as archive:
         members = archive.infolist()
         limits.check_total(sum(member.file_size for member in members))

@@ -58,7 +58,7 @@ def _index_among(chain: Path, indexes: Sequence[Path]) -> Path | None:
     return named[0] if len(named) == 1 else None
 
 
-def index_of(path: Path) -> Path | None:
+def _index_of(path: Path) -> Path | None:
     """The index that a file belongs to, which may be the file itself."""
     if _is_index(lines_at(path)):
         return path
@@ -83,18 +83,18 @@ def _recognises(path: Path, head: bytes) -> bool:
     lines = first_lines(path, head)
     if _is_index(lines):
         return True
-    return _is_chain(lines) and ("coda" in path.name.lower() or index_of(path) is not None)
+    return _is_chain(lines) and ("coda" in path.name.lower() or _index_of(path) is not None)
 
 
-def _run_of(path: Path) -> str:
-    return (index_of(path) or path).name
+def _runs(paths: Sequence[Path]) -> list[list[Path]]:
+    return grouped(paths, lambda path: (_index_of(path) or path).name)
 
 
 def _read(paths: Sequence[Path]) -> Draws:
     indexes = [path for path in paths if _is_index(lines_at(path))]
     chains = [path for path in paths if path not in indexes]
     if not indexes:
-        indexes = list(dict.fromkeys(filter(None, map(index_of, chains))))
+        indexes = list(dict.fromkeys(filter(None, map(_index_of, chains))))
     if not indexes:
         raise InputError("This CODA chain has no index file beside it. Give the index too.")
     with naming(indexes[-1]):
@@ -149,4 +149,4 @@ def _read_chain(ranges: _Ranges, path: Path) -> Draws:
     return draws
 
 
-CODA = Reader("CODA", _recognises, _read, runs=partial(grouped, key=_run_of), strict=True)
+CODA = Reader("CODA", _recognises, _read, runs=_runs, strict=True)

@@ -1,4 +1,7 @@
-"""GetDist's, CosmoMC's and MontePython's chains: Cobaya's columns, named in a file beside them."""
+"""Chains in which a row's weight is how many times the sampler stayed there.
+
+Cobaya names the columns in a header. GetDist, CosmoMC and MontePython name them in another file.
+"""
 
 from __future__ import annotations
 
@@ -7,29 +10,48 @@ from dataclasses import replace
 from pathlib import Path
 
 from chainstop.draws import Draws
+from chainstop.draws.names import split_statistics
 from chainstop.errors import InputError
+from chainstop.readers.columns import check_distinct, from_columns
+from chainstop.readers.doubts import doubted, temperature_of, tempered
 from chainstop.readers.file_names import grouped
 from chainstop.readers.joining import each_file
-from chainstop.readers.reader import NoDrawsYet, Reader, naming
+from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader, naming
 from chainstop.readers.text.cells import is_content, number
-from chainstop.readers.text.grid import read_grid
+from chainstop.readers.text.grid import Grid, is_short, read_grid
 from chainstop.readers.text.layout import TableLayout, headerless
 from chainstop.readers.text.lines import first_lines, lines_of
-from chainstop.readers.text.weights import is_cut, weighted_chain
+from chainstop.readers.weights import are_counts, check_repeats
+
+#: The header is among this many lines that are not blank.
+_OPENING = 10
 
 _TEMPERATURE = re.compile(r"\s*temperature\s*[:=]\s*([0-9.eE+-]+)\s*")
 #: MontePython's ``data.parameters['h'] = [mean, min, max, sigma, scale, 'role']``.
 _DECLARED = re.compile(r"""\s*data\.parameters\[['"](.+?)['"]\]\s*=\s*\[(.+?)\]""")
 
 
-def stated_temperature(root: Path) -> float:
-    """The temperature in Cobaya's or CosmoMC's settings for the run called `root`, or else 1."""
-    for suffix in (".updated.yaml", ".input.yaml", ".properties.ini", ".inputparams"):
-        if (path := root.with_name(root.name + suffix)).is_file():
-            with naming(path):
-                for match in filter(None, map(_TEMPERATURE.fullmatch, lines_of(path))):
-                    return number(match[1]) or 1
-    return 1
+def _header(line: str) -> list[str]:
+    """The columns, if `line` is Cobaya's header."""
+    names = line.strip().removeprefix("#").split()
+    return names if names[:2] == ["weight", "minuslogpost"] else []
+
+
+def _is_cobaya(path: Path, head: bytes) -> bool:
+    found = any(map(_header, first_lines(path, head)[:_OPENING]))
+    if found and path.name.endswith((".minimum.txt", ".bestfit.txt")):
+        raise NotAChain("This is Cobaya's best fit, not a chain. Leave it out.")
+    return found
+
+
+def _read_cobaya(path: Path) -> Draws:
+    lines = enumerate(lines_of(path), start=1)
+    layout = next(TableLayout(None, names, at) for at, line in lines if (names := _header(line)))
+    grid = read_grid(path, layout, is_cut=is_short)
+    if again := [comment.line for comment in grid.comments if _header(comment.text)]:
+        raise InputError(f"Line {again[0]:,} starts a second chain. Give each its own file.")
+    root = path.with_name(re.sub(r"(\.\d+)?\.txt(\.\w+)?$", "", path.name) or path.name)
+    return _weighted_chain(grid, layout, root)
 
 
 def _names_file(path: Path) -> Path | None:
@@ -54,11 +76,11 @@ def _names(path: Path) -> list[str]:
         return varied + derived
 
 
-def _recognises(path: Path, head: bytes) -> bool:
+def _is_getdist(path: Path, head: bytes) -> bool:
     return bool(head and _names_file(path) and headerless(first_lines(path, head)))
 
 
-def _read_chain(path: Path) -> Draws:
+def _read_getdist(path: Path) -> Draws:
     source = _names_file(path) or path
     found = headerless(lines_of(path)) or TableLayout(None, [], 0)
     width = len(found.names)
@@ -68,7 +90,7 @@ def _read_chain(path: Path) -> Draws:
             f"It has {width} columns, but a weight, the log posterior and the names in "
             f"{source.name} make {len(layout.names)}. Are they from one run?"
         )
-    grid = read_grid(path, layout, is_cut=is_cut)
+    grid = read_grid(path, layout, is_cut=is_short)
     if updates := [c.rows_before for c in grid.comments if "update proposal" in c.text]:
         if updates[-1] == len(grid.values):
             raise NoDrawsYet("There are no draws yet since the proposal was last updated.")
@@ -77,7 +99,39 @@ def _read_chain(path: Path) -> Draws:
             "were left out."
         )
         grid = replace(grid.after(updates[-1]), notes=(*grid.notes, note))
-    return weighted_chain(grid, layout, stated_temperature(source.with_suffix("")))
+    return _weighted_chain(grid, layout, source.with_suffix(""))
 
 
-GETDIST = Reader("GetDist", _recognises, each_file(_read_chain), runs=grouped, strict=True)
+def _weighted_chain(grid: Grid, layout: TableLayout, root: Path) -> Draws:
+    """A chain whose columns are a weight, minus the log posterior, and then parameters."""
+    check_distinct(layout.names)
+    weights = grid.values[:, 0]
+    if not (counts := are_counts(weights)).all():
+        first = int(counts.argmin())
+        raise InputError(
+            f"Line {grid.line_of(first):,} has the weight {weights[first]:g}, which is not a count "
+            "of repeats. Reweighted or nested samples are not a Markov chain: check the original "
+            "run."
+        )
+    if not weights.any():
+        raise NoDrawsYet("There are no draws yet.")
+    check_repeats(sum(weights.tolist()), len(layout.names))
+    temperature = temperature_of(dict(zip(layout.names, grid.values.T, strict=True)))
+    values = grid.values.repeat(weights.astype(int), axis=0).T[1:, None]
+    parameters, _ = split_statistics(dict(zip(layout.names[1:], values, strict=True)))
+    draws = replace(from_columns(parameters, {"lp": -values[0]}), auto_burn=True, notes=grid.notes)
+    return doubted(draws, tempered(temperature or _stated_temperature(root)))
+
+
+def _stated_temperature(root: Path) -> float:
+    """The temperature in Cobaya's or CosmoMC's settings for the run called `root`, or else 1."""
+    for suffix in (".updated.yaml", ".input.yaml", ".properties.ini", ".inputparams"):
+        if (path := root.with_name(root.name + suffix)).is_file():
+            with naming(path):
+                for match in filter(None, map(_TEMPERATURE.fullmatch, lines_of(path))):
+                    return number(match[1]) or 1
+    return 1
+
+
+COBAYA = Reader("Cobaya", _is_cobaya, each_file(_read_cobaya), runs=grouped, strict=True)
+GETDIST = Reader("GetDist", _is_getdist, each_file(_read_getdist), runs=grouped, strict=True)

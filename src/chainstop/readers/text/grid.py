@@ -150,6 +150,14 @@ def read_grid(
     return Grid(values, found, parser.empty, comments, numbered, tuple(dict.fromkeys(notes)))
 
 
+def is_short(last: str, before: str) -> bool:
+    """Whether a last line without an end is short of a row, when numbers have a fixed format."""
+    ours, theirs = last.split(), before.split()
+    if len(ours) != len(theirs):
+        return True
+    return len(last) != len(before) and len(ours[-1].lstrip("-")) < len(theirs[-1].lstrip("-"))
+
+
 def _rows(
     numbers: Sequence[int], lines: list[str], rows_before: int, comments: list[Comment]
 ) -> tuple[Sequence[int], list[str]]:

@@ -11,7 +11,7 @@ from chainstop.draws import Draws
 from chainstop.errors import InputError
 from chainstop.readers import limits
 from chainstop.readers.joining import each_file
-from chainstop.readers.named import from_chains, from_groups_dict
+from chainstop.readers.memory import from_chains, from_groups_dict
 from chainstop.readers.reader import Reader
 from chainstop.readers.text.lines import HEAD_BYTES, first_lines
 from chainstop.readers.unpacking import unpacked

@@ -12,12 +12,11 @@ from chainstop.draws import Draws
 from chainstop.readers.columns import check_distinct, from_columns
 from chainstop.readers.doubts import doubted, tempered
 from chainstop.readers.joining import each_file
-from chainstop.readers.reader import NoDrawsYet, Reader
+from chainstop.readers.reader import Reader
 from chainstop.readers.text.cells import is_content, number, split
-from chainstop.readers.text.grid import read_grid
+from chainstop.readers.text.grid import is_short, read_grid
 from chainstop.readers.text.layout import TableLayout, headerless
 from chainstop.readers.text.lines import first_lines, lines_of
-from chainstop.readers.text.weights import is_cut
 
 _NAME = re.compile(r"chain_(hot|\d+(\.\d+)?(e\+\d+)?)\.txt(\.\w+)?", re.IGNORECASE)
 _STATISTICS = ("lp", "log_likelihood", "acceptance_rate", "swap_acceptance_rate")
@@ -62,9 +61,7 @@ def _read_chain(path: Path) -> Draws:
     layout = headerless(lines_of(path)) or TableLayout(None, [], 0)
     names = _names(path) or [f"var_{at}" for at in range(len(layout.names) - len(_STATISTICS))]
     check_distinct(names)
-    grid = read_grid(path, replace(layout, names=[*names, *_STATISTICS]), is_cut=is_cut)
-    if not len(grid.values):
-        raise NoDrawsYet("There are no draws yet.")
+    grid = read_grid(path, replace(layout, names=[*names, *_STATISTICS]), is_cut=is_short)
     columns = grid.values.T[:, None]
     draws = from_columns(
         dict(zip(names, columns, strict=False)),

@@ -12,7 +12,7 @@ from chainstop.draws import Draws
 from chainstop.draws.names import CHAIN, DRAW, folded
 from chainstop.errors import InputError
 from chainstop.readers.columns import check_distinct
-from chainstop.readers.joining import each_file
+from chainstop.readers.joining import each_of_several
 from chainstop.readers.keys import Column
 from chainstop.readers.lengths import noted
 from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader
@@ -55,7 +55,7 @@ def _is_summary(layout: TableLayout, lines: Sequence[str]) -> bool:
     return diagnostics + moments >= 2 and (named_rows or diagnostics >= 2 or "rhat" in names)
 
 
-def _read_file(path: Path, *, alone: bool) -> Draws:
+def _read_file(path: Path, files: int) -> Draws:
     layout = layout_of(lines_of(path))
     if layout is None:
         raise InputError("There are no rows of numbers.")
@@ -63,11 +63,10 @@ def _read_file(path: Path, *, alone: bool) -> Draws:
     if not len(grid.values):
         raise NoDrawsYet("There are no draws yet.")
     notes, table = list(grid.notes), _named(layout.names, grid)
-    unwritten = _unwritten(table)
-    if unwritten:
+    if unwritten := _unwritten(table):
         table = {name: column[:-unwritten] for name, column in table.items()}
         notes.append(f"The last {unwritten:,} rows hold only zeros or NaN and are not draws.")
-    return noted(from_rows(table, alone=alone), *notes)
+    return noted(from_rows(table, alone=files == 1), *notes)
 
 
 def _named(names: Sequence[str], grid: Grid) -> dict[str, Column]:
@@ -97,8 +96,4 @@ def _unwritten(table: dict[str, Column]) -> int:
     return int((zero | missing)[::-1].argmin())
 
 
-def _read(paths: Sequence[Path]) -> Draws:
-    return each_file(lambda path: _read_file(path, alone=len(paths) == 1))(paths)
-
-
-TABLE = Reader("plain table", _recognises, _read, strict=True)
+TABLE = Reader("plain table", _recognises, each_of_several(_read_file), strict=True)
