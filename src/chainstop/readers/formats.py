@@ -8,6 +8,7 @@ from pathlib import Path
 
 from chainstop.errors import InputError, describe
 from chainstop.readers.binary.arrow import FEATHER, PARQUET
+from chainstop.readers.binary.checkpoint import CHECKPOINT
 from chainstop.readers.binary.ensembles import EMCEE, RADVEL
 from chainstop.readers.binary.netcdf import NETCDF
 from chainstop.readers.binary.npy import NUMPY
@@ -23,7 +24,7 @@ from chainstop.readers.text.table import TABLE
 
 #: In the order in which they are asked: the less a format demands of a file, the later.
 BUILT_IN = (
-    *(EMCEE, RADVEL, NETCDF, ZARR, NUMPY, ARVIZ_JSON, POSTERIORDB, PARQUET, FEATHER),
+    *(CHECKPOINT, EMCEE, RADVEL, NETCDF, ZARR, NUMPY, ARVIZ_JSON, POSTERIORDB, PARQUET, FEATHER),
     *(CMDSTAN, COBAYA, GETDIST, PTMCMC, CODA, TABLE),
 )
 

@@ -7,7 +7,7 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from chainstop.draws import Draws
 from chainstop.draws.idata import REPORT_ATTR, posterior_of, record_run, split_burn, to_idata
@@ -23,6 +23,9 @@ from chainstop.views.holder import ShowsReport
 from chainstop.views.live import LiveStatus
 from chainstop.views.text import run_summary
 from chainstop.wording import plain
+
+if TYPE_CHECKING:
+    from chainstop.samplers.checkpoint.writer import Checkpoint
 
 _log = logging.getLogger("chainstop")
 
@@ -64,7 +67,11 @@ class LiveRun:
         course: The cuts and checks so far.
         notes: Warnings for the report, to which an adapter may add.
         failure: Why checking has ended early, if a fault of ours has ended it.
+        checkpoint: Where the adapter is to store the run as it goes, if anywhere.
     """
+
+    checkpoint: Checkpoint | None = None
+    resumed = 0
 
     def __init__(
         self,

@@ -47,7 +47,7 @@ def prepare(model: Any, selection: Selection, compile_kwargs: Mapping[str, Any] 
             "or use pm.sample(callback=chainstop.Stop())."
         )
     selection.names([variable.name for variable in model.unobserved_RVs])
-    data = _data_groups(model)
+    data = data_groups(model)
     return Prepared(nutpie.compile_pymc_model(model, **(compile_kwargs or {})), data)
 
 
@@ -63,7 +63,7 @@ def plain_labels(labels: Any) -> Any:
     return array
 
 
-def _data_groups(model: Any) -> dict[str, Any]:
+def data_groups(model: Any) -> dict[str, Any]:
     import pandas as pd
     import xarray as xr
     from pymc.backends.arviz import find_constants, find_observations

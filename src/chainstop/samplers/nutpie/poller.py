@@ -7,6 +7,7 @@ import time
 
 from chainstop.runs.live import LiveRun
 from chainstop.samplers.interrupts import CtrlC
+from chainstop.samplers.nutpie.keeper import SnapshotKeeper
 from chainstop.samplers.nutpie.sampler import BackgroundChains, ChainError
 from chainstop.samplers.nutpie.trace import Layout, Snapshot
 
@@ -35,6 +36,9 @@ class TracePoller:
         self._first_possible_stop = min(cap, burn + checks * settings.every)
         self._first_check = min(cap, settings.every)
         self._pace = math.inf  # seconds per draw of the slowest chain, erring on the fast side
+        self._keeper = live.checkpoint and SnapshotKeeper(
+            live.checkpoint, layout, live, self._keep_latest
+        )
 
     def follow(self, ctrl_c: CtrlC) -> None:
         """Sample until the live run halts or Ctrl-C is pressed, and leave no chain running."""
@@ -43,9 +47,12 @@ class TracePoller:
         finally:
             try:
                 if not self._live.stopped_by:
-                    self._keep_the_rest()
+                    self._sampler.look()
+                    self._keep_latest()
             finally:
                 failure = self._sampler.close()
+                if self._keeper:
+                    self._keeper.write(self._sampler.latest)
         # A chain that died beyond the stop is as good as one that was halted there.
         if failure and self._live.stopped_by not in ("criteria", "cap", "gave_up"):
             raise failure
@@ -69,10 +76,15 @@ class TracePoller:
             dead = lost and snapshot.taken - moved > _DEAD_AFTER
             # Asking can cost the trace, so ask only when this copy has all that is to be had.
             ended = (dead or snapshot.rows == before.rows) and sampler.ended()
+            if self._keeper:
+                self._keeper.step(snapshot)
             if self._feed(snapshot) or dead or ended:
                 return
             before = snapshot
-            ctrl_c.sleep(self._wait(snapshot))
+            if self._keeper:
+                self._keeper.sleep(self._wait(snapshot), ctrl_c)
+            else:
+                ctrl_c.sleep(self._wait(snapshot))
 
     def _feed(self, snapshot: Snapshot) -> bool:
         live = self._live
@@ -92,8 +104,8 @@ class TracePoller:
             return 0.0
         return (length - latest.length) * self._pace - (self._sampler.seconds - latest.sampled_for)
 
-    def _keep_the_rest(self) -> None:
-        snapshot = self._sampler.look()
+    def _keep_latest(self) -> None:
+        snapshot = self._sampler.latest
         if snapshot.length > self._live.length:
             block = self._layout.draws(snapshot, self._live.length)
             self._live.keep(block.posterior, block.sample_stats)

@@ -126,6 +126,20 @@ class Layout:
         """The tuning draws that every chain has."""
         return self._labelled(snapshot, [0] * len(snapshot.rows), min(snapshot.tuning))
 
+    def rows(self, snapshot: Snapshot, chain: int, span: slice) -> dict[str, dict[str, Any]]:
+        """Some of one chain's rows, tuning included, as a checkpoint groups them."""
+        hidden = [name for name in snapshot.draws[0].schema.names if name not in self._variables]
+        sources = {
+            "posterior": (snapshot.draws, self._variables),
+            "unconstrained": (snapshot.draws, hidden),
+            "sample_stats": (snapshot.stats, self._stats),
+        }
+        at = [span.start], span.stop - span.start
+        return {
+            group: {name: _column([tables[chain]], name, *at)[0] for name in names}
+            for group, (tables, names) in sources.items()
+        }
+
     def _labelled(self, snapshot: Snapshot, starts: Sequence[int], count: int) -> Draws:
         posterior, sample_stats = self._read(snapshot, starts, count)
         return replace(self.template, posterior=posterior, sample_stats=sample_stats)

@@ -64,11 +64,12 @@ class Callback:
     def __call__(self, trace: Any, draw: Any) -> None:
         """Take one draw. PyMC calls this, or a callback of your own does."""
         steering = self._steering.get(id(trace))
-        if steering is not None:
-            steering.on_draw(draw)
-        elif self._unsteered.get(draw.chain) is not trace:
+        if steering is None and self._unsteered.get(draw.chain) is not trace:
             with interrupts_held(insistent=True):
                 self._begin(trace, draw)
+            steering = self._steering.get(id(trace))
+        if steering is not None:
+            steering.on_draw(draw)
 
     def _begin(self, trace: Any, draw: Any) -> None:
         # First of all, so that no failure below can leave an earlier run's verdict standing.
@@ -95,7 +96,6 @@ class Callback:
             if note not in self._said:
                 self._said.add(note)
                 _log.warning("chainstop: %s", plain(note))
-        steering.on_draw(draw)
 
     def _stand_aside(
         self, traces: dict[int, Any], error: Exception, earlier: LiveRun | Report

@@ -63,6 +63,12 @@ class RemoteStep:
         return message[1] if message[0] == _REPLY else [f"it failed with {describe(message[1])}"]
 
 
+def tell(adapter: Any, function: Callable[..., None], *arguments: Any) -> None:
+    """Have a worker call ``function(its _Process, *arguments)`` before it takes its next word."""
+    with suppress(OSError):  # it has gone, as PyMC will find
+        adapter._msg_pipe.send((_Errand(_call_and_listen, (function, *arguments)),))
+
+
 @dataclass(frozen=True)
 class _Errand:
     """Unpickles as ``function(argument)``."""
@@ -80,10 +86,19 @@ def _ignore_ctrl_c(word: str) -> str:
 
 
 def _complete_and_abort(draws: int) -> str:
+    if process := _this_process():
+        process._msg_pipe.send((_REPLY, complete(process._step_method, draws)))
+    return "abort"
+
+
+def _call_and_listen(call: tuple[Any, ...]) -> str:
+    process, (function, *arguments) = _this_process(), call
+    function(process, *arguments)
+    return process._recv_msg()[0]
+
+
+def _this_process() -> Any:
     frame: FrameType | None = sys._getframe()
     while frame and frame.f_code.co_name != "_recv_msg":
         frame = frame.f_back
-    if frame:
-        process = frame.f_locals["self"]
-        process._msg_pipe.send((_REPLY, complete(process._step_method, draws)))
-    return "abort"
+    return frame.f_locals["self"] if frame else None

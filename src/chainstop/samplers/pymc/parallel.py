@@ -17,6 +17,7 @@ from chainstop.samplers.interrupts import interrupts_held
 from chainstop.samplers.pymc.completion import needs_completing, warn_incomplete
 from chainstop.samplers.pymc.errands import RemoteStep
 from chainstop.samplers.pymc.internals import override, require_names, restore
+from chainstop.samplers.pymc.keeping_workers import WorkerKeeper
 from chainstop.samplers.pymc.run import LONGEST_TURN, PymcRun
 
 #: Draws by which a chain may lead the slowest. Any beyond the stop are wasted.
@@ -27,15 +28,15 @@ _SHORTEST_TURN = 10
 _TURN_SECONDS = 1.0
 
 
-class _Worker:
+class Worker:
     """One of PyMC's ``ProcessAdapter`` objects, which calls `on_turn_end` in place of going on."""
 
     def __init__(self, adapter: Any, on_turn_end: Any, *, started: bool) -> None:
         require_names(adapter, "start write_next abort _num_samples _process _msg_pipe __dict__")
         require_names(adapter._msg_pipe, "recv __dict__")
-        self.adapter, self._on_turn_end, self._started = adapter, on_turn_end, started
-        self._request, self._abort = adapter.write_next, adapter.abort
-        self._receive = adapter._msg_pipe.recv
+        self.adapter, self._on_turn_end, self.started = adapter, on_turn_end, started
+        self.request, self._abort = adapter.write_next, adapter.abort
+        self.receive = adapter._msg_pipe.recv
         self._end = self._least = 0
         self._deadline = 0.0
 
@@ -51,10 +52,10 @@ class _Worker:
     def run_until(self, end: int) -> None:
         self._end, self._least = end, self.length + _SHORTEST_TURN
         self._deadline = time.monotonic() + _TURN_SECONDS
-        if not self._started:
-            self._started = True
+        if not self.started:
+            self.started = True
             self.adapter.start()
-        self._request()
+        self.request()
 
     def release(self) -> None:
         restore(self.adapter, "write_next", "abort")
@@ -69,12 +70,12 @@ class _Worker:
         if length >= self._end or (length >= self._least and time.monotonic() >= self._deadline):
             self._on_turn_end(self)
         else:
-            self._request()
+            self.request()
 
     def _receive_or_interrupt(self) -> Any:
         """A worker that gets Ctrl-C just hangs up, which PyMC takes for a fatal error."""
         try:
-            return self._receive()
+            return self.receive()
         except (EOFError, ConnectionError):
             self.adapter._process.join(5)
             if self.adapter._process.exitcode in {0, -signal.SIGINT}:
@@ -95,7 +96,7 @@ class Workers:
         require_names(self._sampler, "_samplers _active _inactive _max_active _make_active")
         queued = self._sampler._inactive
         self._workers = [
-            _Worker(adapter, self._park, started=adapter not in queued)
+            Worker(adapter, self._park, started=adapter not in queued)
             for adapter in self._sampler._samplers
         ]
         self._parked = [worker for worker in self._workers if worker.adapter in queued]
@@ -105,6 +106,7 @@ class Workers:
         self._steps = [RemoteStep(worker.adapter) for worker in self._workers if incomplete]
         #: Why each chain's step method is not complete, once the workers have been told to end.
         self._problems: list[str] = []
+        self._keeper: WorkerKeeper | None = None
 
     def take_over(self) -> None:
         # PyMC closes the traces however its loop ends, and before it reads them.
@@ -116,11 +118,34 @@ class Workers:
             step.shield()
 
     def on_draw(self, draw: Any) -> None:
-        if (self._timed or draw.draw_idx + 1 >= self._run.due) and self._run.check():
+        run = self._run
+        if run.live.checkpoint and not self._keeper:
+            self._keeper = WorkerKeeper(run, run.live.checkpoint, self._workers)
+            self._go_on(self._keeper.go_on(self._sampler._active))
+        halt = run.live.stopped_by is not None or (
+            (self._timed or draw.draw_idx + 1 >= run.due) and run.check()
+        )
+        if self._keeper:
+            halt = self._keeper.step(self._keeper.ask, halting=halt)
+            for worker in [w for w in self._parked if w.adapter.chain in self._keeper.asked]:
+                self._wake(worker, worker.length + 1)
+        if halt:
             # With no chain active, PyMC's loop ends as it does at the cap.
             self._sampler._active.clear()
 
-    def _park(self, worker: _Worker) -> None:
+    def _go_on(self, restored: list[Worker]) -> None:
+        if restored:
+            waiting = dict.fromkeys([*self._parked, *restored])
+            self._parked = [w for w in waiting if w.length < self._run.sampling.total]
+            if not self._run.check():
+                self._fill_cores()
+
+    def _wake(self, worker: Worker, end: int) -> None:
+        self._parked.remove(worker)
+        self._sampler._active.append(worker.adapter)
+        worker.run_until(end)
+
+    def _park(self, worker: Worker) -> None:
         self._sampler._active.remove(worker.adapter)
         self._parked.insert(0, worker)  # first among equals, which saves a change of process
         self._fill_cores()
@@ -133,9 +158,7 @@ class Workers:
             worker = min(self._parked, key=lambda parked: parked.length)
             if worker.length >= limit:
                 break
-            self._parked.remove(worker)
-            active.append(worker.adapter)
-            worker.run_until(min(run.turn_end(worker.length, _SHORTEST_TURN), limit))
+            self._wake(worker, min(run.turn_end(worker.length, _SHORTEST_TURN), limit))
 
     def _complete_steps(self) -> None:
         """PyMC ends the workers before it closes the traces, so this cannot wait for `_release`."""

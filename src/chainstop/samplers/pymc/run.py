@@ -5,8 +5,10 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
+from chainstop.draws import Draws
 from chainstop.errors import describe
 from chainstop.runs.live import LiveRun
 from chainstop.samplers.interrupts import interrupts_held
@@ -89,6 +91,18 @@ class PymcRun:
         if not self.live.length:
             self.live.learn(self._reader.roles())
         return self._reader.block(self.live.length, length - self.sampling.tune)
+
+    def catch_up(self) -> None:
+        """Give the live run the draws that every chain has, without checking them."""
+        live, length = self.live, self.shortest
+        if live.stopped_by is None and length > self.sampling.tune + live.length - live.resumed:
+            live.keep(*self._block(length))
+
+    def labels(self) -> Draws:
+        """The run's variables, with their roles once every chain has finished tuning."""
+        draws = self.live.draws.take(draws=slice(0))
+        tuned = self.shortest > self.sampling.tune
+        return replace(draws, roles=self._reader.roles()) if tuned else draws
 
     def unwinding(self) -> BaseException | None:
         """The exception, if any, that is now ending PyMC's loop."""

@@ -9,6 +9,7 @@ from typing import Any, Unpack
 from chainstop.keywords import Keywords, shows_settings
 from chainstop.runs.live import Run
 from chainstop.samplers.sampling.afterwards import sample_then_check
+from chainstop.samplers.sampling.checkpoint.run import checkpointed
 from chainstop.samplers.sampling.choice import Choice, choose
 from chainstop.samplers.sampling.on_nutpie import sample_on_nutpie
 from chainstop.samplers.sampling.on_pymc import sample_on_pymc
@@ -48,7 +49,7 @@ def sample(  # type: ignore[misc]  # var_names is PyMC's here
 def fulfil(request: Request) -> Run:
     """Do all that `request` asks. The result's `idata` is what ``pm.sample`` would return."""
     if request.checkpoint is not None:
-        raise NotImplementedError("checkpoint= is not available yet.")
+        return checkpointed(request, fulfil)
     if request.resume is not None:
         raise NotImplementedError("resume= is not available yet.")
     return sample_afresh(request, choose(request))

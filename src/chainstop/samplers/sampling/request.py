@@ -119,5 +119,5 @@ def _pymc_names(pymc: Any) -> set[str]:
     """The keywords of ``pm.sample``, with those that it hands on to a step method."""
     takers = [pymc.sampling.mcmc.sample, *(kind.__init__ for kind in pymc.NUTS.__mro__[:2])]
     names = {name for taker in takers for name in inspect.signature(taker).parameters}
-    steps = {getattr(kind, "name", "") for kind in pymc.STEP_METHODS}
+    steps = {getattr(kind, "name", "") for kind in pymc.step_methods.STEP_METHODS}
     return (names | steps | {"start"}) - {"self", "kwargs", "pytensor_kwargs", "vars", ""}

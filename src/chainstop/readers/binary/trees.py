@@ -1,0 +1,88 @@
+"""Nested plain data in an HDF5 group, without pickle: JSON text, with its arrays as datasets."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+_TEXT = "json"
+#: Lists of arrays from this length on are stored as one array.
+_MANY = 8
+
+
+def write_tree(group: Any, tree: Any) -> None:
+    """Store None, numbers, text, lists, tuples, dicts and NumPy's arrays and scalars.
+
+    Raises:
+        TypeError: For anything else.
+    """
+
+    def array(values: NDArray[Any]) -> dict[str, Any]:
+        facts = {"dtype": values.dtype.str, "shape": values.shape}
+        if values.dtype.kind in "mM":
+            values = values.view(np.int64)
+        if values.dtype.kind in "OU" or values.size <= 1:
+            return {**facts, "items": [encode(item) for item in values.ravel().tolist()]}
+        if values.dtype.kind not in "biufc":
+            raise TypeError(f"an array of {values.dtype} cannot be stored")
+        name = str(len(group))
+        group[name] = values
+        return {**facts, "dataset": name}
+
+    def encode(item: Any) -> Any:
+        if isinstance(item, np.generic):
+            return {"scalar": array(np.asarray(item))}
+        if isinstance(item, np.ndarray):
+            return {"array": array(item)}
+        if item is None or isinstance(item, str | int | float):
+            return item
+        if isinstance(item, dict):
+            return {"dict": [[encode(key), encode(value)] for key, value in item.items()]}
+        if isinstance(item, tuple):
+            return {"tuple": [*map(encode, item)]}
+        if isinstance(item, list):
+            return {"rows": array(np.stack(item))} if _stackable(item) else [*map(encode, item)]
+        raise TypeError(f"a {type(item).__name__} cannot be stored")
+
+    group[_TEXT] = np.frombuffer(json.dumps(encode(tree)).encode(), np.uint8)
+
+
+def read_tree(group: Any) -> Any:
+    """What `write_tree` stored."""
+
+    def array(facts: dict[str, Any]) -> NDArray[Any]:
+        dtype = np.dtype(facts["dtype"])
+        stored = np.dtype(np.int64) if dtype.kind in "mM" else dtype
+        if "dataset" in facts:
+            values = np.asarray(group[facts["dataset"]][...], stored)
+        else:
+            values = np.empty(len(facts["items"]), stored)
+            for at, item in enumerate(facts["items"]):
+                values[at] = decode(item)
+        return values.reshape(facts["shape"]).view(dtype)
+
+    def decode(item: Any) -> Any:
+        if isinstance(item, list):
+            return [*map(decode, item)]
+        if not isinstance(item, dict):
+            return item
+        ((kind, content),) = item.items()
+        if kind == "dict":
+            return {decode(key): decode(value) for key, value in content}
+        if kind == "tuple":
+            return tuple(decode(content))
+        values = array(content)
+        return list(values) if kind == "rows" else values[()] if kind == "scalar" else values
+
+    return decode(json.loads(group[_TEXT][...].tobytes()))
+
+
+def _stackable(items: list[Any]) -> bool:
+    return (
+        len(items) >= _MANY
+        and all(isinstance(item, np.ndarray | np.generic) for item in items)
+        and len({(item.shape, item.dtype) for item in items}) == 1
+    )

@@ -1,0 +1,1 @@
+"""Writing a run to disk as it goes, whatever the sampler."""

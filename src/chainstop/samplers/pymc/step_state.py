@@ -1,0 +1,122 @@
+"""A step method's state as plain data, and a chain that goes on from it.
+
+PyMC's own ``sampling_state`` will not do. It refuses a step whose random starting points differed,
+raises for one kind of mass matrix, and leaves out whatever a step does not declare.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any, TypedDict
+
+import numpy as np
+
+from chainstop.samplers.pymc.internals import override, restore
+from chainstop.samplers.pymc.steps import methods_of
+
+#: A copy of a statistic that grows with every draw, and that sampling never reads.
+_NOT_STATE = {"_tuned_stats"}
+
+
+class Place(TypedDict):
+    """Where a chain is after `length` draws, tuning included."""
+
+    length: int
+    point: dict[str, Any]
+    step: list[dict[str, Any]]
+
+
+def place_of(step: Any, point: Mapping[str, Any], length: int) -> Place:
+    """The place of the chain whose `step` has just given `point`."""
+    copy = {name: np.array(values) for name, values in point.items()}
+    return Place(length=length, point=copy, step=[*map(_state_of, methods_of(step))])
+
+
+def outline(step: Any) -> list[str]:
+    """Each method, with its variables, as in ``NUTS(mu, tau_log__)``."""
+    return [
+        f"{type(method).__name__}({', '.join(variable.name for variable in method.vars)})"
+        for method in methods_of(step)
+        if not hasattr(method, "methods")
+    ]
+
+
+def go_on_from(step: Any, place: Place, tune: int) -> None:
+    """Make `step` continue from `place`, whichever draw the loop that calls it believes it is at.
+
+    The state is set at the next draw, since PyMC resets a step just before its first.
+    """
+    draw, stop_tuning, length = step.step, step.stop_tuning, place["length"]
+
+    def next_draw(point: Mapping[str, Any]) -> Any:
+        nonlocal length
+        if length == place["length"]:
+            for method, state in zip(methods_of(step), place["step"], strict=True):
+                _set_state(method, state)
+            point = {name: place["point"][name].copy() for name in point}
+        if length == tune:
+            stop_tuning()
+        length += 1
+        return draw(point)
+
+    override(step, "step", next_draw)
+    override(step, "stop_tuning", lambda: None)
+
+
+def let_go(step: Any) -> None:
+    """Undo `go_on_from`."""
+    restore(step, "step", "stop_tuning")
+
+
+def _state_of(holder: Any) -> dict[str, Any]:
+    from pymc.step_methods.state import WithSamplingState
+
+    state: dict[str, Any] = {"kind": type(holder).__name__, "values": {}, "rngs": {}, "parts": {}}
+    for name, value in vars(holder).items():
+        if isinstance(value, np.random.Generator):
+            state["rngs"][name] = value.bit_generator.state
+        elif isinstance(value, WithSamplingState) and not hasattr(value, "step"):
+            state["parts"][name] = _state_of(value)
+        elif name not in _NOT_STATE:
+            with suppress(TypeError, RecursionError):
+                state["values"][name] = _copy(value)
+    return state
+
+
+def _set_state(holder: Any, state: Mapping[str, Any]) -> None:
+    from pymc.step_methods.state import WithSamplingState
+
+    held = vars(holder)
+    held.update(_copy(state["values"]))
+    for name, bits in state["rngs"].items():
+        kinds = {kind.__name__: kind for kind in _descendants(np.random.BitGenerator)}
+        kind = kinds[bits["bit_generator"]]
+        if type(getattr(held.get(name), "bit_generator", None)) is not kind:
+            held[name] = np.random.Generator(kind())
+        held[name].bit_generator.state = bits
+    for name, part in state["parts"].items():
+        if held.get(name) is None:  # one that is made only during tuning
+            kinds = {kind.__name__: kind for kind in _descendants(WithSamplingState)}
+            held[name] = object.__new__(kinds[part["kind"]])
+        _set_state(held[name], part)
+
+
+def _descendants(kind: Any) -> Iterator[Any]:
+    for child in kind.__subclasses__():
+        yield child
+        yield from _descendants(child)
+
+
+def _copy(value: Any) -> Any:
+    """A deep copy of plain data. Anything else raises TypeError."""
+    kind = type(value)
+    if value is None or kind in (bool, int, float, str):
+        return value
+    if (kind is np.ndarray or isinstance(value, np.generic)) and value.dtype.kind in "biuf":
+        return value.copy()
+    if kind in (list, tuple):
+        return kind(map(_copy, value))
+    if kind is dict:
+        return {_copy(key): _copy(item) for key, item in value.items()}
+    raise TypeError(kind)

@@ -1,0 +1,1 @@
+"""``checkpoint=``: a request that is stored as it goes, and goes on from what is stored."""

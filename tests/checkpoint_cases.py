@@ -1,0 +1,107 @@
+"""Runs with a checkpoint, and real processes in which to kill them."""
+
+import multiprocessing
+import os
+import signal
+import time
+from contextlib import contextmanager, suppress
+
+import numpy as np
+import psutil
+import xarray as xr
+from pymc_cases import LOOSE, TUNE
+
+import chainstop
+from chainstop.draws.convert import group_names, group_of
+from chainstop.readers.binary.checkpoint import HEAD, read_head
+
+#: Passes at 120 draws, whatever they are.
+RULE = {**LOOSE, "every": 40}
+STOP = 120
+
+
+def line(case, path, **options):
+    """The one line that a job runs, and runs again."""
+    case.step.sampling_state = case._fresh
+    defaults = {
+        "tune": TUNE,
+        "chains": 4,
+        "cores": 1,
+        "random_seed": 7,
+        "progressbar": False,
+        "mp_ctx": "fork",
+        "compute_convergence_checks": False,
+        "discard_tuned_samples": False,
+    }
+    options = defaults | RULE | options
+    return chainstop.sample(step=case.step, model=case.model, checkpoint=path, **options)
+
+
+def contents(path):
+    return read_head(path)[0]
+
+
+def rows(path):
+    """The rows that every chain has stored, tuning included."""
+    return contents(path).shortest if (path / HEAD).exists() else 0
+
+
+def files(path):
+    return {file.name: file.read_bytes() for file in path.iterdir()}
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.005)
+
+
+@contextmanager
+def job(work):
+    """`work`, running in a process group of its own, none of which outlives the block."""
+
+    def main():
+        os.setsid()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        work()
+
+    process = multiprocessing.get_context("fork").Process(target=main)
+    process.start()
+    try:
+        yield process
+    finally:
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.kill()
+        process.join()
+
+
+def ending(process):
+    """Its exit code. `join` would wait for its workers too, which hold its pipe."""
+    wait_until(lambda: process.exitcode is not None)
+    return process.exitcode
+
+
+def is_running(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def groups_of(idata):
+    return {name: group_of(idata, name) for name in group_names(idata)}
+
+
+def assert_same_run(found, expected):
+    """The same groups, labels and values to the bit, but for the clock."""
+    assert list(groups_of(found)) == list(groups_of(expected))
+    for name, group in groups_of(expected).items():
+        timed = [v for v in group.data_vars if "perf_counter" in v or "process_time" in v]
+        timed += [v for v in ("began", "ended") if v in group]
+        xr.testing.assert_equal(groups_of(found)[name].drop_vars(timed), group.drop_vars(timed))
+
+
+def assert_begins_with(idata, draws):
+    for name, values in draws.posterior.items():
+        np.testing.assert_array_equal(idata["posterior"][name][:, : draws.length], values)
