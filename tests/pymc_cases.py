@@ -8,9 +8,11 @@ from functools import cached_property
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 
 import chainstop
+from chainstop.draws.convert import group_names, group_of
 
 TUNE = 40
 #: Passes at the third check, whatever the draws.
@@ -27,6 +29,12 @@ class Case:
         self._fresh = step.sampling_state
 
     def sample(self, callback, draws=1000, **options):
+        return pm.sample(draws, callback=callback, **self._afresh(options))
+
+    def until_converged(self, **options):
+        return chainstop.sample(**self._afresh(options))
+
+    def _afresh(self, options):
         self.step.sampling_state = self._fresh
         defaults = {
             "tune": TUNE,
@@ -37,8 +45,7 @@ class Case:
             "mp_ctx": "fork",
             "compute_convergence_checks": False,
         }
-        options = {**defaults, **options}
-        return pm.sample(draws, step=self.step, model=self.model, callback=callback, **options)
+        return {"step": self.step, "model": self.model, **defaults, **options}
 
     @cached_property
     def baseline(self):
@@ -108,3 +115,22 @@ def assert_first_draws(idata, baseline, chains, draws, group="posterior"):
             expected = baseline[group][name].values[:chains, :draws]
             np.testing.assert_array_equal(found[name].values, expected, err_msg=name)
     assert not multiprocessing.active_children()
+
+
+def assert_like_pymcs(idata, expected):
+    """The same type, groups, values, coords and attributes, but for the clock and our report."""
+
+    def timeless(group):
+        clocks = [n for n in group.data_vars if "perf_counter" in n or "process_time" in n]
+        group = group.assign({name: xr.zeros_like(group[name]) for name in clocks})
+        group.attrs = {
+            name: None if name in {"created_at", "sampling_time"} else value
+            for name, value in group.attrs.items()
+            if not name.startswith("chainstop_")
+        }
+        return group
+
+    assert type(idata) is type(expected)
+    assert group_names(idata) == group_names(expected)
+    for name in group_names(expected):
+        xr.testing.assert_identical(*(timeless(group_of(each, name)) for each in (idata, expected)))

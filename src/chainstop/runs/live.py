@@ -66,8 +66,8 @@ class LiveRun:
     Attributes:
         course: The cuts and checks so far.
         notes: Warnings for the report, to which an adapter may add.
-        failure: Why checking has ended early, if a fault of ours has ended it.
         checkpoint: Where the adapter is to store the run as it goes, if anywhere.
+        failure: Why checking has ended early or never began, as after a fault of ours.
     """
 
     checkpoint: Checkpoint | None = None

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -11,11 +13,38 @@ from chainstop.runs.live import LiveRun, Run
 from chainstop.samplers.interrupts import interrupts_held
 from chainstop.wording import count
 
+#: ArviZ's warning, in both generations, that a very short run may have its axes swapped.
+TOO_FEW_DRAWS = r"More chains \(|Found chain dimension to be longer"
+#: Seconds of sampling that ``max_time`` leaves, however long compiling took.
+_LEAST_SECONDS = 2
+
 
 class SamplerError(ChainstopError, RuntimeError):
     """The sampler failed. `chainstop_run` is the run until then, if every chain had a draw."""
 
     chainstop_run: Run | None = None
+
+
+def carry(error: BaseException, run: Run, advice: str) -> None:
+    """Put `run` on `error`, with a note that says so."""
+    with suppress(AttributeError):
+        error.chainstop_run = run  # type: ignore[attr-defined]
+        error.add_note(f"chainstop: {advice}")
+
+
+def ended_in_tuning(live: LiveRun) -> None:
+    """Make that the message of a run that has no draws to judge."""
+    live.failure = "Not every chain had finished tuning, so there is no posterior, only warm-up."
+    if live.stopped_by == "time":
+        live.failure += " Give it a longer max_time, or fewer draws in tune."
+
+
+def clock_start(called: float, max_time: float | None) -> float:
+    """The moment from which ``max_time`` counts, for a sampler that has only now been compiled.
+
+    That is when it was `called`, unless compiling has left next to no time to sample.
+    """
+    return max(called, time.monotonic() - max((max_time or math.inf) - _LEAST_SECONDS, 0))
 
 
 def run_to_end(
@@ -56,8 +85,6 @@ def run_to_end(
             failure.chainstop_run = run
             raise failure from error
         if run:
-            with suppress(AttributeError):
-                error.chainstop_run = run  # type: ignore[attr-defined]
-                error.add_note(f"chainstop: {advice}")
+            carry(error, run, advice)
         raise
     return finish()

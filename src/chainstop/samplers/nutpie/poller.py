@@ -23,13 +23,23 @@ class TracePoller:
     """Looks at the trace now and then, and feeds the live run the draws that every chain has.
 
     When it looks decides only how many draws are wasted, never where the run stops.
+
+    Args:
+        timed_tuning: Whether ``max_time`` may end the run before its first check.
     """
 
     def __init__(
-        self, sampler: BackgroundChains, layout: Layout, live: LiveRun, cap: int, started: float
+        self,
+        sampler: BackgroundChains,
+        layout: Layout,
+        live: LiveRun,
+        cap: int,
+        started: float,
+        *,
+        timed_tuning: bool = False,
     ) -> None:
         self._sampler, self._layout, self._live, self._cap = sampler, layout, live, cap
-        settings = live.settings
+        settings, self._timed_tuning = live.settings, timed_tuning
         self._deadline = started + (settings.max_time or math.inf)
         burn = settings.burn if isinstance(settings.burn, int) else 0
         checks = max(settings.longest_streak, math.ceil(settings.least_live / settings.every))
@@ -88,8 +98,9 @@ class TracePoller:
 
     def _feed(self, snapshot: Snapshot) -> bool:
         live = self._live
-        # The live run halts for time only when fed, so tuning always leads to at least one check.
-        if snapshot.length < self._first_check:
+        # The live run halts for time only when it is fed.
+        overdue = self._timed_tuning and snapshot.taken >= self._deadline
+        if snapshot.length < self._first_check and not overdue:
             return False
         # Draws made during these checks may be past the stop, and may slow the checks down.
         enough = snapshot.length * (1 if self._sampler.crowded else _HEAD_START)

@@ -6,11 +6,13 @@ import copy
 import os
 import threading
 import time
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
 from chainstop.errors import SettingError, describe, warn
+from chainstop.samplers.ending import TOO_FEW_DRAWS
 from chainstop.samplers.nutpie.trace import Snapshot
 from chainstop.stats.layout import available_cores
 
@@ -42,8 +44,10 @@ class BackgroundChains:
         self._chains = chains
         self.cores = min(chains, cores or chains, available_cores())
         self.crowded = self.cores == available_cores()
-        # nutpie's own progress displays would show the spare.
-        spare = not options["progress_bar"] and not options.get("progress_callback")
+        # nutpie's own bars would show the spare.
+        spare = not options["progress_bar"]
+        if listener := options.get("progress_callback"):
+            options = {**options, "progress_callback": lambda each: listener(each[:chains])}
         self._failure: ChainError | None = None
         self._running = True
         self._banked, self._since = 0.0, time.monotonic()
@@ -67,8 +71,18 @@ class BackgroundChains:
         self._converter._return_raw_trace = False
 
     def result(self, length: int) -> Any:
-        """What ``nutpie.sample`` would return, had each chain ended `length` draws after tuning."""
-        return self._converter._extract(self.latest.cut(length))
+        """What ``nutpie.sample`` would return, had each chain ended `length` draws after tuning.
+
+        With none, it has the tuning draws that every chain reached, asked for or not.
+        """
+        converter = self._converter
+        converter._save_warmup = converter._save_warmup or not length
+        converter._settings.num_chains, converter._settings.num_draws = self._chains, length
+        # It returns unconstrained tuning draws even where the others are discarded.
+        warmup = converter._save_warmup or getattr(converter, "_store_unconstrained", False)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", TOO_FEW_DRAWS)
+            return converter._extract(self.latest.cut(length, warmup=warmup))
 
     @property
     def seconds(self) -> float:

@@ -82,13 +82,17 @@ class Snapshot:
         """Draws after tuning that every chain has."""
         return min(self.lengths)
 
-    def cut(self, length: int) -> Any:
+    def cut(self, length: int, *, warmup: bool) -> Any:
         """nutpie's raw result for the chains' first `length` draws after tuning."""
         from arro3.core import RecordBatch
 
-        rows = min(self.tuning) + length
+        tuning = min(self.tuning)
+        start = 0 if warmup else tuning
         tables = [
-            [RecordBatch.from_arrow(table.slice(0, rows)) for table in chains]
+            [
+                RecordBatch.from_arrow(table.slice(start, tuning + length - start))
+                for table in chains
+            ]
             for chains in (self.draws, self.stats)
         ]
         return SimpleNamespace(

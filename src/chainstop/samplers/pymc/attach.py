@@ -3,19 +3,42 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from chainstop.draws import as_draws
+from chainstop.draws import Draws, as_draws
 from chainstop.draws.convert import group_of, is_grouped
-from chainstop.draws.idata import REPORT_ATTR, posterior_of
+from chainstop.draws.idata import REPORT_ATTR, posterior_of, to_idata
 from chainstop.errors import ChainstopError
 from chainstop.report import Report
 from chainstop.runs.live import LiveRun, warn_unless_converged
 from chainstop.runs.saved import check_draws
+from chainstop.settings import Settings
 from chainstop.wording import listing
+
+
+@dataclass(frozen=True)
+class Judged:
+    """A run that was judged when it had ended, with as much of a `LiveRun` as attaching needs."""
+
+    report: Report
+    draws: Draws
+    settings: Settings
+    notes: tuple[str, ...] = ()
+    failure = None
+
+    @property
+    def length(self) -> int:
+        return self.draws.length
+
+    def idata(self) -> Any:
+        return self.attach(to_idata(self.draws))
+
+    def attach(self, idata: Any) -> Any:
+        posterior_of(idata).attrs[REPORT_ATTR] = self.report.to_json()
+        return idata
 
 
 def is_trace(result: Any) -> bool:
@@ -23,17 +46,7 @@ def is_trace(result: Any) -> bool:
     return hasattr(result, "straces") or hasattr(result, "nchains")
 
 
-def attach_as_sampled(live: LiveRun, result: Any) -> Any:
-    """Store the report in what ``pm.sample`` has just returned, if it can hold one."""
-    if is_trace(result):
-        return result
-    if "posterior" in result:
-        return live.attach(result)
-    result["warmup_posterior"].attrs[REPORT_ATTR] = live.report.to_json()
-    return result
-
-
-def is_the_run(live: LiveRun, idata: Any) -> bool:
+def is_the_run(live: LiveRun | Judged, idata: Any) -> bool:
     """Whether `idata` is the whole run, with or without its burn-in, whatever was edited in it.
 
     One variable that moves and is unchanged shows that, as do all the sampler's statistics.
@@ -54,7 +67,7 @@ def is_the_run(live: LiveRun, idata: Any) -> bool:
     return all(same.values()) and any(_moves(judged.sample_stats[name]) for name in same)
 
 
-def store_report(live: LiveRun, idata: Any) -> Report:
+def store_report(live: LiveRun | Judged, idata: Any) -> Report:
     """Store a report on the variables that `idata` has, and return it."""
     live.attach(idata)
     sampled, judged, posterior = live.report, live.draws, posterior_of(idata)
@@ -71,7 +84,7 @@ def store_report(live: LiveRun, idata: Any) -> Report:
     return report
 
 
-def _judged_again(live: LiveRun, idata: Any, change: str) -> Report:
+def _judged_again(live: LiveRun | Judged, idata: Any, change: str) -> Report:
     """It is converged only if the run was too: dropping a variable does not mend the chains."""
     sampled, settings = live.report, replace(live.settings, burn=0)
     try:
@@ -100,7 +113,7 @@ def _judged_again(live: LiveRun, idata: Any, change: str) -> Report:
     )
 
 
-def shares_draws(live: LiveRun, idata: Any) -> bool:
+def shares_draws(live: LiveRun | Judged, idata: Any) -> bool:
     """Whether `idata` holds some of the run's draws, as a slice of them does."""
     posterior, judged = posterior_of(idata), live.draws
     return any(
@@ -117,7 +130,7 @@ def sampled_without_callbacks(idata: Any) -> bool:
     return library != "pymc" or "lambda" in idata["sample_stats"].data_vars
 
 
-def _compared(live: LiveRun, judged: Mapping[str, Any], group: Any) -> dict[str, bool]:
+def _compared(live: LiveRun | Judged, judged: Mapping[str, Any], group: Any) -> dict[str, bool]:
     """For each array that both have, whether `group` holds the run's last draws of it."""
     last = slice(live.length - group.sizes["draw"], live.length)
     return {

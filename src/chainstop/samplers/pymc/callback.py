@@ -10,6 +10,7 @@ from chainstop.errors import ChainstopError, ConvergenceWarning, describe, warn
 from chainstop.report import Report
 from chainstop.runs.live import LiveRun, Run
 from chainstop.samplers.interrupts import interrupts_held
+from chainstop.samplers.pymc.attach import Judged
 from chainstop.samplers.pymc.completion import notices
 from chainstop.samplers.pymc.internals import CannotSteerError, find_sampling, passed_over_nutpie
 from chainstop.samplers.pymc.parallel import Workers
@@ -26,6 +27,8 @@ NEVER_CALLED = (
     "NUTS sampler. Use chainstop.sample in place of pm.sample, or judge the finished draws with "
     "chainstop.check."
 )
+NOT_STARTED = "No check ran: the run failed to start."
+_TAKEN = "No check ran: another Stop, or chainstop.sample, is stopping this run."
 _NUTPIE_HINT = (
     "callback= makes PyMC use its own NUTS in place of nutpie, which is often many times faster. "
     "chainstop.sample() takes pm.sample's arguments and stops nutpie by the same rule. Pass "
@@ -52,7 +55,7 @@ class Callback:
         on_live: Callable[[LiveRun], None] | None = None,
     ) -> None:
         self._settings, self._started, self._on_live = settings, started, on_live
-        self.latest: LiveRun | Report = unchecked_report(settings, NEVER_CALLED)
+        self.latest: LiveRun | Judged | Report = unchecked_report(settings, NEVER_CALLED)
         #: The steering of each run in progress, by the id of each of its traces.
         self._steering: dict[int, Workers | Turns] = {}
         #: The traces of a run that could not be steered, by chain.
@@ -74,11 +77,14 @@ class Callback:
     def _begin(self, trace: Any, draw: Any) -> None:
         # First of all, so that no failure below can leave an earlier run's verdict standing.
         earlier, self._attached = self.latest, None
-        self.latest = unchecked_report(self._settings, "No check ran: the run failed to start.")
+        self.latest = unchecked_report(self._settings, NOT_STARTED)
         traces = {draw.chain: trace}
         try:
             sampling = find_sampling(trace)
             traces = dict(enumerate(sampling.traces))
+            if any("close" in vars(each) for each in sampling.traces):
+                self.latest, self._unsteered = unchecked_report(self._settings, _TAKEN), traces
+                return
             to_say = notices(sampling.loop["step"])
             run = PymcRun(sampling, self._settings, self._forget, self._started)
             steering = Workers(run) if sampling.parallel else Turns(run, draw.chain, self)
@@ -97,9 +103,7 @@ class Callback:
                 self._said.add(note)
                 _log.warning("chainstop: %s", plain(note))
 
-    def _stand_aside(
-        self, traces: dict[int, Any], error: Exception, earlier: LiveRun | Report
-    ) -> None:
+    def _stand_aside(self, traces: dict[int, Any], error: Exception, earlier: object) -> None:
         """Leave the run to PyMC, since halting chains that we cannot see would lose some."""
         cause = error if isinstance(error, CannotSteerError) else describe(error)
         self.latest = unchecked_report(

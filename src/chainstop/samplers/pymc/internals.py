@@ -1,6 +1,6 @@
 """Finding the rest of a run from inside PyMC's callback, which is shown one chain at a time.
 
-This module, `pymc_parallel`, `pymc_errands` and `pymc_sequential` hold all that relies on PyMC's
+This module, `parallel`, `errands`, `sequential` and `growing` hold what relies on PyMC's
 private names. Each tests for what it needs before anything is changed, and changes only objects
 that belong to the one run, never a class or a module.
 """
@@ -57,17 +57,18 @@ class Sampling:
     @property
     def rich_bars(self) -> Any:
         """The ``rich.progress.Progress`` on the screen, or None."""
-        bars = getattr(getattr(self.bars, "_backend", None), "_progress", None)
-        return (
-            bars
-            if hasattr(bars, "get_renderables") and not getattr(bars, "disable", True)
-            else None
-        )
+        return rich_bars(self.bars)
 
     def cut(self, length: int) -> None:
         """Shorten every trace to `length`. Given unequal ones, PyMC would drop whole chains."""
         for trace in self.traces:
             trace.draw_idx = length
+
+
+def rich_bars(manager: Any) -> Any:
+    """The ``rich.progress.Progress`` that one of PyMC's bar managers has on the screen, or None."""
+    bars = getattr(getattr(manager, "_backend", None), "_progress", None)
+    return bars if hasattr(bars, "get_renderables") and not getattr(bars, "disable", True) else None
 
 
 def find_sampling(trace: Any) -> Sampling:
@@ -133,11 +134,15 @@ def suits_nutpie(given: Mapping[str, Any]) -> bool:
     return False
 
 
+def can_return_tuning_draws() -> bool:
+    """Not in a MultiTrace, which would pass them off as the posterior."""
+    return bool(_sample_arguments().get("return_inferencedata"))
+
+
 def return_tuning_draws() -> None:
     """Have ``pm.sample`` return its warm-up groups, where it would raise for lack of draws."""
     frame = _caller("sample")
-    # A MultiTrace would pass tuning draws off as the posterior.
-    if frame is None or not frame.f_locals.get("return_inferencedata"):
+    if frame is None or not can_return_tuning_draws():
         return
     frame.f_locals["discard_tuned_samples"] = False
     if sys.version_info < (3, 13):  # later versions write through (PEP 667)

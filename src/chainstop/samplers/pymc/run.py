@@ -11,8 +11,14 @@ from typing import Any
 from chainstop.draws import Draws
 from chainstop.errors import describe
 from chainstop.runs.live import LiveRun
+from chainstop.samplers.ending import clock_start, ended_in_tuning
 from chainstop.samplers.interrupts import interrupts_held
-from chainstop.samplers.pymc.internals import Sampling, require_names, return_tuning_draws
+from chainstop.samplers.pymc.internals import (
+    Sampling,
+    can_return_tuning_draws,
+    require_names,
+    return_tuning_draws,
+)
 from chainstop.samplers.pymc.traces import Block, TraceReader
 from chainstop.settings import Settings
 from chainstop.stats.layout import available_cores
@@ -27,6 +33,9 @@ class PymcRun:
     """The side of a run that does not depend on how its chains are made to keep pace.
 
     Making one changes nothing in PyMC.
+
+    Args:
+        started: When `sample` was called. Its ``max_time`` counts from then, and covers tuning.
 
     Attributes:
         due: The length, tuning included, that every trace must reach for the next checks.
@@ -47,12 +56,16 @@ class PymcRun:
             self._reader.template(sampling.idata_kwargs),
             max_draws=sampling.total - sampling.tune,
             status=open_status(settings.progress, beside=sampling.rich_bars),
-            started=started,
+            started=None if started is None else clock_start(started, settings.max_time),
             # PyMC's workers wait for each check, so their cores are free meanwhile.
             workers=min(sampling.cores, len(sampling.traces), available_cores()),
             entrance=Entrance("callback"),
         )
         self.due = sampling.tune + self.live.next_check
+        # PyMC raises if there are no draws, and ArviZ warns if there are fewer than chains.
+        self._least_to_halt = sampling.tune + len(sampling.traces)
+        if started is not None and can_return_tuning_draws():
+            self._least_to_halt = 1
         self.ended = self._mid_check = False
         self._already_handling = sys.exception()
 
@@ -76,9 +89,10 @@ class PymcRun:
         """Make the checks that every chain has reached, and return whether to halt."""
         live, tune = self.live, self.sampling.tune
         shortest = self.shortest
-        # PyMC raises if there are no draws, and ArviZ warns if there are fewer than chains.
-        may_halt = shortest - tune >= len(self.sampling.traces)
-        if shortest >= self.due or (may_halt and live.out_of_time):
+        overdue = shortest >= self._least_to_halt and live.out_of_time
+        if overdue and shortest <= tune:
+            live.stopped_by = live.stopped_by or "time"
+        elif overdue or shortest >= self.due:
             # A check that is cut short could leave its running sums half updated.
             with interrupts_held(insistent=True):
                 self._mid_check = True
@@ -141,7 +155,5 @@ class PymcRun:
                 live.keep(*self._block(length))
             sampling.cut(min(length, sampling.tune + live.length))
         if length <= sampling.tune < sampling.total and judge:
-            live.notes.append(
-                "Not every chain had finished tuning, so there is no posterior, only warm-up."
-            )
+            ended_in_tuning(live)
             return_tuning_draws()

@@ -9,6 +9,7 @@ import numpy as np
 
 from chainstop.draws.names import arviz_name
 from chainstop.readers.binary.checkpoint import Groups
+from chainstop.samplers.pymc.growing import make_room
 
 #: Statistics that say only whether a draw is tuning.
 _PHASE = ("tune", "in_warmup")
@@ -44,6 +45,7 @@ class StoredTraces:
     def refill(self, chain: int, rows: Groups, length: int) -> None:
         """Put `length` stored `rows` in place of whatever the chain's trace holds."""
         trace = self._traces[chain]
+        make_room(trace, length)
         for name, values in (rows["posterior"] | rows["unconstrained"]).items():
             trace.samples[name][:length] = values
         for name, slots in self._stats.items():

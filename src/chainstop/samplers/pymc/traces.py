@@ -21,7 +21,7 @@ _COUNTS = re.compile("poisson|binomial|geometric|weibull", re.IGNORECASE)
 
 
 class TraceReader:
-    """Copies blocks out of in-memory traces, whose arrays are allocated once, up to the cap.
+    """Copies blocks out of in-memory traces, whose arrays may be replaced as they grow.
 
     Args:
         starts: Each chain's first point, which no trace records.
@@ -31,44 +31,35 @@ class TraceReader:
         from pymc.util import get_default_varnames
 
         first = traces[0]
-        self._model = first.model
-        self._values = {
-            name: [trace.get_values(name)[tune:] for trace in traces]
-            for name in get_default_varnames(first.varnames, include_transformed=False)
-        }
+        self._traces, self._tune, self._model = traces, tune, first.model
+        self._names = get_default_varnames(first.varnames, include_transformed=False)
         #: By free variable, each chain's start on the sampler's own scale.
         self._starts = {
             rv.name: [np.array(start[value.name]) for start in starts]
             for rv, value in self._model.rvs_to_values.items()
-            if rv.name in self._values
+            if rv.name in self._names
             and value.name in starts[0]
             and np.size(starts[0][value.name])
             and "diracdelta" not in str(rv.owner.op).lower()
         }
-        self._tuning = {
-            name: [trace.get_values(name)[: tune + 1] for trace in traces]
-            for name in self._starts
-            if self._values[name][0].dtype.kind != "f"
-        }
-        #: By name, then step method, then chain.
-        self._stats: dict[str, list[list[NDArray[Any]]]] = {}
+        self._discrete = [name for name in self._starts if first.samples[name].dtype.kind != "f"]
+        #: By ArviZ's name, each step method that has the statistic, and its own name for it.
+        self._stats: dict[str, list[tuple[str, int]]] = {}
         for method, dtypes in enumerate(first.sampler_vars or ()):
             for name, dtype in dtypes.items():
                 if name not in _NOT_STATISTICS and np.dtype(dtype).kind in "biuf":
-                    arrays = [trace.get_sampler_stats(name, method)[tune:] for trace in traces]
-                    self._stats.setdefault(arviz_name(name), []).append(arrays)
+                    self._stats.setdefault(arviz_name(name), []).append((name, method))
 
     def block(self, start: int, stop: int) -> tuple[Block, Block]:
         """The variables and statistics of every chain's draws `start` to `stop` after tuning."""
-
-        def gather(chains: list[NDArray[Any]]) -> NDArray[Any]:
-            return np.array([chain[start:stop] for chain in chains])
-
-        posterior = {name: gather(chains) for name, chains in self._values.items()}
-        stats = {
-            name: np.stack([*map(gather, methods)], -1) if len(methods) > 1 else gather(methods[0])
-            for name, methods in self._stats.items()
+        span, traces = slice(self._tune + start, self._tune + stop), self._traces
+        posterior = {
+            name: np.array([trace.samples[name][span] for trace in traces]) for name in self._names
         }
+        stats = {}
+        for name, slots in self._stats.items():
+            each = [np.array([t.get_sampler_stats(*slot)[span] for t in traces]) for slot in slots]
+            stats[name] = np.stack(each, -1) if len(each) > 1 else each[0]
         return posterior, stats
 
     def roles(self) -> Roles:
@@ -76,11 +67,12 @@ class TraceReader:
         elementwise = {
             name
             for name, starts in self._starts.items()
-            if starts[0].size == np.prod(self._values[name][0].shape[1:])
-            and (name not in self._tuning or _COUNTS.search(str(self._model[name].owner.op)))
+            if starts[0].size == np.prod(self._traces[0].samples[name].shape[1:])
+            and (name not in self._discrete or _COUNTS.search(str(self._model[name].owner.op)))
         }
         discrete = {}
-        for name, chains in self._tuning.items():
+        for name in self._discrete:
+            chains = [trace.samples[name][: self._tune + 1] for trace in self._traces]
             moved = [
                 (x != at).any(axis=0) for x, at in zip(chains, self._starts[name], strict=True)
             ]
@@ -101,7 +93,7 @@ class TraceReader:
             coords={
                 dim: np.asarray(labels) for dim, labels in coords.items() if labels is not None
             },
-            free=frozenset(self._starts.keys() - self._tuning.keys()),
+            free=frozenset(self._starts.keys() - self._discrete),
             notes=(f"Not judged, since pm.sample does not store them: {listing(unseen)}.",)
             if unseen
             else (),

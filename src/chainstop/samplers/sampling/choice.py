@@ -26,11 +26,7 @@ def choose(request: Request) -> Choice:
         return Choice(sampler, _pymc_obstacle(request))
     if sampler != "nutpie":
         return Choice(sampler, f"PyMC runs {sampler} in one piece")
-    options = {
-        **request.keywords.get("nuts", {}),
-        **(request.keywords.get("nuts_sampler_kwargs") or {}),
-    }
-    if options.get("zarr_store") is not None:
+    if request.nutpie_options.get("zarr_store") is not None:
         return Choice(sampler, "nutpie writes it to a zarr_store")
     return Choice(sampler)
 
@@ -46,7 +42,7 @@ def _default(request: Request) -> str:
         return "pymc"
     if not suits_nutpie(given) or request.model.discrete_value_vars:
         return "pymc"
-    _, selected = mcmc.assign_step_methods(request.model, None, methods=mcmc.STEP_METHODS)
+    _, selected = request.step_methods()
     alone = len(selected) == 1 and issubclass(next(iter(selected)), mcmc.NUTS)
     return "nutpie" if alone else "pymc"
 

@@ -8,7 +8,9 @@ from typing import Any, Unpack
 
 from chainstop.keywords import Keywords, shows_settings
 from chainstop.runs.live import Run
+from chainstop.samplers.pymc.callback import Callback
 from chainstop.samplers.sampling.afterwards import sample_then_check
+from chainstop.samplers.sampling.block import innermost
 from chainstop.samplers.sampling.checkpoint.run import checkpointed
 from chainstop.samplers.sampling.choice import Choice, choose
 from chainstop.samplers.sampling.on_nutpie import sample_on_nutpie
@@ -41,9 +43,15 @@ def sample(  # type: ignore[misc]  # var_names is PyMC's here
         **settings: The other arguments of ``pm.sample``, and the settings below.
     """
     named = {"resume": resume, "checkpoint": checkpoint, "checkpoint_every": checkpoint_every}
-    return fulfil(
-        parse_request({"draws": draws, "var_names": var_names, **named, **settings})
-    ).idata
+    given: dict[str, Any] = {"draws": draws, "var_names": var_names, **named, **settings}
+    if isinstance(stop := given.get("callback"), Callback):
+        # Its settings are meant, and a callback keeps pm.sample to its own step methods.
+        given |= {"callback": None, "nuts_sampler": given.get("nuts_sampler") or "pymc"}
+        with stop:  # type: ignore[attr-defined]
+            return sample(**given)
+    if enclosing := innermost():
+        return enclosing(given)
+    return fulfil(parse_request(given)).idata
 
 
 def fulfil(request: Request) -> Run:

@@ -1,26 +1,25 @@
 """A request on nutpie.
 
-No argument of ``pm.sample`` reaches nutpie's background sampler. So we run a private copy of
-``pm.sample``, in which ``nutpie.sample`` is ours. PyMC's own code then derives the seed, maps the
-options, compiles the model and completes the result, and no module is changed.
+No argument of ``pm.sample`` reaches nutpie's background sampler, so it runs as a private copy in
+which ``nutpie.sample`` is ours.
 """
 
 from __future__ import annotations
 
-import builtins
-from contextlib import closing
-from types import FunctionType, ModuleType
+from contextlib import ExitStack, closing
 from typing import Any
 
 from chainstop.errors import require
 from chainstop.runs.live import LiveRun, Run
-from chainstop.samplers.ending import run_to_end
+from chainstop.samplers.ending import clock_start, ended_in_tuning, run_to_end
 from chainstop.samplers.interrupts import interrupts_held
 from chainstop.samplers.nutpie.poller import TracePoller
 from chainstop.samplers.nutpie.sampler import BackgroundChains
 from chainstop.samplers.nutpie.trace import Layout
-from chainstop.samplers.pymc.attach import attach_as_sampled
+from chainstop.samplers.pymc.internals import rich_bars
+from chainstop.samplers.sampling.rebinding import importing, rebound
 from chainstop.samplers.sampling.request import Request
+from chainstop.samplers.sampling.result import finished, rescued
 from chainstop.views.live import open_status
 
 
@@ -28,61 +27,77 @@ def sample_on_nutpie(request: Request) -> Run:
     """Run ``pm.sample`` with a nutpie that ends at the stop."""
     from pymc.sampling import mcmc
 
-    nutpie, stopping = require("nutpie", "nutpie"), _Stopping(request)
-    stand_in = ModuleType(nutpie.__name__)
-    vars(stand_in).update(vars(nutpie), sample=stopping.sample)
-
-    def importing(name: str, *rest: Any) -> Any:
-        module = builtins.__import__(name, *rest)
-        return stand_in if module is nutpie else module
-
-    external = _rebound(
-        mcmc._sample_external_nuts, __builtins__=vars(builtins) | {"__import__": importing}
+    nutpie, model = require("nutpie", "nutpie"), request.model
+    request.settings.selection.names([variable.name for variable in model.unobserved_RVs])
+    stopping = _Stopping(request)
+    sample = rebound(
+        mcmc.sample,
+        assign_step_methods=lambda _model, step, **_: request.step_methods(step),
+        _sample_external_nuts=importing(mcmc._sample_external_nuts, nutpie, sample=stopping.sample),
     )
-    sample = _rebound(mcmc.sample, _sample_external_nuts=external)
-    idata = sample(**request.arguments(nuts_sampler="nutpie"))
-    return Run(attach_as_sampled(stopping.live, idata), stopping.live.report)
+    try:
+        with stopping.guards:
+            result = sample(**request.arguments(nuts_sampler="nutpie"))
+            assert stopping.live
+            run = finished(stopping.live, result)
+    except BaseException as error:
+        return rescued(stopping.live, stopping.failure or error)
+    if stopping.failure:
+        stopping.failure.chainstop_run = run  # type: ignore[attr-defined]
+        raise stopping.failure
+    return run
 
 
 class _Stopping:
-    """Stands in for ``nutpie.sample``."""
+    """Stands in for ``nutpie.sample``.
 
-    live: LiveRun
+    Attributes:
+        failure: What ended the run after some draws. It is raised once PyMC has completed them.
+        guards: Holds Ctrl-C from the first draw until then.
+    """
 
     def __init__(self, request: Request) -> None:
-        self._request = request
+        self._request, self.guards = request, ExitStack()
+        self.live: LiveRun | None = None
+        self.failure: Exception | None = None
 
-    def sample(
-        self, compiled: Any, *, draws: int, chains: int, cores: int | None = None, **options: Any
-    ) -> Any:
-        request = self._request
-        with (
-            interrupts_held(polled=True) as ctrl_c,
-            closing(BackgroundChains(compiled, draws, chains, cores, options)) as sampler,
-        ):
+    def sample(self, compiled: Any, *, draws: int, chains: int, **options: Any) -> Any:
+        request, settings = self._request, self._request.settings
+        # PyMC's default for cores is a guess, and no reason to tie threads to certain CPUs.
+        cores = request.nutpie_options.get("cores", request.keywords.get("cores"))
+        options.pop("cores", None)
+        bars = getattr(options.get("progress_callback"), "__self__", None)
+        ctrl_c = self.guards.enter_context(interrupts_held(polled=True))
+        started = clock_start(request.started, settings.max_time)
+        with closing(BackgroundChains(compiled, draws, chains, cores, options)) as sampler:
             layout = Layout(compiled, sampler.look(), options)
             self.live = live = LiveRun(
-                request.settings,
+                settings,
                 layout.template,
                 max_draws=draws,
-                status=open_status(request.settings.progress),
-                started=request.started,
+                status=open_status(settings.progress, beside=rich_bars(bars)),
+                started=started,
                 workers=sampler.cores,
             )
             request.announce(live)
-            poller = TracePoller(sampler, layout, live, draws, request.started)
-            return run_to_end(
-                live, lambda: poller.follow(ctrl_c), lambda: sampler.result(live.length), "nutpie"
-            ).idata
+            poller = TracePoller(sampler, layout, live, draws, started, timed_tuning=True)
 
+            def follow() -> None:
+                try:
+                    poller.follow(ctrl_c)
+                finally:
+                    if not live.length:
+                        ended_in_tuning(live)
 
-def _rebound(function: Any, **names: Any) -> Any:
-    """A copy of `function` for which some global `names` mean something else."""
-    copy = FunctionType(
-        function.__code__,
-        function.__globals__ | names,
-        argdefs=function.__defaults__,
-        closure=function.__closure__,
-    )
-    copy.__kwdefaults__ = function.__kwdefaults__
-    return copy
+            try:
+                return run_to_end(
+                    live,
+                    follow,
+                    lambda: sampler.result(live.length),
+                    "nutpie",
+                ).idata
+            except Exception as error:
+                if (run := getattr(error, "chainstop_run", None)) is None:
+                    raise
+                self.failure = error
+                return run.idata

@@ -6,7 +6,8 @@ import inspect
 import os
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from chainstop.arguments import canonical, is_number, whole_number
 from chainstop.errors import InputError, SettingError, require
 from chainstop.runs.live import LiveRun
 from chainstop.settings import Settings, parse_settings
+from chainstop.verdict.entrance import Entrance
 
 #: The cap on draws per chain where ``draws`` is not given.
 DEFAULT_CAP = 20_000
@@ -43,6 +45,8 @@ class Request:
     checkpoint_every: float = DEFAULT_INTERVAL
     started: float = field(default_factory=time.monotonic)
     on_live: tuple[Callable[[LiveRun], None], ...] = ()
+    #: `step_methods` by model. The variants of a request share it.
+    _assigned: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     @property
     def cap(self) -> int:
@@ -56,7 +60,25 @@ class Request:
         copies = {name: dict(each) for name, each in self.keywords.items() if type(each) is dict}
         return {**self.keywords, **copies, **whole, **changed}
 
+    @property
+    def nutpie_options(self) -> dict[str, Any]:
+        """The options for an external sampler, under the name of either generation of PyMC."""
+        given = (self.keywords.get(name) or {} for name in ("nuts", "nuts_sampler_kwargs"))
+        return {name: value for options in given for name, value in options.items()}
+
+    def step_methods(self, step: Any = None) -> tuple[list[Any], dict[type, list[Any]]]:
+        """PyMC's ``assign_step_methods``, which differentiates the model and so is kept."""
+        import pymc
+
+        assign = partial(pymc.sampling.mcmc.assign_step_methods, methods=_known_steps(pymc))
+        if step is not None:
+            return assign(self.model, step)
+        if self.model not in self._assigned:
+            self._assigned[self.model] = assign(self.model, None)
+        return self._assigned[self.model]
+
     def announce(self, live: LiveRun) -> None:
+        live.entrance = Entrance("sample")
         for listener in self.on_live:
             listener(live)
 
@@ -84,6 +106,8 @@ def parse_request(given: Mapping[str, Any], defaults: Mapping[str, Any] | None =
     spoken = set(map(canonical, ours))
     ours |= {name: each for name, each in (defaults or {}).items() if canonical(name) not in spoken}
     settings = parse_settings(ours, also_known=[*theirs, "resume", "checkpoint"])
+    if rest.get("quiet") and settings.progress is None:
+        settings = replace(settings, progress=False)
     if "filtervars" in spoken and settings.selection.var_names is None:
         raise SettingError(
             "In sample, var_names is PyMC's: what is stored. To choose what is judged, sample "
@@ -115,9 +139,14 @@ def _model(pymc: Any, model: Any) -> Any:
     return model
 
 
+def _known_steps(pymc: Any) -> list[type]:
+    """The step methods that ``pm.sample`` chooses among, to which packages add."""
+    return vars(pymc.sampling.mcmc).get("STEP_METHODS") or pymc.STEP_METHODS
+
+
 def _pymc_names(pymc: Any) -> set[str]:
     """The keywords of ``pm.sample``, with those that it hands on to a step method."""
     takers = [pymc.sampling.mcmc.sample, *(kind.__init__ for kind in pymc.NUTS.__mro__[:2])]
     names = {name for taker in takers for name in inspect.signature(taker).parameters}
-    steps = {getattr(kind, "name", "") for kind in pymc.step_methods.STEP_METHODS}
+    steps = {getattr(kind, "name", "") for kind in _known_steps(pymc)}
     return (names | steps | {"start"}) - {"self", "kwargs", "pytensor_kwargs", "vars", ""}
