@@ -57,6 +57,7 @@ class Progress:
         draws_needed: A forecast of the kept draws per chain at the stop, or None.
         seconds_left: The same forecast as time, or None.
         trouble: What is wrong besides length, or None.
+        skipped: The criteria that were not evaluated at this check, as the stop did not need them.
     """
 
     chains: int
@@ -66,6 +67,7 @@ class Progress:
     draws_needed: int | None
     seconds_left: float | None
     trouble: str | None
+    skipped: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,9 +79,10 @@ class Report:
         draws: Kept draws per chain.
         burn: Draws dropped before those.
         draws_needed: A forecast of the kept draws per chain needed in all, or None.
-        message: The reason for the verdict, and what to do next.
+        message: What is so, for which parameters, and what to do next.
         every: Draws per chain between checks.
         plugins: The version of each plugin that was loaded, chainstop included.
+        meanings: The descriptions of the criteria that are not built in.
     """
 
     status: Status
@@ -96,6 +99,7 @@ class Report:
     plugins: dict[str, str | None]
     history_columns: Mapping[str, Sequence[Any]] = field(default_factory=lambda: {"draw": []})
     parameter_columns: Mapping[str, Sequence[Any]] = field(default_factory=lambda: {"label": []})
+    meanings: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def converged(self) -> bool:
@@ -126,6 +130,8 @@ class Report:
         stored: dict[str, Any] = {"schema": SCHEMA, "converged": self.converged}
         stored |= {_KEYS.get(f.name, f.name): getattr(self, f.name) for f in fields(self)}
         stored["criteria"] = {name: asdict(result) for name, result in self.criteria.items()}
+        if not self.meanings:
+            del stored["meanings"]
         return json.dumps(_encoded(stored), allow_nan=False)
 
     @classmethod
@@ -135,6 +141,7 @@ class Report:
             stored = json.loads(text)
             schema = stored["schema"]
             if schema <= SCHEMA:
+                stored.setdefault("meanings", {})
                 values = {f.name: stored[_KEYS.get(f.name, f.name)] for f in fields(cls)}
                 values["criteria"] = {
                     name: CriterionResult(**{**result, "value": _number(result["value"])})

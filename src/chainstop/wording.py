@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -42,3 +43,14 @@ def listing(names: Sequence[Any] | NDArray[Any], most: int = 5) -> str:
 def rounded(draws: int) -> int:
     """To two figures, which is more than a forecast can claim."""
     return round(draws, 2 - len(str(draws)))
+
+
+def flag_for(name: str) -> str:
+    """``--min-bulk-ess`` for minBulkESS."""
+    words = re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|_", "-", name)
+    return f"--{words.lower().strip('-')}"
+
+
+def sentence(clause: str) -> str:
+    """With a capital and a full stop. `clause` must not begin with a user's own name."""
+    return f"{clause[:1].upper()}{clause[1:]}."

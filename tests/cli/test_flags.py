@@ -6,9 +6,9 @@ import pytest
 import chainstop
 from chainstop import Report
 from chainstop.cli.commands import COMMANDS
-from chainstop.cli.values import flag_for
 from chainstop.keywords import SETTINGS
 from chainstop.settings import registry_for
+from chainstop.wording import flag_for
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from chainstop.cli.invocation import Invocation
 from chainstop.errors import ChainstopError, describe
 from chainstop.report import Report
-from chainstop.views.parameters import COLUMNS, Show, parameter_rows
+from chainstop.views.parameters import Show, columns_for, parameter_rows
 from chainstop.views.text import report_text, table
 from chainstop.wording import plain
 
@@ -48,7 +48,7 @@ def failure(error: BaseException) -> str:
 
 
 def _parameters(report: Report, show: Show) -> str:
-    columns = [column for column in COLUMNS if column.short]
+    columns = [column for column in columns_for(report) if column.short]
     rows = parameter_rows(report, show, columns)
     if not rows:
         return ""

@@ -9,12 +9,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from chainstop.arguments import canonical
-from chainstop.cli.values import flag_for, items, single, value_of
+from chainstop.cli.values import items, single, value_of
 from chainstop.errors import SettingError, suggest
 from chainstop.keywords import SETTINGS
 from chainstop.plugins import Registry
 from chainstop.presets import PRESETS, default_threshold
-from chainstop.wording import number, plain
+from chainstop.wording import flag_for, number, plain
 
 _METAVARS = {
     "criteria": "NAME,NAME",

@@ -26,7 +26,7 @@ from chainstop.draws import Draws
 from chainstop.report import Report
 from chainstop.runs import saved
 from chainstop.settings import Settings
-from chainstop.views.text import shortfall, table
+from chainstop.views.text import headline, shortfall, table
 from chainstop.wording import count, plain
 
 #: A run's files, and its report or the reason why it has none.
@@ -120,7 +120,7 @@ def _row(paths: Sequence[Path], result: Report | str) -> tuple[str, ...]:
     failures = [shortfall(n, c) for n, c in result.criteria.items() if not c.passed]
     return (
         name,
-        result.status.replace("_", " "),
+        headline(result).removeprefix("Not converged: ").lower(),
         f"{result.chains:,}",
         f"{result.draws:,}",
         "" if result.draws_needed is None else f"{result.draws_needed:,}",

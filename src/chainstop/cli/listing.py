@@ -9,9 +9,8 @@ from typing import Any
 from chainstop.arguments import canonical
 from chainstop.cli.answer import Answer, signed
 from chainstop.cli.invocation import Invocation
-from chainstop.cli.values import flag_for
 from chainstop.views.text import table
-from chainstop.wording import number, plain
+from chainstop.wording import flag_for, number, plain
 
 
 def run(invocation: Invocation) -> Answer:

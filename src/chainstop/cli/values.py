@@ -9,17 +9,12 @@ from typing import Any
 
 from chainstop.arguments import canonical
 from chainstop.errors import SettingError
+from chainstop.wording import flag_for
 
 _SWITCH = {"on": True, "true": True, "yes": True}
 _SWITCH |= {"off": False, "false": False, "no": False, "none": False}
 #: A comma inside brackets belongs to a label or a pattern: theta[1,2], x{2,3}.
 _COMMA = re.compile(r",(?![^\[\](){}]*[\])}])")
-
-
-def flag_for(name: str) -> str:
-    """``--min-bulk-ess`` for minBulkESS."""
-    words = re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|_", "-", name)
-    return f"--{words.lower().strip('-')}"
 
 
 def single(text: str) -> Any:

@@ -30,7 +30,7 @@ MAX_GR = Criterion(
     "maxGR",
     lambda stats: stats.gelman_rubin,
     below=1.01,
-    description="largest Gelman-Rubin statistic",
+    description="largest Gelman-Rubin statistic: how far apart the chains' means are",
     forecast=_gelman_rubin,
 )
 MIN_TZ = Criterion(

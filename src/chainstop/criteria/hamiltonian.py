@@ -50,6 +50,6 @@ MIN_BFMI = Criterion(
     above=LOW_BFMI,
     inclusive=True,
     default=False,
-    description="smallest E-BFMI of a chain",
+    description="smallest E-BFMI of a chain: how well it moves between energy levels",
     costly=True,
 )

@@ -10,7 +10,7 @@ from chainstop.estimates.stats import Stats
 from chainstop.stats.usual import USUAL_ESS, USUAL_RHAT
 
 #: The standard error of a normal's 5% quantile from one draw: √(p(1 - p)) over the density there.
-_TAIL_ERROR = 2.1132
+TAIL_ERROR = 2.1132
 
 
 def _rhat(stats: Stats, most: float) -> float:
@@ -20,14 +20,14 @@ def _rhat(stats: Stats, most: float) -> float:
 
 def tail_error(stats: Stats) -> Floats:
     """At the usual tail ESS of 400, one run in thirty has a quantile off by a quarter of an sd."""
-    return _TAIL_ERROR / np.sqrt(stats.ess_tail)
+    return TAIL_ERROR / np.sqrt(stats.ess_tail)
 
 
 MAX_RHAT = Criterion(
     "maxRhat",
     lambda stats: stats.rhat,
     below=USUAL_RHAT,
-    description="largest rank-normalised split R-hat",
+    description="largest rank-normalised split R-hat: whether chains, or their halves, differ",
     costly=True,
     separable=True,
     forecast=_rhat,
@@ -37,7 +37,7 @@ MIN_BULK_ESS = Criterion(
     lambda stats: stats.ess_bulk,
     above=USUAL_ESS,
     inclusive=True,
-    description="smallest bulk effective sample size",
+    description="smallest effective sample size for the centre of the posterior",
     costly=True,
     separable=True,
     forecast=lambda stats, least: stats.draws * least / stats.ess_bulk.min(),
@@ -47,7 +47,7 @@ MIN_TAIL_ESS = Criterion(
     lambda stats: stats.ess_tail,
     above=USUAL_ESS,
     inclusive=True,
-    description="smallest tail effective sample size",
+    description="smallest effective sample size for the 5% and 95% quantiles",
     costly=True,
     separable=True,
     forecast=lambda stats, least: stats.draws * least / stats.ess_tail.min(),

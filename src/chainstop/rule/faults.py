@@ -19,17 +19,24 @@ _RARE_MOVES = 30
 #: A chain that stands still where it used to move this many times has frozen.
 _MISSED_MOVES = 50
 
+Kind = Literal[
+    "unfit", "still", "axes", "strays", "modes", "spreads", "drift", "runaway", "divergences",
+    "energy",
+]  # fmt: skip
+
 
 @dataclass(frozen=True)
 class Fault:
     """Why a run cannot pass.
 
     Attributes:
+        kind: What is wrong. "unfit" is for draws that cannot be judged as chains at all.
         column: The first scalar at fault, where there is one.
         final: Whether no later draws could make up for it.
     """
 
     status: Literal["not_mixing", "undetermined"]
+    kind: Kind
     message: str
     column: int | None = None
     final: bool = False
@@ -57,7 +64,7 @@ def examine(estimates: Estimates, n: int) -> Health:
             or _not_chains(estimates, moments, constant)
         )
     if fault is None and estimates.table.draws.doubt:
-        fault = Fault("undetermined", estimates.table.draws.doubt)
+        fault = Fault("undetermined", "unfit", estimates.table.draws.doubt)
     return Health(constant, np.flatnonzero(~constant), fault)
 
 
@@ -86,6 +93,7 @@ def _not_finite(estimates: Estimates, moments: Moments, bad: Bools) -> Fault | N
     where = f" in {name_chains(estimates, chains)}" if some else ""
     return Fault(
         "undetermined",
+        "unfit",
         f"There is NaN or infinity among the draws of {listing(estimates.scalars.labels[columns])}"
         f"{where}. Mend the model, or leave the variable out with var_names.",
         int(columns[0]),
@@ -108,12 +116,15 @@ def _never_moved(estimates: Estimates, n: int, constant: Bools) -> Fault | None:
         )
         return Fault(
             "not_mixing" if n >= _MISSED_MOVES else "undetermined",
+            "still",
             f"The free variable {name_scalars(estimates, stuck)} never moved in any chain. "
             f"{remedy}",
             column,
         )
     if constant.all():
-        return Fault("undetermined", "Every variable is constant, so there is nothing to judge.")
+        return Fault(
+            "undetermined", "still", "Every variable is constant, so there is nothing to judge."
+        )
     return None
 
 
@@ -142,6 +153,7 @@ def _frozen(estimates: Estimates, moments: Moments, constant: Bools) -> Fault | 
     who = name_chains(estimates, chains).capitalize()
     return Fault(
         "not_mixing" if sure else "undetermined",
+        "still",
         f"{who} {'is' if len(chains) == 1 else 'are'} frozen: {labels} did not move in the last "
         f"{still[frozen].min():,} draws. More draws are unlikely to help; restart from better "
         "initial values, or with a smaller step.",
@@ -166,6 +178,7 @@ def _not_chains(estimates: Estimates, moments: Moments, constant: Bools) -> Faul
         ):
             return Fault(
                 "undetermined",
+                "axes",
                 f"Neighbouring chains are nearly equal, as if the {chains:,} chains were draws. "
                 "Arrays must be (chain, draw, ...); emcee's get_chain() needs .swapaxes(0, 1).",
             )
@@ -178,6 +191,7 @@ def _not_chains(estimates: Estimates, moments: Moments, constant: Bools) -> Faul
             if np.array_equal(values[pair[0]], values[pair[1]]):
                 return Fault(
                     "undetermined",
+                    "unfit",
                     f"{name_chains(estimates, pair).capitalize()} are identical, so their "
                     "agreement proves nothing. Give each chain its own seed, and each file once.",
                     final=True,

@@ -34,6 +34,7 @@ def stranded(estimates: Estimates, n: int, judged: Ints) -> Fault | None:
     verb, them = ("is", "it") if len(chains) == 1 else ("are", "them")
     return Fault(
         "not_mixing",
+        "strays",
         f"{name_chains(estimates, chains).capitalize()} {verb} stranded away from the rest in "
         f"{estimates.scalars.labels[column]}, and more draws are unlikely to help. Restart {them} "
         f"among the others, or drop {them}, unless that place is a mode that matters.",

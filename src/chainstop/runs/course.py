@@ -8,12 +8,13 @@ from collections.abc import Callable
 from chainstop.draws.table import Table
 from chainstop.estimates.cache import Estimates
 from chainstop.report import Progress, StoppedBy
+from chainstop.rule.burn import AutoBurnIn, BurnIn, FixedBurnIn, RadvelBurnIn
 from chainstop.rule.faults import Fault
 from chainstop.rule.outcomes import Outcomes
 from chainstop.rule.streaks import Streaks
-from chainstop.runs.burn import AutoBurnIn, BurnIn, FixedBurnIn, RadvelBurnIn
 from chainstop.runs.observers import Observers
 from chainstop.settings import Settings
+from chainstop.verdict.causes.log_density import impossible
 from chainstop.verdict.diagnosis import diagnose
 from chainstop.verdict.forecast import forecast, starts
 from chainstop.verdict.writing import latest_results
@@ -116,14 +117,14 @@ class Course:
                     listener(progress)
 
     def progress(self, seconds_per_draw: float | None) -> Progress:
-        n = self.streaks.checks[-1]
-        fault = self.streaks.outcomes.health(n).fault or self._trouble
+        n, outcomes = self.streaks.checks[-1], self.streaks.outcomes
+        fault = outcomes.health(n).fault or self._trouble
         needed: int | None = n
         if self.stopped_by != "criteria":
             # The criteria's own forecasts move slowly and cost more than a check, so they are kept.
             if n >= self._next_forecast or self._surveyed == n:
                 self._next_forecast = int(n * _FORECAST_GROWTH)
-                self._forecasts |= starts(self.streaks.outcomes, n)
+                self._forecasts |= starts(outcomes, n)
             needed = None if fault else forecast(self.streaks, n, self.settings, self._forecasts)
         timed = needed is not None and seconds_per_draw is not None
         return Progress(
@@ -133,7 +134,8 @@ class Course:
             criteria=latest_results(self.streaks),
             draws_needed=needed,
             seconds_left=(needed - n) * seconds_per_draw if timed else None,  # type: ignore[operator]
-            trouble=fault.message if fault else None,
+            trouble=(impossible(outcomes.estimates, n) or fault.message) if fault else None,
+            skipped=frozenset(name for name, known in outcomes.known.items() if n not in known),
         )
 
     def _estimates(self, cut: int) -> Estimates:

@@ -17,11 +17,12 @@ from chainstop.errors import ConvergenceWarning, InputError, SettingError, descr
 from chainstop.report import Progress, Report, StoppedBy
 from chainstop.runs.course import Course
 from chainstop.settings import Settings
+from chainstop.verdict.causes.log_density import impossible
 from chainstop.verdict.entrance import SAVED, Entrance
 from chainstop.verdict.writing import build_report, unchecked_report
 from chainstop.views.holder import ShowsReport
 from chainstop.views.live import LiveStatus
-from chainstop.views.text import run_summary
+from chainstop.views.text import warning_text
 from chainstop.wording import plain
 
 if TYPE_CHECKING:
@@ -203,6 +204,7 @@ class LiveRun:
                         converged=course.stopped_by == "criteria",
                         stopped_by=self.stopped_by,
                         notes=self.notes,
+                        entrance=self.entrance,
                     )
             except KeyboardInterrupt:
                 if not self._finished:
@@ -268,6 +270,9 @@ class LiveRun:
         if fault and fault.final:
             self._told = True
             _log.warning("chainstop: this run cannot pass. %s", plain(fault.message))
+        elif fault and (cause := impossible(streaks.outcomes.estimates, checks[-1])):
+            self._told = True
+            _log.warning("chainstop: %s", plain(cause))
 
     def _fail(self, error: Exception) -> None:
         self.failure = (
@@ -291,4 +296,4 @@ class LiveRun:
 def warn_unless_converged(report: Report) -> None:
     """The one warning of a run that ended unconverged."""
     if not report.converged:
-        warn(plain(f"Not converged ({run_summary(report)}). {report.message}"), ConvergenceWarning)
+        warn(warning_text(report), ConvergenceWarning)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
+from chainstop.criteria.nested_rhat import MAX_NESTED_RHAT
 from chainstop.draws import Draws, Scalars
 from chainstop.draws.names import arviz_name
 from chainstop.draws.table import MemoryTable, Table
@@ -76,6 +77,8 @@ def check_draws(
     n = draws.length - cut
     every = _narrowed(n, settings.every)
     errors: dict[str, str] = {}
+    # Nested R-hat is made for many chains of a few draws each.
+    nested = all(c.measure is MAX_NESTED_RHAT.measure for c in settings.criteria)
 
     def checked(every: int) -> Streaks:
         deciding = range(n, max(every, LEAST_DRAWS) - 1, -every)[: settings.longest_streak][::-1]
@@ -89,7 +92,7 @@ def check_draws(
         else:
             estimates = _estimates(table, cut, settings)
         streaks = streaks_for(settings, estimates, every, errors)
-        if every >= min(settings.every, LEAST_DRAWS):
+        if nested or every >= min(settings.every, LEAST_DRAWS):
             _record_earlier(streaks, earlier, costly=not in_blocks)
             for at in deciding:
                 streaks.record(at, thrifty=False)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from chainstop.arrays import Floats, Ints
 from chainstop.estimates.cache import Estimates
-from chainstop.rule.faults import Fault, name_chains
+from chainstop.rule.faults import Fault, Kind, name_chains
 from chainstop.rule.outcomes import Outcomes
 from chainstop.stats.autocorr import tau_and_window
 from chainstop.stats.between import PARTS
@@ -22,6 +24,9 @@ _LEAST_DRAWS = 20
 #: A runaway's spread grows by the first factor from each fifth of the run to the next, and by the
 #: second in all. A tight starting ball grows as steadily, but not as far.
 _STEADY, _RUNAWAY = 2, 1e6
+
+#: Given one scalar's draws, its label and the number of scalars, words what it finds.
+_Test = Callable[[Estimates, Floats, str, int], str | None]
 
 
 def diagnose(outcomes: Outcomes, n: int) -> Fault | None:
@@ -44,15 +49,20 @@ def diagnose(outcomes: Outcomes, n: int) -> Fault | None:
         unequal = np.log(variances + 1e-6 * variances.mean(axis=1, keepdims=True)).var(axis=1) / tau
         start = np.ptp(moments.first, axis=1) + 1e-12 * abs(moments.origin[:, 0])
         grown = (moments.sd / start)[judged]
-        tests = (grown, _runaway), (apart, _apart), (unequal, _unequal), (tau, _unsettled)
-        for ranking, test in tests:
+        tests: dict[Kind, tuple[Floats, _Test]] = {
+            "runaway": (grown, _runaway),
+            "modes": (apart, _apart),
+            "spreads": (unequal, _unequal),
+            "drift": (tau, _unsettled),
+        }
+        for kind, (ranking, test) in tests.items():
             for column in judged[np.argsort(-ranking)[:_CANDIDATES]]:
                 x = scaled(estimates.values(n, np.array([column])), moments.exponent[[column]])[0]
                 message = test(
                     estimates, x - x[0, 0], estimates.scalars.labels[column], len(judged)
                 )
                 if message:
-                    return Fault("not_mixing", message, int(column))
+                    return Fault("not_mixing", kind, message, int(column))
     return None
 
 
@@ -76,8 +86,8 @@ def _apart(estimates: Estimates, x: Floats, label: str, scalars: int) -> str | N
     if estimates.chains == 1:
         return (
             f"The chain sits in different places at different times in {label}, and more draws "
-            "are unlikely to help soon. Drop the start if it is a transient (burn='auto'); if "
-            "there are several modes, use a sampler that can cross between them."
+            "are unlikely to help soon. Look for several modes, and use a sampler that can cross "
+            "between them."
         )
     return (
         f"{_against_the_rest(estimates, odd)} sit in different places in {label}, further apart "
@@ -117,8 +127,8 @@ def _unsettled(estimates: Estimates, x: Floats, label: str, _: int) -> str | Non
         else name_chains(estimates, np.arange(estimates.chains))
     )
     return (
-        f"τ of {label} grows in step with the run (it is {tau:,.0f} after {n:,} draws in {who}), "
-        "so more draws are unlikely to help soon. "
+        f"The autocorrelation time of {label} grows in step with the run (it is {tau:,.0f} after "
+        f"{n:,} draws in {who}), so more draws are unlikely to help soon. "
         + (
             "Look for an improper posterior, or a parameter that is not identified."
             if wanders
@@ -154,4 +164,4 @@ def _against_the_rest(estimates: Estimates, odd: Ints) -> str:
     if estimates.chains == 2:
         return name_chains(estimates, np.arange(2)).capitalize()
     others = f"the other {len(rest)}" if len(rest) > 4 else name_chains(estimates, rest)
-    return f"{name_chains(estimates, odd).capitalize()} on one side and {others} on the other"
+    return f"{name_chains(estimates, odd).capitalize()} on one side, and {others} on the other,"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from chainstop.report import StoppedBy
-from chainstop.wording import number, rounded
+from chainstop.wording import flag_for, number, rounded
 
 Way = Literal[
     "callback", "sample", "nutpie", "compiled", "numpyro", "emcee", "zeus", "ZeusStop", "Monitor",
@@ -48,12 +48,23 @@ class Entrance:
     def idata(self) -> str:
         return _RESULTS.get(self.way, "run.idata")
 
+    @property
+    def thinning(self) -> str:
+        """A sentence on the unit of the counts, or an empty string if it is the sampler's step."""
+        if self.thin_by == 1:
+            return ""
+        return (
+            f"All counts are in stored steps, of which each is {self.thin_by:,} of the sampler's."
+        )
+
     def setting(self, name: str, value: object, typed: str | None = None) -> str:
         """One of our settings as this user would write it. `typed` is its value in a shell."""
         keyword = f"{name}={value!r}"
         if self.reads_files:
-            return f"{keyword} (--{name.replace('_', '-')} {typed or value} in a shell)"
-        return f"chainstop.Stop({keyword})" if self.way == "callback" else keyword
+            return f"{keyword} ({flag_for(name)} {typed or value} in a shell)"
+        # In `sample`, var_names is PyMC's own.
+        in_stop = self.way == "callback" or (self.way, name) == ("sample", "var_names")
+        return f"chainstop.Stop({keyword})" if in_stop else keyword
 
     def judged_again(self, name: str, value: str, typed: str) -> str:
         """How to apply a setting, whose `value` is source code, to draws that exist."""
@@ -104,15 +115,15 @@ class Entrance:
             return "Run it again with a longer max_time."
         return "Run it again, and let it stop by itself."
 
-    def target_accept(self, library: str) -> str:
+    def target_accept(self, library: str, target: float) -> str:
         """How this user asks NUTS for smaller steps."""
         if self.way == "numpyro" or library == "numpyro":
-            return "NUTS(model, target_accept_prob=0.95)"
+            return f"NUTS(model, target_accept_prob={target})"
         if "stan" in library:
-            return "adapt_delta=0.95"
+            return f"adapt_delta={target}"
         if self.way in {"Monitor", "saved", "watch"} and not library:
-            return "target_accept=0.95 (adapt_delta in Stan)"
-        return "target_accept=0.95"
+            return f"target_accept={target} (adapt_delta in Stan)"
+        return f"target_accept={target}"
 
 
 SAVED = Entrance("saved")

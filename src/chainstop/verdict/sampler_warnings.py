@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from chainstop.arrays import Bools
 from chainstop.criteria import Criterion
 from chainstop.criteria.hamiltonian import MAX_DIVERGENCES, MIN_BFMI
 from chainstop.draws import Draws
@@ -31,12 +32,11 @@ def sampler_fault(
     for criterion in criteria:
         limit = f"{criterion.name}={number(criterion.threshold)}"
         if criterion.measure is MAX_DIVERGENCES.measure:
-            diverging = _statistic(draws, "diverging", start, stop)
+            diverging = diverged(draws, start, stop)
             if diverging is None:
                 continue
-            halves = np.array_split((diverging > 0).any(axis=-1), 2, axis=1)
-            found = sum(map(np.count_nonzero, halves))
-            final = found > 0 and criterion.threshold <= 0
+            halves = np.array_split(diverging, 2, axis=1)
+            final = bool(diverging.any()) and criterion.threshold <= 0
             if final or all(
                 half.sum() > 2 * criterion.threshold * half.size + _SPARE_DIVERGENCES
                 for half in halves
@@ -44,26 +44,27 @@ def sampler_fault(
                 why = "allows none" if final else "allows far fewer, and they keep coming"
                 return Fault(
                     "not_mixing",
-                    f"The run has {count(found, 'divergence')} in "
-                    f"{draws.chains * (stop - start):,} draws. {limit} {why}, so more draws "
-                    "cannot make it pass. Raise target_accept or reparameterise.",
+                    "divergences",
+                    f"The run has {tally(diverging)}. {limit} {why}, so more draws cannot make it "
+                    "pass.",
                     final=final,
                 )
         elif criterion.measure is MIN_BFMI.measure and stop - start >= 2 * _LEAST_FOR_BFMI:
-            energy = _statistic(draws, "energy", start, stop)
+            energy = statistic(draws, "energy", start, stop)
             if energy is None:
                 continue
             better = np.maximum(*map(bfmi, np.array_split(energy, 2, axis=1)))
             if better.min() < _HOPELESS_BFMI * criterion.threshold:
                 return Fault(
                     "not_mixing",
+                    "energy",
                     f"E-BFMI is {bfmi(energy).min():.2f}, far under {limit} in both halves of the "
                     "run, so more draws cannot make it pass. Reparameterise.",
                 )
     return None
 
 
-def _statistic(draws: Draws, name: str, start: int, stop: int) -> NDArray[Any] | None:
+def statistic(draws: Draws, name: str, start: int, stop: int) -> NDArray[Any] | None:
     """One numeric statistic as ``(chain, draw, step method)``."""
     held = draws.sample_stats.get(name)
     if held is None or held.dtype.kind not in "biuf":
@@ -71,17 +72,29 @@ def _statistic(draws: Draws, name: str, start: int, stop: int) -> NDArray[Any] |
     return np.asarray(held[:, start:stop]).reshape(draws.chains, stop - start, -1)
 
 
+def diverged(draws: Draws, start: int, stop: int) -> Bools | None:
+    """Which of draws `start` to `stop` diverged, if the sampler says."""
+    diverging = statistic(draws, "diverging", start, stop)
+    return None if diverging is None else np.asarray((diverging > 0).any(axis=-1))
+
+
+def tally(diverging: Bools) -> str:
+    """``48 divergences in 2,000 draws``."""
+    return f"{count(int(diverging.sum()), 'divergence')} in {diverging.size:,} draws"
+
+
 def sampler_warnings(draws: Draws, start: int, stop: int) -> list[str]:
     """Divergences, low E-BFMI and saturated tree depth among draws `start` to `stop`."""
-    diverging, energy, saturated, depth = (
-        _statistic(draws, name, start, stop)
-        for name in ("diverging", "energy", "reached_max_treedepth", "tree_depth")
+    diverging = diverged(draws, start, stop)
+    energy, saturated, depth = (
+        statistic(draws, name, start, stop)
+        for name in ("energy", "reached_max_treedepth", "tree_depth")
     )
     warnings = []
     total = draws.chains * (stop - start)
-    if diverging is not None and (found := int((diverging > 0).any(axis=-1).sum())):
+    if diverging is not None and diverging.any():
         warnings.append(
-            f"{count(found, 'divergence')} in {total:,} draws: the sampler may have missed part "
+            f"{tally(diverging)}: the sampler may have missed part "
             "of the posterior. Raise target_accept or reparameterise."
         )
     if energy is not None and stop - start > 2 and only_hamiltonian(draws.sample_stats):

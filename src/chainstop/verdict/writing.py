@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from chainstop.criteria import Criterion
-from chainstop.report import CriterionResult, Report, Status, StoppedBy
+from chainstop.report import CriterionResult, Report, StoppedBy
 from chainstop.rule.outcomes import Outcome, Outcomes
 from chainstop.rule.stillness import skipped
 from chainstop.rule.streaks import Streaks
 from chainstop.settings import Settings
+from chainstop.stats.energy import only_hamiltonian
 from chainstop.stats.ess import LEAST_DRAWS
-from chainstop.verdict.diagnosis import diagnose
-from chainstop.verdict.forecast import forecast, starts
+from chainstop.verdict.case import Case
+from chainstop.verdict.entrance import SAVED, Entrance
+from chainstop.verdict.message import on_converged, on_too_few, on_unconverged
 from chainstop.verdict.sampler_warnings import sampler_warnings
-from chainstop.views.text import shortfall
-from chainstop.wording import count, listing
+from chainstop.verdict.standing import is_built_in
 
 _UNEVALUATED = Outcome(math.nan, passed=False)
 
@@ -83,17 +85,18 @@ def build_report(
     converged: bool,
     stopped_by: StoppedBy | None,
     notes: Iterable[str] = (),
+    entrance: Entrance = SAVED,
 ) -> Report:
     """The report on the first `n` kept draws, which may run past the last check."""
     estimates = streaks.outcomes.estimates
     draws, total = estimates.table.draws, estimates.cut + n
     notes = [*notes, *draws.notes, *estimates.scalars.notes]
+    case = Case(streaks.outcomes, n, {}, settings, entrance, stopped_by)
     if n < LEAST_DRAWS:
         burn = min(estimates.cut, draws.length)
         return unchecked_report(
             settings,
-            f"No check ran: {count(max(n, 0), 'draw')} per chain"
-            f"{f' after a burn-in of {burn:,}' if burn else ''} is too few to judge.",
+            on_too_few(case).message,
             stopped_by=stopped_by,
             chains=draws.chains,
             draws=max(n, 0),
@@ -106,24 +109,26 @@ def build_report(
     }
     parameters = _parameters(streaks.outcomes, n)
     streaks.note_tau(n)
-    status, message, needed = _verdict(streaks, n, settings, results, converged)
-    amiss = streaks.outcomes.health(n).fault or status == "not_mixing" or not streaks.checks
+    case = replace(case, results=results)
+    verdict = on_converged(case) if converged else on_unconverged(case, streaks)
+    amiss = streaks.outcomes.health(n).fault or verdict.status == "not_mixing" or not streaks.checks
     warnings = [
-        *([message[0]] if amiss else []),
+        *([verdict.message] if amiss else []),
         *streaks.outcomes.errors.values(),
         *settings.registry.problems,
         *sampler_warnings(draws, estimates.cut, total),
         *_caveats(streaks.outcomes, n),
         *notes,
+        *([entrance.thinning] if entrance.thinning and not converged else []),
     ]
     return Report(
-        status=status,
+        status=verdict.status,
         stopped_by=stopped_by,
         chains=draws.chains,
         draws=n,
         burn=estimates.cut,
-        draws_needed=needed,
-        message=" ".join(message),
+        draws_needed=verdict.needed,
+        message=verdict.message,
         warnings=list(dict.fromkeys(warnings)),
         criteria=results,
         every=streaks.outcomes.every,
@@ -131,64 +136,13 @@ def build_report(
         plugins=dict(settings.registry.versions),
         history_columns=_history(streaks),
         parameter_columns=parameters,
+        meanings=_meanings(settings),
     )
 
 
-def _verdict(
-    streaks: Streaks,
-    n: int,
-    settings: Settings,
-    results: Mapping[str, CriterionResult],
-    converged: bool,
-) -> tuple[Status, list[str], int | None]:
-    """The status, the sentences of the message, and the forecast."""
-    if converged:
-        return "converged", ["Every criterion passed its consecutive checks."], None
-    failing = {name: result for name, result in results.items() if not result.passed}
-    missed = [
-        shortfall(c.name, results[c.name])
-        for c in streaks.outcomes.criteria
-        if c.name in failing and not c.passes(results[c.name].value)
-    ]
-    shortfalls = ["; ".join(missed) + "."] if missed else []
-    fault = diagnose(streaks.outcomes, n) if failing else None
-    if not streaks.checks and not (fault and streaks.outcomes.health(n).fault):
-        too_few = f"No check ran: {count(n, 'draw')} per chain is too few to judge."
-        return "undetermined", [too_few], None
-    if fault:
-        return fault.status, [fault.message, *shortfalls], None
-    broken = [name for name in failing if streaks.outcomes.known[name][n].raised]
-    if broken:
-        cause = f"{listing(broken)} could not be evaluated; mend it or turn it off."
-        return "undetermined", [cause, *shortfalls], None
-
-    needed = forecast(streaks, n, settings, starts(streaks.outcomes, n))
-    sentences = [
-        "The run needs more draws."
-        if needed is None
-        else f"The run needs about {_rounded(needed - n):,} more draws per chain.",
-        *shortfalls,
-    ]
-    waiting = [name for name, r in results.items() if r.passed and r.streak < r.consecutive]
-    done = [name for name in results if name not in failing and name not in waiting]
-    if waiting:
-        short = [f"{name} ({results[name].streak}/{results[name].consecutive})" for name in waiting]
-        sentences.append(f"Passing, but not yet for enough checks in a row: {listing(short, 9)}.")
-    if n < settings.min_draws:
-        sentences.append(f"min_draws asks for {settings.min_draws:,}.")
-    elif not failing and n < settings.least_live:
-        sentences.append(
-            f"A slow drift or a second mode can hide in a run this short, so the default rule "
-            f"waits for {settings.least_live:,} draws per chain; min_draws changes that."
-        )
-    if done:
-        sentences.append(f"Already passing: {listing(done, 9)}.")
-    return "needs_more_draws", sentences, needed
-
-
-def _rounded(draws: int) -> int:
-    """To two figures, which is more than a forecast can claim."""
-    return round(draws, 2 - len(str(draws)))
+def _meanings(settings: Settings) -> dict[str, str]:
+    own = (c for c in settings.criteria if c.description and not is_built_in(c))
+    return {criterion.name: str(criterion.description) for criterion in own}
 
 
 def _caveats(outcomes: Outcomes, n: int) -> list[str]:
@@ -196,8 +150,8 @@ def _caveats(outcomes: Outcomes, n: int) -> list[str]:
     caveats = []
     if estimates.chains == 1:
         caveats.append(
-            "A single chain cannot reveal a mode that it never visited; it was cut in four for "
-            "maxGR and minTz. Several chains from dispersed starts are safer."
+            "A single chain cannot reveal a mode that it never visited; it was cut in four to "
+            "compare its parts. Several chains from dispersed starts are safer."
         )
     elif len(estimates.members) == 1:
         caveats.append(
@@ -229,6 +183,10 @@ def _parameters(outcomes: Outcomes, n: int) -> dict[str, list[Any]]:
     stats = outcomes.stats(n)
     tau = stats.tau
     lag1 = outcomes.estimates.precision(n)[2, outcomes.health(n).judged]
+    # NUTS has had its warm-up, and thinning its draws only loses precision.
+    rough = (
+        np.zeros_like(tau) if only_hamiltonian(outcomes.estimates.table.draws.sample_stats) else tau
+    )
     with np.errstate(all="ignore"):
         columns = {
             "label": stats.labels,
@@ -243,7 +201,7 @@ def _parameters(outcomes: Outcomes, n: int) -> dict[str, list[Any]]:
             "lag1": lag1,
             "inflation": (1 + lag1) / (1 - lag1),
             # The rules of thumb in emcee's tutorial.
-            "suggested_burn": np.ceil(2 * tau),
-            "suggested_thin": np.maximum(np.floor(tau / 2), 1),
+            "suggested_burn": np.ceil(2 * rough),
+            "suggested_thin": np.maximum(np.floor(rough / 2), 1),
         }
     return {name: column.tolist() for name, column in columns.items()}

@@ -9,8 +9,9 @@ from html import escape
 from importlib import resources
 from typing import TYPE_CHECKING
 
-from chainstop.views.parameters import COLUMNS, Show, parameter_rows
-from chainstop.views.text import CRITERIA_HEADER, VERDICTS, criteria_rows, run_summary
+from chainstop.views.criteria import report_rows
+from chainstop.views.parameters import Show, columns_for, parameter_rows
+from chainstop.views.text import further_warnings, headline, run_summary
 from chainstop.wording import plain
 
 if TYPE_CHECKING:
@@ -71,7 +72,7 @@ def report_page(report: Report, title: str, galleries: Iterable[Gallery], show: 
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="{_POLICY}">
-<title>{VERDICTS[report.status]} · {escape(plain(title))}</title>
+<title>{headline(report)} · {escape(plain(title))}</title>
 <link rel="icon" href="data:,">
 <style>{_styles("report")}{_styles("page")}</style>
 </head>
@@ -101,10 +102,10 @@ def _heading(text: str, style: str = "cs-heading") -> str:
 
 
 def _verdict(report: Report) -> list[str]:
-    warnings = "".join(f"<li>{_text(w)}</li>" for w in report.warnings if w not in report.message)
+    warnings = "".join(f"<li>{_text(w)}</li>" for w in further_warnings(report))
     return [
         '<div class="cs-verdict">',
-        _heading(VERDICTS[report.status], "cs-headline"),
+        _heading(headline(report), "cs-headline"),
         f'<p class="cs-aside">{_text(run_summary(report))}</p>',
         f"<p>{_text(report.message)}</p></div>",
         f'<ul class="cs-warnings" aria-label="Warnings">{warnings}</ul>' if warnings else "",
@@ -112,26 +113,28 @@ def _verdict(report: Report) -> list[str]:
 
 
 def _criteria(report: Report) -> list[str]:
-    if not report.draws:
-        return []
     # The result comes second, so that a phone shows it without scrolling.
-    order = [CRITERIA_HEADER.index(name) for name in ("criterion", "result")]
-    order += [at for at in range(len(CRITERIA_HEADER)) if at not in order]
-    rows = []
-    for cells, result in zip(criteria_rows(report.criteria), report.criteria.values(), strict=True):
-        row = [_text(cells[at]) for at in order]
-        row[1] = f'<span class="cs-mark cs-{"pass" if result.passed else "fail"}">{row[1]}</span>'
-        rows.append(row)
-    header = [CRITERIA_HEADER[at] for at in order]
-    return [_heading("Criteria"), _table("Criteria", header, rows, {0, 1, len(order) - 1})]
+    header = ["criterion", "result", "worst", "value", "needs", "streak", "meaning"]
+    rows = [
+        [
+            _text(row.name),
+            f'<span class="cs-mark cs-{row.state.lower()}">{row.state}</span>',
+            *map(_text, (row.worst, row.value, row.needs, row.streak, row.meaning)),
+        ]
+        for row in report_rows(report)
+    ]
+    return [_heading("Criteria"), _table("Criteria", header, rows, {0, 1, 2, 6})] if rows else []
 
 
 def _parameters(report: Report, show: Show) -> list[str]:
-    rows, total = parameter_rows(report, show, COLUMNS), len(report.parameter_columns["label"])
+    rows, total = (
+        parameter_rows(report, show, columns_for(report)),
+        len(report.parameter_columns["label"]),
+    )
     if not rows:
         return []
     which = "worst first" if len(rows) == total else f"{len(rows):,} of {total:,}, worst first"
-    return [_heading(f"Parameters ({which})"), _parameter_table(rows)]
+    return [_heading(f"Parameters ({which})"), _parameter_table(report, rows)]
 
 
 def _reference(report: Report) -> list[str]:
@@ -139,17 +142,20 @@ def _reference(report: Report) -> list[str]:
     total = len(report.parameter_columns["label"])
     if not total:
         return []
-    key = "".join(f"<li><b>{c.heading}</b>: {c.meaning}</li>" for c in COLUMNS)
+    key = "".join(f"<li><b>{c.heading}</b>: {c.meaning}</li>" for c in columns_for(report))
     parts = [f"<details><summary>What the columns mean</summary><ul>{key}</ul></details>"]
     if total > _FEW:
         which = f"All {total:,}" if total <= _MOST_ROWS else f"The worst {_MOST_ROWS:,}"
-        table = _parameter_table(parameter_rows(report, _MOST_ROWS, COLUMNS))
+        table = _parameter_table(report, parameter_rows(report, _MOST_ROWS, columns_for(report)))
         parts.insert(0, f"<details><summary>{which} parameters</summary>{table}</details>")
     return parts
 
 
-def _parameter_table(rows: Sequence[Sequence[str]]) -> str:
-    header = ["parameter", *(f'<span title="{c.meaning}">{c.heading}</span>' for c in COLUMNS)]
+def _parameter_table(report: Report, rows: Sequence[Sequence[str]]) -> str:
+    header = [
+        "parameter",
+        *(f'<span title="{c.meaning}">{c.heading}</span>' for c in columns_for(report)),
+    ]
     return _table("Parameters", header, [[_text(cell) for cell in row] for row in rows], {0})
 
 

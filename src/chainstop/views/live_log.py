@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Mapping
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from chainstop.views.criteria import Row, progress_rows, report_rows
 from chainstop.views.live_screens import encodable
-from chainstop.views.live_text import final_title, outlook, progress_title, rows
+from chainstop.views.live_text import final_title, outlook, progress_title
 from chainstop.wording import plain
 
 if TYPE_CHECKING:
-    from chainstop.report import CriterionResult, Progress, Report
+    from chainstop.report import Progress, Report
 
 #: A check is logged when the run has grown by this factor, or after this many seconds.
 _GROWTH, _SECONDS = 1.25, 60.0
@@ -41,13 +42,13 @@ class LogStatus:
     def close(self, report: Report | None) -> None:
         self._write_check()
         if report is not None:
-            criteria = _criteria(report.criteria, running=False) if report.draws else []
+            criteria = _criteria(report_rows(report))
             self._write(final_title(report), *criteria, report.message)
 
     def _write_check(self) -> None:
         progress, self._unwritten = self._unwritten, None
         if progress is not None:
-            criteria = _criteria(progress.criteria, running=True)
+            criteria = _criteria(progress_rows(progress))
             self._write(progress_title(progress), *criteria, outlook(progress), progress.trouble)
 
     def _write(self, *fields: str | None) -> None:
@@ -62,8 +63,11 @@ class LogStatus:
                 self._target.flush()
 
 
-def _criteria(criteria: Mapping[str, CriterionResult], *, running: bool) -> list[str]:
+def _criteria(rows: Sequence[Row]) -> list[str]:
     return [
-        f"{name} {value}{f' at {worst}' if worst else ''} (needs {needs}, streak {streak})"
-        for name, value, needs, streak, _, worst in rows(criteria, running=running)
+        f"{row.name} skipped"
+        if row.state == "skipped"
+        else f"{row.name} {row.value}{f' at {row.worst}' if row.worst else ''} "
+        f"(needs {row.needs}{f', streak {row.streak}' if row.streak else ''})"
+        for row in rows
     ]

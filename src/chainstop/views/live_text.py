@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-import math
-import textwrap
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal
 
-from chainstop.views.text import CRITERIA_HEADER, VERDICTS, criteria_rows, run_summary, table
-from chainstop.wording import count, plain
+from chainstop.views.causes import DIVERGENCES
+from chainstop.views.criteria import Row, progress_rows, report_rows
+from chainstop.views.text import criteria_table, headline, run_summary, wrapped
+from chainstop.wording import count
 
 if TYPE_CHECKING:
-    from chainstop.report import CriterionResult, Progress, Report
+    from chainstop.report import Progress, Report
 
 Tone = Literal["title", "quiet", "good", "plain", "alarm"]
 Panel = list[tuple[Tone, str]]
 
 _TROUBLE_LINES = 4
+_TONES: dict[str, Tone] = {"pass": "good", "skipped": "quiet"}
 
 
 def duration(seconds: float) -> str:
@@ -34,7 +35,7 @@ def progress_title(progress: Progress) -> str:
 
 
 def final_title(report: Report) -> str:
-    return f"{VERDICTS[report.status]} ({run_summary(report)})"
+    return f"{headline(report)} ({run_summary(report)})"
 
 
 def outlook(progress: Progress) -> str:
@@ -46,47 +47,36 @@ def outlook(progress: Progress) -> str:
     return text if seconds is None else f"{text}, {duration(seconds)} left"
 
 
-def rows(criteria: Mapping[str, CriterionResult], *, running: bool) -> list[tuple[str, ...]]:
-    """The cells under `CRITERIA_HEADER`. Mid-run, a criterion with no value yet is waiting."""
-    cells: list[tuple[str, ...]] = []
-    for result, row in zip(criteria.values(), criteria_rows(criteria), strict=True):
-        name, value, needs, streak, _, worst = row
-        if running and math.isnan(result.value):
-            cells.append((name, "waiting", needs, streak, "", worst))
-        elif running and result.passed and not result.streak:
-            # A costly criterion that passed earlier, and has been skipped since.
-            cells.append((name, value, needs, streak, "waiting", worst))
-        else:
-            cells.append((name, value, needs, streak, "pass" if result.passed else "fail", worst))
-    return cells
-
-
 def progress_panel(progress: Progress, width: int) -> Panel:
     panel = _wrapped("title", f"chainstop: {progress_title(progress)}", width)
-    panel += _table(progress.criteria, width, running=True)
+    panel += _table(progress_rows(progress), width)
     panel += _wrapped("plain", outlook(progress), width, "  ")
     trouble = _wrapped("alarm", progress.trouble or "", width, "  ! ")
     return panel + trouble[:_TROUBLE_LINES]
 
 
 def final_panel(report: Report, width: int) -> Panel:
+    """An unconverged run's message is left to the warning that follows."""
     panel = _wrapped("title", f"chainstop: {final_title(report)}", width)
-    return panel + (_table(report.criteria, width, running=False) if report.draws else [])
+    panel += _table(report_rows(report), width)
+    diverged = [warning for warning in report.warnings if DIVERGENCES.match(warning)]
+    if report.converged:
+        return panel + _wrapped("alarm" if diverged else "plain", report.message, width, "  ")
+    return panel + [line for text in diverged for line in _wrapped("alarm", text, width, "  ! ")]
 
 
-def _table(criteria: Mapping[str, CriterionResult], width: int, *, running: bool) -> Panel:
-    header, *lines = table([CRITERIA_HEADER, *rows(criteria, running=running)], right=[1, 3])
-    panel: Panel = [("quiet", _cropped(f"  {header}", width))]
-    for result, line in zip(criteria.values(), lines, strict=True):
-        panel.append(("good" if result.passed else "plain", _cropped(f"  {line}", width)))
-    return panel
+def _table(rows: Sequence[Row], width: int) -> Panel:
+    if not rows:
+        return []
+    tones: list[Tone] = ["quiet", *(_TONES.get(row.state, "plain") for row in rows)]
+    lines = criteria_table(rows)
+    if max(map(len, lines)) > width:
+        lines = criteria_table(rows, meanings=False)
+    return [(tone, _cropped(line, width)) for tone, line in zip(tones, lines, strict=True)]
 
 
 def _wrapped(tone: Tone, text: str, width: int, bullet: str = "") -> Panel:
-    lines = textwrap.wrap(
-        plain(text), max(width, 8), initial_indent=bullet, subsequent_indent=" " * len(bullet)
-    )
-    return [(tone, _cropped(line, width)) for line in lines]
+    return [(tone, _cropped(line, width)) for line in wrapped(text, bullet, max(width, 8))]
 
 
 def _cropped(line: str, width: int) -> str:

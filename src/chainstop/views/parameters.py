@@ -50,6 +50,12 @@ COLUMNS = (
 )
 
 
+def columns_for(report: Report) -> list[Column]:
+    """All but the suggested burn-in and thinning, where the report suggests none."""
+    suggests = any(report.parameter_columns.get("suggested_burn", ()))
+    return [column for column in COLUMNS if suggests or not column.key.startswith("suggested")]
+
+
 def _two(value: float) -> float:
     return float(f"{value:.2g}")
 

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from chainstop.wording import count, number, plain
+from chainstop.views.causes import DIVERGENCES, leading_cause
+from chainstop.views.criteria import Row, report_rows
+from chainstop.wording import count, listing, number, plain
 
 if TYPE_CHECKING:
     from chainstop.report import CriterionResult, Report
@@ -24,8 +27,16 @@ STOPS = {
     "interrupt": "interrupted",
     "gave_up": "gave up",
 }
-CRITERIA_HEADER = ("criterion", "value", "needs", "streak", "result", "worst")
-_WIDTH = 80
+_INSTEAD = {
+    "divergences": "the sampler diverges",
+    "transient": "the start is a transient",
+    "strays": "stray chains",
+    "minus_inf": "the log probability is -inf",
+    "angle": "an angle may wrap",
+    "axes": "the axes may be out of order",
+}
+_WIDTH, _MEANING = 80, 22
+_CODE = re.compile(r"(\w+ = )?chainstop\.\w+\((?:[^()]|\([^()]*\))*\)|--[a-z-]+ \S+")
 
 
 def shortfall(name: str, result: CriterionResult) -> str:
@@ -45,19 +56,27 @@ def run_summary(report: Report) -> str:
     return ", ".join(parts)
 
 
-def criteria_rows(criteria: Mapping[str, CriterionResult]) -> list[tuple[str, ...]]:
-    """The cells under `CRITERIA_HEADER`."""
-    return [
-        (
-            plain(name),
-            number(result.value, result.threshold),
-            f"{result.comparison} {number(result.threshold)}",
-            f"{min(result.streak, result.consecutive)}/{result.consecutive}",
-            "pass" if result.passed else "FAIL",
-            plain(result.worst or ""),
-        )
-        for name, result in criteria.items()
-    ]
+def headline(report: Report) -> str:
+    """The status in words. Where length is not the trouble, it does not ask for more draws."""
+    cause = (leading_cause(report) or "") if report.status == "needs_more_draws" else ""
+    return f"Not converged: {_INSTEAD[cause]}" if cause in _INSTEAD else VERDICTS[report.status]
+
+
+def further_warnings(report: Report) -> list[str]:
+    """Those that say something which the message has not."""
+
+    def gist(warning: str) -> str:
+        return found[0] if (found := DIVERGENCES.match(warning)) else warning
+
+    return [warning for warning in report.warnings if gist(warning) not in report.message]
+
+
+def warning_text(report: Report) -> str:
+    """The verdict for a warning, which has no table to name the criteria in."""
+    unmet = [row.name for row in report_rows(report) if row.state in {"FAIL", "waiting"}]
+    return plain(f"Not converged ({run_summary(report)}). {report.message}") + (
+        f"\nUnmet in the report's table: {listing(unmet, 12)}." if unmet else ""
+    )
 
 
 def table(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> list[str]:
@@ -74,24 +93,54 @@ def table(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> list[str]
 
 def report_text(report: Report) -> str:
     """The verdict and what to do next, then the criteria, then the warnings."""
-    lines = [f"{VERDICTS[report.status]} ({run_summary(report)})", *_wrapped(report.message)]
-    if report.draws:
-        rows = table([CRITERIA_HEADER, *criteria_rows(report.criteria)], right=[1, 3])
-        lines += ["", *(f"  {row}" for row in rows)]
-    warnings = [warning for warning in report.warnings if warning not in report.message]
-    if warnings:
-        lines.append("")
-    for warning in warnings:
-        lines += _wrapped(warning, "  ! ")
+    lines = [*wrapped(f"{headline(report)} ({run_summary(report)})"), *wrapped(report.message)]
+    if rows := report_rows(report):
+        lines += ["", *_folded(rows)]
+    if warnings := further_warnings(report):
+        lines += ["", *(line for warning in warnings for line in wrapped(warning, "  ! "))]
     return "\n".join(lines)
 
 
-def _wrapped(text: str, bullet: str = "") -> list[str]:
-    return textwrap.wrap(
-        plain(text),
-        _WIDTH,
+def criteria_table(rows: Sequence[Row], *, meanings: bool = True) -> list[str]:
+    """The header, and one line for each row."""
+    cells = [("criterion", "meaning", "value", "needs", "result", "worst")]
+    for row in rows:
+        meaning = row.meaning if len(row.meaning) <= _MEANING else ""
+        result = f"wait {row.streak}" if row.state == "waiting" and row.streak else row.state
+        cells.append((row.name, meaning, row.value, row.needs, result, row.worst))
+    shown = cells if meanings else [(name, *rest) for name, _, *rest in cells]
+    return [f"  {line}" for line in table(shown, right=[2 if meanings else 1])]
+
+
+def _folded(rows: Sequence[Row]) -> list[str]:
+    """The table within the width. A long label is cut short only where nothing is wrong."""
+    header, *wide = criteria_table(rows)
+    lines, start = [header], header.rindex("worst")
+    for row, line in zip(rows, wide, strict=True):
+        if len(line) <= _WIDTH or not row.worst:
+            lines.append(line)
+        elif row.state == "pass" and start < _WIDTH - 8:
+            lines.append(f"{line[: _WIDTH - 3]}...")
+        else:
+            lines += [line[:start].rstrip(), f"at {row.worst}".rjust(_WIDTH)]
+        if len(row.meaning) > _MEANING:
+            lines += wrapped(row.meaning, "    ")
+    return lines
+
+
+def wrapped(text: str, bullet: str = "", width: int = _WIDTH) -> list[str]:
+    """Lines that keep a call or a flag whole where it fits, so that it can be copied."""
+    room = width - len(bullet)
+
+    def glued(code: re.Match[str]) -> str:
+        return code[0].replace(" ", "\0") if len(code[0]) < room else code[0]
+
+    lines = textwrap.wrap(
+        _CODE.sub(glued, plain(text)),
+        width,
         initial_indent=bullet,
         subsequent_indent=" " * len(bullet),
         break_long_words=False,
         break_on_hyphens=False,
     )
+    return [line.replace("\0", " ") for line in lines]

@@ -15,7 +15,7 @@ import numpy as np
 from chainstop.arrays import Floats
 from chainstop.draws.table import Table
 from chainstop.estimates.cache import Estimates
-from chainstop.runs.jumps import rests_before_jumps
+from chainstop.rule.jumps import rests_before_jumps
 from chainstop.stats.guard import Exponents, exponent_of, scaled
 from chainstop.stats.layout import vecdot
 

@@ -1,0 +1,51 @@
+"""An angle whose one peak shows as two, a whole turn apart."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from chainstop.arrays import Floats
+from chainstop.stats import ess_bulk
+from chainstop.verdict.case import Case
+
+_TURNS = {"2π": math.tau, "360": 360.0}
+#: The share of the draws that must lie on the second turn, and the most sd, in turns, of a peak.
+_LEAST_SHARE, _WIDEST = 0.01, 0.2
+#: Chains that have hardly moved can lie a turn apart by chance, so they must mix once wrapped.
+_LEAST_ESS = 50
+
+
+def wrapped_angle(case: Case) -> str | None:
+    for label, x in zip(*case.suspects, strict=True):
+        for name, turn in _TURNS.items():
+            if _wraps(x[:, case.n // 4 :] / turn):
+                return (
+                    f"The draws of {label} lie in places that are {name} apart, as an angle "
+                    "does when it wraps around. If it is an angle, they are one peak, which more "
+                    f"draws will not join. Bound {label} to one turn that is centred on the peak, "
+                    "or sample its sine and cosine."
+                )
+    return None
+
+
+def _wraps(x: Floats) -> bool:
+    """Whether ``(chain, draw)`` `x`, in turns, is one peak cut by the ends of its range, or copies of one."""
+    centre = np.angle(np.exp(1j * math.tau * x).mean()) / math.tau
+    turns = np.round(x - centre)
+    wrapped = x - centre - turns
+    found, counts = np.unique(turns, return_counts=True)
+    sd = wrapped.std()
+    if len(found) < 2 or np.sort(counts)[-2] < _LEAST_SHARE * x.size or not 0 < sd < _WIDEST:
+        return False
+    if (
+        x.std() < 1.5 * sd
+        or len(np.unique(x)) < 20
+        or not ess_bulk(wrapped) > max(_LEAST_ESS, 2 * len(x))
+    ):
+        return False
+    if np.ptp(x) <= 1 + 1e-6:
+        return bool(1 - np.ptp(x) < 0.2 * sd)
+    one, other = (wrapped[turns == turn].mean() for turn in found[np.argsort(-counts)[:2]])
+    return bool(abs(one - other) < min(0.03, 0.5 * sd))

@@ -1,0 +1,85 @@
+"""What the log density shows: chains where the posterior is zero, or next to it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from chainstop.arrays import Ints
+from chainstop.estimates.cache import Estimates
+from chainstop.rule.faults import name_chains
+from chainstop.verdict.case import Case
+
+#: A chain is far below the others by this many log units, and this many of their own sd.
+_NEGLIGIBLE, _SDS = 7, 5
+_LEAST_DRAWS = 40
+
+
+def impossible(estimates: Estimates, n: int) -> str | None:
+    """Chains whose log probability is -inf at the last of `n` kept draws."""
+    draws, last = estimates.table.draws, estimates.cut + n - 1
+    lp = draws.sample_stats.get("lp")
+    if lp is None or len(lp.shape) != 2:
+        return None
+    chains = np.flatnonzero(np.asarray(lp[:, last : last + 1]) == -np.inf)
+    if not len(chains):
+        return None
+    noun = "chain" if draws.ensemble is None else "walker"
+    who = f"every {noun}" if len(chains) == draws.chains else name_chains(estimates, chains)
+    always = (np.asarray(lp[:, :1])[chains] == -np.inf).all()
+    return (
+        f"The log probability is -inf for {who}"
+        f"{', and has been since the start of the run' if always else ''}. Draws from where the "
+        "posterior is zero mean nothing, however many there are. Start every "
+        f"{noun} inside the prior, at a point where the log probability is finite."
+    )
+
+
+def far_below(case: Case) -> str | None:
+    """Up to half of the chains, at rest where the density is negligible beside the others'."""
+    lp = case.log_density
+    if lp is None or len(lp) < 2 or case.n < _LEAST_DRAWS:
+        return None
+    late = lp[:, case.n // 2 :]
+    levels = np.median(late, axis=1)
+    upper = late[levels >= np.median(levels)]
+    level = np.median(upper)
+    gaps = level - levels
+    low = np.flatnonzero(gaps > max(_NEGLIGIBLE, _SDS * 1.4826 * np.median(abs(upper - level))))
+    if not len(low):
+        return None
+    earlier, later = (np.median(part, axis=1) for part in np.array_split(late[low], 2, axis=1))
+    if np.median((later - earlier) / gaps[low]) > 0.1:
+        return None  # they are still climbing
+    least, most = (f"{gap:,.0f}" for gap in (gaps[low].min(), gaps[low].max()))
+    depth = f"{np.median(gaps[low]):,.0f}" if np.ptp(gaps[low]) < 0.1 * gaps[low].min() else ""
+    verb, them = ("is", "it") if len(low) == 1 else ("are", "them")
+    return (
+        f"{name_chains(case.estimates, low).capitalize()} {verb} stranded "
+        f"{depth or f'{least} to {most}'} log units below the rest, away from them in "
+        f"{_furthest(case, low)}. The density there is negligible, and more draws are unlikely to "
+        f"bring {them} back. Restart {them} among the others, or drop {them} with "
+        f"{_without(case, low)}."
+    )
+
+
+def _furthest(case: Case, low: Ints) -> str:
+    moments, judged = case.estimates.moments(case.n), case.outcomes.health(case.n).judged
+    means, rest = moments.mean[judged], np.delete(np.arange(case.draws.chains), low)
+    offset = abs(means[:, low] - np.median(means[:, rest], axis=1, keepdims=True)).mean(axis=1)
+    spread = np.sqrt(np.median(moments.squares[judged][:, rest], axis=1))
+    return str(case.stats.labels[np.argmax(np.nan_to_num(offset / spread))])
+
+
+def _without(case: Case, low: Ints) -> str:
+    """The ``coords`` that select the other chains."""
+    chains = case.draws.chains
+    labels = case.draws.labels_of("chain", chains)
+    kept = np.delete(labels, low).tolist()
+    code, typed = repr(kept), ",".join(map(str, kept))
+    if len(kept) > 8 and np.array_equal(labels, np.arange(chains)):
+        if kept[-1] - kept[0] == len(kept) - 1:
+            code, typed = f"slice({kept[0]}, {kept[-1]})", f"{kept[0]}:{kept[-1]}"
+        else:
+            code = f"[c for c in range({chains}) if c not in {low.tolist()}]"
+            typed = typed if len(kept) <= 32 else f"{','.join(map(str, kept[:5]))},..."
+    return case.entrance.judged_again("coords", f"{{'chain': {code}}}", f"chain={typed}")

@@ -1,0 +1,79 @@
+"""Opening draws that are still on their way to the posterior."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from chainstop.arrays import Floats
+from chainstop.draws import Draws, Scalars, Selection
+from chainstop.draws.table import MemoryTable
+from chainstop.rule.burn import AutoBurnIn
+from chainstop.stats import summary
+from chainstop.stats.energy import only_hamiltonian
+from chainstop.stats.guard import exponent_of, scaled
+from chainstop.verdict.case import Case
+from chainstop.wording import listing, rounded
+
+_LEAST_DRAWS = 100
+#: What is left must look settled: an R-hat under this, and this many effective draws.
+_SETTLED_RHAT, _SETTLED_ESS = 1.1, 50
+#: Dropping the start must multiply a scalar's ESS, or divide its variance, by this much.
+_GAIN = 2
+
+
+def transient(case: Case) -> str | None:
+    """The start that ``burn="auto"`` would cut from the worst scalars, if cutting it mends them."""
+    draws, burn = case.draws, case.settings.burn
+    automatic = burn == "auto" or (burn is None and draws.auto_burn)
+    # A live run moves its own cut as it grows.
+    if case.n < _LEAST_DRAWS or (automatic and not case.entrance.reads_files):
+        return None
+    labels, x = case.suspects
+    x = scaled(x, exponent_of(x))
+    cut = _cut(x, case.log_density)
+    if not cut:
+        return None
+    # The end of a slow transient is hard to see, so later cuts are tried too.
+    cuts = [at for at in (cut, rounded(3 * cut // 2), 2 * cut) if at <= max(cut, 0.75 * case.n)]
+    left = {at: summary(x[..., at:].transpose(1, 2, 0)) for at in (0, *cuts)}
+    ess = {at: np.fmin(found["ess_bulk"], found["ess_tail"]) for at, found in left.items()}
+    cut = max(cuts, key=lambda at: ess[at].min())
+    before, after, rest = ess[0], ess[cut], left[cut]
+    shrinks = x.var(axis=(1, 2)) > _GAIN * x[..., cut:].var(axis=(1, 2))
+    # One wild draw from a heavy tail inflates the variance too, but is not where a chain began.
+    offsets = abs(x - np.median(x, axis=(1, 2), keepdims=True)).max(axis=1)
+    mended = (after > _GAIN * before) | (shrinks & (offsets[:, 0] > offsets.max(axis=1) / 2))
+    mended &= (rest["rhat"] < _SETTLED_RHAT) & (rest["ess_bulk"] > _SETTLED_ESS)
+    opening, usual = x[..., : max(1, cut // 4)], x[..., cut:]
+    spread = usual.std(axis=(1, 2))
+    astray = abs(opening.mean(axis=2) - usual.mean(axis=(1, 2))[:, None]).max(axis=1) > 2 * spread
+    mended &= astray | (opening.std(axis=(1, 2)) < spread / 3)
+    if not mended.any():
+        return None
+    finding = (
+        f"The first {cut:,} {'kept ' if case.estimates.cut else ''}draws are a transient, in which "
+        f"{listing(np.array(labels)[mended], 3)} had not yet settled."
+    )
+    if only_hamiltonian(draws.sample_stats):
+        return f"{finding} The warm-up was too short, so sample again with a longer one."
+    # A live run's result has lost its burn-in already.
+    total = cut + (case.estimates.cut if case.entrance.reads_files else 0)
+    again = case.entrance.judged_again("burn", str(total), str(total))
+    return f"{finding} Drop the start with {again}, and judge the rest."
+
+
+def _cut(x: Floats, lp: Floats | None) -> int:
+    """One pass cuts at most half of the draws, so a second follows if it went that far."""
+    n, cut = x.shape[-1], 0
+    every = 50 if n >= 1000 else 10
+    for _ in range(2):
+        stats = {} if lp is None else {"lp": lp[:, cut:]}
+        draws = Draws({"x": x[..., cut:].transpose(1, 2, 0)}, stats)
+        table = MemoryTable(draws, Scalars(draws, Selection()), x[..., cut:])
+        rule, found = AutoBurnIn(table, every), 0
+        for total in range(every, n - cut + 1, every):
+            found = rule.cut_at(total)
+        cut += found
+        if found < n / 3:
+            break
+    return cut
