@@ -82,7 +82,7 @@ class Report:
         message: What is so, for which parameters, and what to do next.
         every: Draws per chain between checks.
         plugins: The version of each plugin that was loaded, chainstop included.
-        meanings: The descriptions of the criteria that are not built in.
+        meanings: The descriptions of the criteria that are not built in, if any has one.
     """
 
     status: Status
@@ -99,7 +99,8 @@ class Report:
     plugins: dict[str, str | None]
     history_columns: Mapping[str, Sequence[Any]] = field(default_factory=lambda: {"draw": []})
     parameter_columns: Mapping[str, Sequence[Any]] = field(default_factory=lambda: {"label": []})
-    meanings: Mapping[str, str] = field(default_factory=dict)
+    # A plain default, since a report pickled without this field falls back on the class's.
+    meanings: Mapping[str, str] | None = None
 
     @property
     def converged(self) -> bool:
@@ -141,7 +142,7 @@ class Report:
             stored = json.loads(text)
             schema = stored["schema"]
             if schema <= SCHEMA:
-                stored.setdefault("meanings", {})
+                stored.setdefault("meanings", None)
                 values = {f.name: stored[_KEYS.get(f.name, f.name)] for f in fields(cls)}
                 values["criteria"] = {
                     name: CriterionResult(**{**result, "value": _number(result["value"])})

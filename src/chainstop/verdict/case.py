@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from chainstop.arguments import canonical
 from chainstop.arrays import Floats, Ints
 from chainstop.draws import Draws
 from chainstop.estimates.cache import Estimates
@@ -19,6 +20,7 @@ from chainstop.verdict.entrance import Entrance
 
 #: How many of the worst scalars are read again, by each of two measures.
 _SUSPECTS = 4
+_NOT_THE_RULE = {canonical(name) for name in ("progress", "max_time", "give_up")}
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,17 @@ class Case:
     def span(self) -> tuple[int, int]:
         """Where the kept draws start and stop among `draws`."""
         return self.estimates.cut, self.estimates.cut + self.n
+
+    def more_draws(self, total: int) -> str:
+        """The sentence that says how to get to `total` draws per chain, burn-in included."""
+        settings = self.settings
+        usual = {c.name for c in settings.registry.criteria.values() if c.default}
+        changed = (
+            settings.given is None
+            or bool(settings.given - _NOT_THE_RULE)
+            or usual != {c.name for c in settings.criteria}
+        )
+        return self.entrance.more_draws(self.draws.library, self.stopped_by, total, same=changed)
 
     @cached_property
     def stats(self) -> Stats:

@@ -83,26 +83,31 @@ class Entrance:
             return f"{_CAPS[self.way]}={length} was the cap"
         return ""
 
-    def more_draws(self, library: str, stopped_by: StoppedBy | None, total: int) -> str:
+    def more_draws(
+        self, library: str, stopped_by: StoppedBy | None, total: int, *, same: bool
+    ) -> str:
         """The sentence that says how to get to about `total` draws per chain, burn-in included.
 
         Args:
             library: The one that made the draws, where they say.
+            same: Whether there are settings to repeat, since a resumed run inherits none.
         """
         # A forecast is often half of what it takes, and a cap that is not reached costs nothing.
         cap, way = rounded(2 * total), self.way
+        again = ", giving the same settings again" if same else ""
         if way in {"callback", "sample", "nutpie"} or (
             way == "saved" and library in {"pymc", "nutpie"}
         ):
             raised = f", draws={cap}" if cap > _RESUME_CAP else ""
-            model = "PyMC model" if way == "saved" and library == "nutpie" else "model"
             line = f"idata = chainstop.sample(resume={self.idata}{raised})"
-            return f"Add them inside the {model} with {line}."
+            # nutpie samples Stan's models too.
+            lead = "For a PyMC model" if (way, library) == ("saved", "nutpie") else "To get more"
+            return f"{lead}, run {line} inside `with model:`{again}."
         if way in {"emcee", "zeus"} or (way == "saved" and library == "emcee"):
             extras = f", max_draws={cap}" if cap > _ENSEMBLE_CAP else ""
             extras += f", thin_by={self.thin_by}" if self.thin_by > 1 else ""
             line = f"run = chainstop.run_{'zeus' if way == 'zeus' else 'emcee'}(sampler{extras})"
-            return f"Add them with {line}, which goes on from the steps that the sampler holds."
+            return f"To go on from the steps that the sampler holds, run {line}{again}."
         if way == "ZeusStop":
             return f"Run zeus again, with nsteps={cap} in run_mcmc."
         if self.reads_files:

@@ -48,7 +48,7 @@ def on_too_few(case: Case) -> Verdict:
     limit = entrance.limit(case.stopped_by, burn + n, case.settings.max_time)
     settings = case.settings
     least = max(settings.least_live, settings.every * (settings.longest_streak + 1))
-    remedy = entrance.more_draws(draws.library, case.stopped_by, burn + least)
+    remedy = case.more_draws(burn + least)
     return Verdict(
         "undetermined",
         f"No check ran: {count(n, 'draw')} per chain{after} is too few to judge"
@@ -109,5 +109,5 @@ def _more(case: Case, needed: int | None) -> str:
             amount += f", counted in stored steps ({more * entrance.thin_by:,} before thinning)"
     limit = entrance.limit(case.stopped_by, length, case.settings.max_time)
     total = cut + (needed or 2 * case.n)
-    remedy = entrance.more_draws(case.draws.library, case.stopped_by, total)
+    remedy = case.more_draws(total)
     return f"It needs {amount}{f', and {limit}' if limit else ''}. {remedy}"

@@ -136,7 +136,7 @@ def build_report(
         plugins=dict(settings.registry.versions),
         history_columns=_history(streaks),
         parameter_columns=parameters,
-        meanings=_meanings(settings),
+        meanings=_meanings(settings) or None,
     )
 
 

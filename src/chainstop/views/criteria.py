@@ -50,9 +50,8 @@ def report_rows(report: Report) -> list[Row]:
     """None if no check ran. A run that lacks nothing but length gets a row for that."""
     if not report.history_columns["draw"]:
         return []
-    rows = [
-        _row(name, result, report.meanings.get(name)) for name, result in report.criteria.items()
-    ]
+    meanings = report.meanings or {}
+    rows = [_row(name, result, meanings.get(name)) for name, result in report.criteria.items()]
     if report.draws_needed and all(row.state == "pass" for row in rows):
         value, needs = f"{report.draws:,}", f">= {report.draws_needed:,}"
         rows.append(Row("draws", "least length of a run", value, needs, "", "waiting", ""))

@@ -36,7 +36,7 @@ _INSTEAD = {
     "axes": "the axes may be out of order",
 }
 _WIDTH, _MEANING = 80, 22
-_CODE = re.compile(r"(\w+ = )?chainstop\.\w+\((?:[^()]|\([^()]*\))*\)|--[a-z-]+ \S+")
+_CODE = re.compile(r"(\w+ = )?chainstop\.\w+\((?:[^()]|\([^()]*\))*\)|`with model:`|--[a-z-]+ \S+")
 
 
 def shortfall(name: str, result: CriterionResult) -> str:

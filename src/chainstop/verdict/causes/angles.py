@@ -11,8 +11,10 @@ from chainstop.stats import ess_bulk
 from chainstop.verdict.case import Case
 
 _TURNS = {"2π": math.tau, "360": 360.0}
-#: The share of the draws that must lie on the second turn, and the most sd, in turns, of a peak.
-_LEAST_SHARE, _WIDEST = 0.01, 0.2
+#: How many of the draws must lie on the second turn.
+_LEAST_DRAWS, _LEAST_SHARE = 20, 0.01
+#: The largest sd of a peak, in turns.
+_WIDEST = 0.2
 #: Chains that have hardly moved can lie a turn apart by chance, so they must mix once wrapped.
 _LEAST_ESS = 50
 
@@ -37,15 +39,14 @@ def _wraps(x: Floats) -> bool:
     wrapped = x - centre - turns
     found, counts = np.unique(turns, return_counts=True)
     sd = wrapped.std()
-    if len(found) < 2 or np.sort(counts)[-2] < _LEAST_SHARE * x.size or not 0 < sd < _WIDEST:
+    if len(found) < 2 or np.sort(counts)[-2] < max(_LEAST_DRAWS, _LEAST_SHARE * x.size):
         return False
-    if (
-        x.std() < 1.5 * sd
-        or len(np.unique(x)) < 20
-        or not ess_bulk(wrapped) > max(_LEAST_ESS, 2 * len(x))
-    ):
+    if not 0 < sd < min(_WIDEST, x.std() / 1.5) or len(np.unique(x)) < _LEAST_DRAWS:
+        return False
+    if not ess_bulk(wrapped) > max(_LEAST_ESS, 2 * len(x)):
         return False
     if np.ptp(x) <= 1 + 1e-6:
         return bool(1 - np.ptp(x) < 0.2 * sd)
-    one, other = (wrapped[turns == turn].mean() for turn in found[np.argsort(-counts)[:2]])
-    return bool(abs(one - other) < min(0.03, 0.5 * sd))
+    one, other = (wrapped[turns == turn] for turn in found[np.argsort(-counts)[:2]])
+    alike = 0.5 < one.std() / other.std() < 2
+    return bool(alike and abs(one.mean() - other.mean()) < min(0.03, 0.5 * sd))

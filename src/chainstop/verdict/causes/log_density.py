@@ -12,6 +12,8 @@ from chainstop.verdict.case import Case
 #: A chain is far below the others by this many log units, and this many of their own sd.
 _NEGLIGIBLE, _SDS = 7, 5
 _LEAST_DRAWS = 40
+#: A run has mixed once it is this many τ long.
+_MIXED = 20
 
 
 def impossible(estimates: Estimates, n: int) -> str | None:
@@ -44,7 +46,10 @@ def far_below(case: Case) -> str | None:
     upper = late[levels >= np.median(levels)]
     level = np.median(upper)
     gaps = level - levels
-    low = np.flatnonzero(gaps > max(_NEGLIGIBLE, _SDS * 1.4826 * np.median(abs(upper - level))))
+    limit = max(_NEGLIGIBLE, _SDS * 1.4826 * np.median(abs(upper - level)))
+    # Chains that have hardly moved understate the spread, and one may still be in a tail.
+    mixed = case.n > _MIXED * np.median(case.stats.tau)
+    low = np.flatnonzero(gaps > limit * (1 if mixed else 2.5))
     if not len(low):
         return None
     earlier, later = (np.median(part, axis=1) for part in np.array_split(late[low], 2, axis=1))
