@@ -81,8 +81,8 @@ def test_a_report_is_true_only_if_converged():
 def test_text_leads_with_the_verdict_and_what_to_do():
     lines = str(check(ar1(4, 2000, phi=0.9))).splitlines()
     assert lines[0] == "Not converged: needs more draws (4 chains of 2,000 draws)"
-    assert lines[1].startswith("The run needs about ")
-    assert "Already passing: minAfactor" in " ".join(lines)
+    assert lines[1].startswith("There are too few effective draws of x ")
+    assert "more draws per chain" in " ".join(lines)
 
 
 def test_names_cannot_steer_the_terminal():

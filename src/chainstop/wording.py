@@ -40,9 +40,10 @@ def listing(names: Sequence[Any] | NDArray[Any], most: int = 5) -> str:
     return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else "".join(words)
 
 
-def rounded(draws: int) -> int:
+def rounded(draws: int, *, up: bool = False) -> int:
     """To two figures, which is more than a forecast can claim."""
-    return round(draws, 2 - len(str(draws)))
+    unit = 10 ** max(0, len(str(draws)) - 2)
+    return unit * (math.ceil(draws / unit) if up else round(draws / unit))
 
 
 def flag_for(name: str) -> str:

@@ -6,6 +6,7 @@ from playwright.sync_api import sync_playwright
 
 import chainstop
 from chainstop import ChainstopError, plots
+from chainstop.views.criteria import report_rows
 
 HOSTILE = [
     "<script>window.hacked=1</script>",
@@ -79,7 +80,8 @@ def test_the_page_is_whole_offline_and_names_stay_text(tab, page_file, draws):
     report = chainstop.check(draws)
     assert report.message in tab.locator(".cs-verdict").inner_text()
     marks = tab.locator(".cs-mark").all_inner_texts()
-    assert marks == ["pass" if c.passed else "FAIL" for c in report.criteria.values()]
+    assert marks == [row.state for row in report_rows(report)]
+    assert {"pass", "FAIL"} <= set(marks)
     tab.get_by_text("All 11 parameters").click()
     names = tab.locator("details .cs-name").all_inner_texts()
     assert names[0] == HOSTILE[1]

@@ -61,7 +61,8 @@ def test_before_any_draws():
 def test_the_cap_warns_once_with_what_failed_and_by_how_much():
     monitor = Monitor(max_draws=320, burn=0)
     with pytest.warns(
-        ConvergenceWarning, match=r"minAfactor is [\d.]+ at x \(needs >= 40\)"
+        ConvergenceWarning,
+        match=r"(?s)x \(ESS \d+, of 400 needed\).*max_draws=320 was the cap.*minAfactor",
     ) as seen:
         assert monitor.update(ar1(4, 400, phi=0.95)) and monitor.update(ar1(4, 5))  # noqa: PT018
     assert len(seen) == 1

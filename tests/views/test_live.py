@@ -34,6 +34,7 @@ PROGRESS = chainstop.Progress(
     draws_needed=1200,
     seconds_left=600,
     trouble="Chain 2 is stuck.",
+    skipped=frozenset({"maxRhat", "minBulkESS"}),
 )
 HOSTILE = "<b>$x$[red]\x1b[2J\n" + "漢" * 60
 
@@ -82,11 +83,11 @@ def terminal(monkeypatch):
 def test_the_panel_shows_everything():
     assert [line for _, line in progress_panel(PROGRESS, 79)] == [
         "chainstop: 4 chains of 150 draws",
-        "  criterion     value  needs   streak  result   worst",
-        "  minAfactor     52.5  >= 40      2/5  pass     theta[Choate]",
-        "  maxGR          1.25  < 1.01     0/5  fail     mu",
-        "  maxRhat     waiting  < 1.01     0/5",
-        "  minBulkESS      450  >= 400     0/5  waiting  mu",
+        "  criterion   meaning                 value  needs   result    worst",
+        "  minAfactor  length / autocorr time   52.5  >= 40   wait 2/5  theta[Choate]",
+        "  maxGR       gap in chains' means     1.25  < 1.01  FAIL      mu",
+        "  maxRhat     chains differ (R-hat)          < 1.01  skipped",
+        "  minBulkESS  effective draws, bulk     450  >= 400  skipped   mu",
         "  forecast: about 1,200 draws, 10 min left",
         "  ! Chain 2 is stuck.",
     ]
@@ -140,7 +141,7 @@ def test_a_log_line_is_flushed_whole_and_the_file_left_open(tmp_path):
         status.close(None)
         assert not log.closed
     assert "minAfactor 52.5 at theta[Choate] (needs >= 40, streak 2/5)" in line
-    assert "maxRhat waiting" in line
+    assert "maxRhat skipped" in line
     assert line.endswith("about 1,200 draws, 10 min left | ? grows.")
 
 

@@ -200,7 +200,7 @@ class TestBlobs:
 
 def test_the_cap_counts_burn_in_and_warns_once():
     sampler = seeded()
-    with pytest.warns(ConvergenceWarning, match="minAfactor is") as caught:
+    with pytest.warns(ConvergenceWarning, match="(?s)was the cap.*minAfactor") as caught:
         run = run_emcee(sampler, ball(), max_draws=137, burn=20)
     assert [w.filename for w in caught] == [__file__]
     assert (run.report.stopped_by, run.report.burn, run.report.draws) == ("cap", 20, 117)

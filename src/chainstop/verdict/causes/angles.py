@@ -22,7 +22,7 @@ _LEAST_ESS = 50
 def wrapped_angle(case: Case) -> str | None:
     for label, x in zip(*case.suspects, strict=True):
         for name, turn in _TURNS.items():
-            if _wraps(x[:, case.n // 4 :] / turn):
+            if _wraps(x[:, case.n // 10 :] / turn):
                 return (
                     f"The draws of {label} lie in places that are {name} apart, as an angle "
                     "does when it wraps around. If it is an angle, they are one peak, which more "
@@ -33,7 +33,7 @@ def wrapped_angle(case: Case) -> str | None:
 
 
 def _wraps(x: Floats) -> bool:
-    """Whether ``(chain, draw)`` `x`, in turns, is one peak cut by the ends of its range, or copies of one."""
+    """Whether `x`, in turns, is one peak that its bounds cut, or copies of one."""
     centre = np.angle(np.exp(1j * math.tau * x).mean()) / math.tau
     turns = np.round(x - centre)
     wrapped = x - centre - turns
@@ -43,10 +43,13 @@ def _wraps(x: Floats) -> bool:
         return False
     if not 0 < sd < min(_WIDEST, x.std() / 1.5) or len(np.unique(x)) < _LEAST_DRAWS:
         return False
-    if not ess_bulk(wrapped) > max(_LEAST_ESS, 2 * len(x)):
+    bounded = np.ptp(x) <= 1 + 1e-6
+    # No chain can cross a bound, so each need only have mixed on its own side.
+    sides = wrapped.mean(axis=1, keepdims=True) if bounded else 0
+    if not ess_bulk(wrapped - sides) > max(_LEAST_ESS, 2 * len(x)):
         return False
-    if np.ptp(x) <= 1 + 1e-6:
+    if bounded:
         return bool(1 - np.ptp(x) < 0.2 * sd)
     one, other = (wrapped[turns == turn] for turn in found[np.argsort(-counts)[:2]])
     alike = 0.5 < one.std() / other.std() < 2
-    return bool(alike and abs(one.mean() - other.mean()) < min(0.03, 0.5 * sd))
+    return bool(alike and abs(one.mean() - other.mean()) < min(0.0225, 0.5 * sd))

@@ -17,7 +17,7 @@ from chainstop.wording import listing, rounded
 _LEAST_DRAWS = 100
 #: What is left must look settled: an R-hat under this, and this many effective draws.
 _SETTLED_RHAT, _SETTLED_ESS = 1.1, 50
-#: Dropping the start must multiply a scalar's ESS, or divide its variance, by this much.
+#: Dropping the start must multiply a scalar's ESS, or divide its range, by this much.
 _GAIN = 2
 
 
@@ -34,15 +34,15 @@ def transient(case: Case) -> str | None:
     if not cut:
         return None
     # The end of a slow transient is hard to see, so later cuts are tried too.
-    cuts = [at for at in (cut, rounded(3 * cut // 2), 2 * cut) if at <= max(cut, 0.75 * case.n)]
+    later = (rounded(at) for at in (3 * cut // 2, 2 * cut, case.n // 4, case.n // 2))
+    cuts = [cut, *(at for at in later if cut < at <= 0.75 * case.n)]
     left = {at: summary(x[..., at:].transpose(1, 2, 0)) for at in (0, *cuts)}
     ess = {at: np.fmin(found["ess_bulk"], found["ess_tail"]) for at, found in left.items()}
     cut = max(cuts, key=lambda at: ess[at].min())
     before, after, rest = ess[0], ess[cut], left[cut]
-    shrinks = x.var(axis=(1, 2)) > _GAIN * x[..., cut:].var(axis=(1, 2))
-    # One wild draw from a heavy tail inflates the variance too, but is not where a chain began.
+    # A brief transient hardly lowers the ESS of ranks, but begins far beyond every later draw.
     offsets = abs(x - np.median(x, axis=(1, 2), keepdims=True)).max(axis=1)
-    mended = (after > _GAIN * before) | (shrinks & (offsets[:, 0] > offsets.max(axis=1) / 2))
+    mended = (after > _GAIN * before) | (offsets[:, 0] > _GAIN * offsets[:, cut:].max(axis=1))
     mended &= (rest["rhat"] < _SETTLED_RHAT) & (rest["ess_bulk"] > _SETTLED_ESS)
     opening, usual = x[..., : max(1, cut // 4)], x[..., cut:]
     spread = usual.std(axis=(1, 2))
