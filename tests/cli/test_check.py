@@ -77,7 +77,7 @@ def test_a_crash_is_no_verdict(cli, saved, monkeypatch, crash):
     def fail(*args, **kwargs):
         raise crash
 
-    monkeypatch.setattr(saved, "check_draws", fail)
+    monkeypatch.setattr("chainstop.runs.saved.check_draws", fail)
     cli("check", saved["good"]).refused("--debug")
     assert cli("check", saved["good"], saved["short"], "--each").code == 2
     assert "Traceback" in cli("check", saved["good"], "--debug").err

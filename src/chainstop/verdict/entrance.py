@@ -111,7 +111,8 @@ class Entrance:
         if way == "ZeusStop":
             return f"Run zeus again, with nsteps={cap} in run_mcmc."
         if self.reads_files:
-            return f"Run the sampler to about {rounded(total, up=True):,} draws in all, and check again."
+            length = rounded(total, up=True)
+            return f"Run the sampler to about {length:,} draws in all, and check again."
         if way == "Monitor" and stopped_by is None:
             return "Go on calling update until it returns True."
         if stopped_by == "cap":
