@@ -34,7 +34,7 @@ def test_a_large_run_is_judged_on_the_cluster(cli, saved, monkeypatch):
 
 @pytest.mark.order_last
 def test_a_bad_address(cli, saved, monkeypatch):
-    monkeypatch.setattr("chainstop.cli.cluster._CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("chainstop.cli._CONNECT_SECONDS", 0.2)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         place = f"127.0.0.1:{deaf.getsockname()[1]}"

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from chainstop.cli import console
 from chainstop.cli.answer import INTERRUPTED, NOT_JUDGED, Answer, failure
 from chainstop.cli.invocation import Help, Invocation, read_invocation
-from chainstop.errors import ChainstopError
+from chainstop.errors import ChainstopError, SettingError, require
 
 __all__ = ["main"]
+
+_CONNECT_SECONDS = 10
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -43,12 +46,10 @@ def _answer(arguments: list[str]) -> Answer:
     try:
         invocation = read_invocation(arguments)
     except Help as asked:
-        return Answer(asked.text, 0)
-    if getattr(invocation.options, "scheduler", None) is None:
+        return Answer(str(asked).rstrip(), 0)
+    if (address := getattr(invocation.options, "scheduler", None)) is None:
         return _run(invocation)
-    from chainstop.cli.cluster import connected
-
-    with connected(invocation.options.scheduler):
+    with _connected(address):
         return _run(invocation)
 
 
@@ -63,3 +64,19 @@ def _run(invocation: Invocation) -> Answer:
         case _:
             from chainstop.cli.listing import run
     return run(invocation)
+
+
+@contextmanager
+def _connected(address: str) -> Iterator[None]:
+    """``--scheduler``: the rule uses whichever dask scheduler is active."""
+    if not address.strip():  # given none, dask would start a cluster of its own
+        raise SettingError("--scheduler needs an address, such as tcp://127.0.0.1:8786.")
+    distributed = require("distributed", "dask")
+    try:
+        # A default client that fails to connect would stay in dask's configuration.
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        cause = " ".join(str(error).split()).rstrip(".")
+        raise SettingError(f"Cannot use the dask scheduler at {address}: {cause}.") from error
+    with client, require("dask", "dask").config.set(scheduler=client.get):
+        yield

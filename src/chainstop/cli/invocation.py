@@ -25,9 +25,6 @@ from chainstop.settings import Settings, parse_settings, registry_for
 class Help(Exception):
     """The command line asks only for some text."""
 
-    def __init__(self, text: str) -> None:
-        self.text = text.rstrip()
-
 
 @dataclass(frozen=True)
 class Invocation:

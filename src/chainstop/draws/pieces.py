@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from chainstop.arrays import Bools, Floats, Ints
-from chainstop.draws.container import Draws
 from chainstop.stats.layout import copy_by_scalar
 
 
@@ -63,12 +62,6 @@ class Piece:
     name: str
     box: tuple[slice, ...]
     wanted: Ints | None
-
-
-def slabs(draws: Draws, pieces: Sequence[Piece], start: int, stop: int) -> Iterator[Any]:
-    """Each piece's box, read only as it is asked for."""
-    for piece in pieces:
-        yield draws.posterior[piece.name][(slice(None), slice(start, stop), *piece.box)]
 
 
 def assemble(pieces: Sequence[Piece], boxes: Any, out: Floats) -> Floats:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from chainstop.arrays import Bools, Floats, Ints
 from chainstop.draws.container import Draws
-from chainstop.draws.pieces import Piece, Variable, assemble, boxes_of, slabs
+from chainstop.draws.pieces import Piece, Variable, assemble, boxes_of
 from chainstop.errors import InputError, SettingError, suggest
 from chainstop.wording import listing
 
@@ -79,7 +79,8 @@ class Selection:
             import pandas as pd
 
             try:
-                found = np.arange(size)[pd.Index(labels).slice_indexer(*_parts(wanted))]
+                span = pd.Index(labels).slice_indexer(wanted.start, wanted.stop, wanted.step)
+                found = np.arange(size)[span]
             except (KeyError, TypeError) as error:
                 raise SettingError(f"coords: {wanted} does not fit {dim!r}: {error}") from error
         else:
@@ -109,10 +110,6 @@ class Selection:
 def _owners(label: str, available: Sequence[str]) -> list[str]:
     """The variables that `label` could be an element of."""
     return [name for name in available if label.startswith(f"{name}[") and label.endswith("]")]
-
-
-def _parts(span: slice) -> tuple[Any, Any, Any]:
-    return span.start, span.stop, span.step
 
 
 class Scalars:
@@ -253,9 +250,15 @@ class Scalars:
 
     def read(self, draws: Draws, start: int, stop: int, columns: Ints | None = None) -> Floats:
         """Draws `start` to `stop` of `columns`, as float64 of shape ``(scalar, chain, draw)``."""
-        pieces = self.pieces(columns)
         out = np.empty((self.size if columns is None else len(columns), draws.chains, stop - start))
-        return assemble(pieces, slabs(draws, pieces, start, stop), out)
+        return self.read_into(out, draws, start, columns)
+
+    def read_into(
+        self, out: Floats, draws: Draws, start: int, columns: Ints | None = None
+    ) -> Floats:
+        pieces, rows = self.pieces(columns), (slice(None), slice(start, start + out.shape[2]))
+        # Each box is read only as it is copied.
+        return assemble(pieces, (draws.posterior[p.name][(*rows, *p.box)] for p in pieces), out)
 
 
 def element_label(name: str, labels: Sequence[Any]) -> str:

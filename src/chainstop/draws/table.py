@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from chainstop.arrays import Bools, Floats, Ints
 from chainstop.draws import Draws, Scalars, Selection
-from chainstop.draws.pieces import assemble, slabs
 from chainstop.draws.roles import Roles
 
 
@@ -66,9 +65,7 @@ class Table:
         return fill_blanks(values, self.blank[wanted])
 
     def _fill(self, out: Floats, start: int) -> Floats:
-        pieces = self.scalars.pieces()
-        assemble(pieces, slabs(self.draws, pieces, start, start + out.shape[2]), out)
-        return fill_blanks(out, self.blank)
+        return fill_blanks(self.scalars.read_into(out, self.draws, start), self.blank)
 
 
 class MemoryTable(Table):

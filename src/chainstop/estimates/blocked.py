@@ -92,7 +92,9 @@ class BlockedEstimates(Estimates):
             ]
             shape = (len(columns), self.chains, span.stop - span.start)
             blank = self.table.blank[columns]
-            tasks.append((_Block(pieces, shape, blank, self.ensemble, self._join, wanted), boxes))
+            tasks.append(
+                (_BlockWork(pieces, shape, blank, self.ensemble, self._join, wanted), boxes)
+            )
         if _dask_backed(draws) or _scheduler_is_set():
             import dask
 
@@ -110,7 +112,7 @@ class BlockedEstimates(Estimates):
             )
 
 
-class _Block:
+class _BlockWork:
     """The work on one block, in a form that can be sent to another process."""
 
     def __init__(

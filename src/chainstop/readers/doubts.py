@@ -21,7 +21,7 @@ from chainstop.draws.names import (
     WEIGHT,
     folded,
 )
-from chainstop.readers.keys import Column, find
+from chainstop.readers.keys import Cells, find
 from chainstop.readers.lengths import kept_draws, noted
 from chainstop.wording import listing
 
@@ -76,7 +76,7 @@ def tempered(temperature: float) -> str | None:
     )
 
 
-def temperature_of(columns: Mapping[str, Column]) -> float | None:
+def temperature_of(columns: Mapping[str, Cells]) -> float | None:
     """Cobaya's temperature, by which it divides the log posterior and not its terms."""
     terms = [columns.get(name) for name in ("minuslogprior", "chi2", "minuslogpost")]
     found = [term for term in terms if term is not None and term.dtype.kind == "f"]
@@ -91,7 +91,7 @@ def temperature_of(columns: Mapping[str, Column]) -> float | None:
     return float(middle) if high - low < _TOLERANCE * middle else None
 
 
-def doubt_about(table: Mapping[str, Column]) -> str | None:
+def doubt_about(table: Mapping[str, Cells]) -> str | None:
     """Why a table cannot show convergence, if its columns say so."""
     columns = {name: column for name, column in table.items() if column.dtype.kind == "f"}
     if marks := [name for name in APPROXIMATION if name in columns]:
@@ -106,7 +106,7 @@ def doubt_about(table: Mapping[str, Column]) -> str | None:
     return tempered(temperature_of(columns) or 1)
 
 
-def warnings_about(columns: Mapping[str, Column]) -> list[str]:
+def warnings_about(columns: Mapping[str, Cells]) -> list[str]:
     notes = []
     if weights := find(columns, (*WEIGHT, *LOG_WEIGHT)):
         notes.append(f"{listing(weights)} was judged as a parameter: rows are not weighted.")
@@ -115,7 +115,7 @@ def warnings_about(columns: Mapping[str, Column]) -> list[str]:
     return notes
 
 
-def _weighs(name: str, columns: Mapping[str, Column]) -> bool:
+def _weighs(name: str, columns: Mapping[str, Cells]) -> bool:
     """Whether a column is unequal weights, rather than a parameter with such a name."""
     column = columns[name]
     if len(column) < _LEAST_ROWS or (column == column[0]).all():

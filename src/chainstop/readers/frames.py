@@ -11,7 +11,7 @@ from chainstop.draws import Draws
 from chainstop.draws.scalars import element_label
 from chainstop.errors import InputError
 from chainstop.readers.columns import check_distinct
-from chainstop.readers.keys import Column
+from chainstop.readers.keys import Cells
 from chainstop.readers.reader import NoDrawsYet
 from chainstop.readers.rows import from_rows
 from chainstop.readers.text.cells import number
@@ -35,7 +35,7 @@ def from_frame(frame: Any, *, alone: bool = True) -> Draws:
     return from_rows(dict(pairs), alone=alone)
 
 
-def _columns(name: str, series: Any) -> Iterator[tuple[str, Column]]:
+def _columns(name: str, series: Any) -> Iterator[tuple[str, Cells]]:
     """`series` as floats or text, or as one column for each element if its cells are arrays."""
     if series.dtype.kind in "biuf":
         yield name, series.to_numpy(float, na_value=np.nan)

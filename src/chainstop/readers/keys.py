@@ -10,24 +10,24 @@ from numpy.typing import NDArray
 
 from chainstop.draws.names import folded
 
-#: Floats, or text as objects.
-Column = NDArray[Any]
+#: One column: floats, or text as objects.
+Cells = NDArray[Any]
 
 
-def find(columns: Mapping[str, Column], names: Sequence[str]) -> list[str]:
+def find(columns: Mapping[str, Cells], names: Sequence[str]) -> list[str]:
     """The columns that go by one of the folded `names`, in their order."""
     found = [column for column in columns if folded(column) in names]
     return sorted(found, key=lambda column: names.index(folded(column)))
 
 
-def is_whole(column: Column) -> bool:
+def is_whole(column: Cells) -> bool:
     """Whether there is no fraction in `column`, so that it may label or count."""
     if column.dtype.kind == "O":
         return True
     return not any((part > np.floor(part)).any() for part in (column[:10], column))
 
 
-def levels_of(column: Column) -> tuple[Column, Column]:
+def levels_of(column: Cells) -> tuple[Cells, Cells]:
     """The distinct values in order, and each row's position among them."""
     if column.dtype.kind != "O":
         return np.unique(column, return_inverse=True)
@@ -36,7 +36,7 @@ def levels_of(column: Column) -> tuple[Column, Column]:
     return np.array(levels, object), np.fromiter(map(position.get, column), int, len(column))
 
 
-def codes_of(columns: Sequence[Column]) -> Column:
+def codes_of(columns: Sequence[Cells]) -> Cells:
     """A number from 0 for each combination of values in `columns`, by row."""
     codes = levels_of(columns[0])[1]
     for column in columns[1:]:
@@ -45,7 +45,7 @@ def codes_of(columns: Sequence[Column]) -> Column:
     return codes
 
 
-def occurrence(values: Column) -> Column:
+def occurrence(values: Cells) -> Cells:
     """How many times each value has appeared before."""
     order = values.argsort(kind="stable")
     seen = np.empty(len(values), dtype=int)

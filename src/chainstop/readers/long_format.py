@@ -10,10 +10,10 @@ from chainstop.draws import names as known
 from chainstop.draws.scalars import element_label
 from chainstop.errors import InputError
 from chainstop.readers.columns import check_distinct
-from chainstop.readers.keys import Column, codes_of, find, is_whole, levels_of, occurrence
+from chainstop.readers.keys import Cells, codes_of, find, is_whole, levels_of, occurrence
 
 
-def widened(table: Mapping[str, Column]) -> tuple[dict[str, Column], list[str]]:
+def widened(table: Mapping[str, Cells]) -> tuple[dict[str, Cells], list[str]]:
     """`table` with a row for each draw and a column for each scalar, and what to say of that."""
     columns = dict(table)
     chains = find(columns, (*known.CHAIN, *known.WALKER, "ensemble"))
@@ -57,7 +57,7 @@ def widened(table: Mapping[str, Column]) -> tuple[dict[str, Column], list[str]]:
     return dict(wide), notes
 
 
-def _variable_and_value(columns: Mapping[str, Column], ids: Sequence[str]) -> tuple[str, str]:
+def _variable_and_value(columns: Mapping[str, Cells], ids: Sequence[str]) -> tuple[str, str]:
     """The columns that hold a parameter's name and its value, if there are such."""
     values = [name for name in find(columns, known.VALUE) if columns[name].dtype.kind == "f"]
     texts = [n for n, column in columns.items() if column.dtype.kind == "O" and n and n not in ids]
@@ -72,7 +72,7 @@ def _variable_and_value(columns: Mapping[str, Column], ids: Sequence[str]) -> tu
 
 
 def _indices(
-    columns: Mapping[str, Column], draw: Column, named: Sequence[str], others: Sequence[str]
+    columns: Mapping[str, Cells], draw: Cells, named: Sequence[str], others: Sequence[str]
 ) -> list[str]:
     """Those of `others` that tell the rows of a draw apart, in the same way in every draw."""
     sizes = np.bincount(draw)
@@ -90,12 +90,12 @@ def _indices(
 
 
 def _cells(
-    draw: Column,
-    element: Column,
-    columns: Mapping[str, Column],
+    draw: Cells,
+    element: Cells,
+    columns: Mapping[str, Cells],
     labels: Sequence[str],
     ids: Sequence[str],
-) -> tuple[Column, list[str]]:
+) -> tuple[Cells, list[str]]:
     """The row of each ``(draw, element)``, both in the table's order."""
     sizes, notes = np.bincount(draw), []
     first = np.unique(element, return_index=True)[1]
@@ -118,7 +118,7 @@ def _cells(
     return cells[cells[:, 0].argsort()], notes
 
 
-def _spread(name: str, values: Column, labels: Mapping[str, Column]) -> list[tuple[str, Column]]:
+def _spread(name: str, values: Cells, labels: Mapping[str, Cells]) -> list[tuple[str, Cells]]:
     """A ``(draw, element)`` column as scalars, without the indices that merely repeat it."""
     own, chosen = list(labels), np.arange(values.shape[1])
     same = np.equal if values.dtype.kind == "O" else lambda a, b: (a == b) | ((a != a) & (b != b))
@@ -139,5 +139,5 @@ def _text(value: float | str) -> str:
     return value if isinstance(value, str) else "" if value != value else f"{value:.0f}"
 
 
-def _is_missing(column: Column) -> Column:
+def _is_missing(column: Cells) -> Cells:
     return np.asarray(column == "" if column.dtype.kind == "O" else np.isnan(column))

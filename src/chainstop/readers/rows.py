@@ -16,7 +16,7 @@ from chainstop.errors import InputError
 from chainstop.readers import interleaving
 from chainstop.readers.columns import from_columns
 from chainstop.readers.doubts import doubt_about, doubted, warnings_about
-from chainstop.readers.keys import Column, codes_of, find, is_whole, levels_of, occurrence
+from chainstop.readers.keys import Cells, codes_of, find, is_whole, levels_of, occurrence
 from chainstop.readers.lengths import noted, shortened, trimming_note, without_padding
 from chainstop.readers.long_format import widened
 from chainstop.readers.reader import NoDrawsYet
@@ -40,7 +40,7 @@ _FLAT_EXPORT = (
 )
 
 
-def from_rows(table: Mapping[str, Column], *, alone: bool) -> Draws:
+def from_rows(table: Mapping[str, Cells], *, alone: bool) -> Draws:
     """The run in a table's columns. `alone` says that no other file holds more chains."""
     columns, notes = widened(_without_warmup(_ungrouped(table)))
     columns = _without_warmup(columns)  # a long table may have held it as a variable
@@ -99,7 +99,7 @@ def from_rows(table: Mapping[str, Column], *, alone: bool) -> Draws:
     return without_padding(doubted(draws, doubt))
 
 
-def _is_counter(column: Column, name: str) -> bool:
+def _is_counter(column: Cells, name: str) -> bool:
     """Whether `column` rises in equal whole steps, or never falls and is named like a clock."""
     if len(column) < _LEAST_COUNTED or not column[0] < column[-1]:
         return False
@@ -110,14 +110,14 @@ def _is_counter(column: Column, name: str) -> bool:
     return bool((steps > 0).all() and (steps[1:-1] == steps[1]).all() and is_whole(column))
 
 
-def _counts_in_chains(column: Column, name: str, rows: Column, ends: Column) -> bool:
+def _counts_in_chains(column: Cells, name: str, rows: Cells, ends: Cells) -> bool:
     # The opening rows are enough to tell nearly every parameter from a counter.
     if not (np.diff(column[rows[0, :_LEAST_COUNTED]]) >= 0).all():
         return False
     return all(_is_counter(column[own[:end]], name) for own, end in zip(rows, ends, strict=True))
 
 
-def _repeated(rows: Column, ends: Column, repeats: Column, width: int) -> tuple[Column, Column]:
+def _repeated(rows: Cells, ends: Cells, repeats: Cells, width: int) -> tuple[Cells, Cells]:
     """`_rows_by_chain`'s result with each row as many times as `repeats` says."""
     chains = [own[:end] for own, end in zip(rows, ends, strict=True)]
     check_repeats(len(chains) * max(repeats[own].sum() for own in chains), width)
@@ -128,7 +128,7 @@ def _repeated(rows: Column, ends: Column, repeats: Column, width: int) -> tuple[
     return np.array([np.pad(own, (0, ends.max() - len(own)), "edge") for own in chains]), ends
 
 
-def _ungrouped(table: Mapping[str, Column]) -> dict[str, Column]:
+def _ungrouped(table: Mapping[str, Cells]) -> dict[str, Cells]:
     """Plain names for the columns of ``InferenceData.to_dataframe``, which are tuples."""
     columns = {}
     for name, column in table.items():
@@ -144,14 +144,14 @@ def _ungrouped(table: Mapping[str, Column]) -> dict[str, Column]:
     return columns
 
 
-def _first_unnamed(columns: Mapping[str, Column]) -> Column | None:
+def _first_unnamed(columns: Mapping[str, Cells]) -> Cells | None:
     """The first column after any index, if all are merely numbered, as by us, pandas or R."""
     names = [name for name in columns if name]
     numbered = names and all(re.fullmatch(r"(var_|V)?[0-9]+", name) for name in names)
     return columns[names[0]] if numbered else None
 
 
-def _without_warmup(columns: dict[str, Column]) -> dict[str, Column]:
+def _without_warmup(columns: dict[str, Cells]) -> dict[str, Cells]:
     for name in find(columns, known.WARMUP):
         if columns[name].dtype.kind == "f" and np.isin(columns[name], (0, 1)).all():
             kept = columns.pop(name) == 0
@@ -161,7 +161,7 @@ def _without_warmup(columns: dict[str, Column]) -> dict[str, Column]:
     return columns
 
 
-def _take_chain_columns(columns: dict[str, Column]) -> tuple[list[Column], bool]:
+def _take_chain_columns(columns: dict[str, Cells]) -> tuple[list[Cells], bool]:
     """Remove the columns that tell chains apart, outermost first. Also, are they walkers?"""
     walkers = [name for name in find(columns, known.WALKER) if is_whole(columns[name])]
     outer = [name for name in find(columns, known.CHAIN) if is_whole(columns[name])]
@@ -176,7 +176,7 @@ def _take_chain_columns(columns: dict[str, Column]) -> tuple[list[Column], bool]
     return [columns.pop(name) for name in names], bool(walkers)
 
 
-def _take_order(columns: dict[str, Column], keys: Sequence[Column]) -> tuple[Column, str]:
+def _take_order(columns: dict[str, Cells], keys: Sequence[Cells]) -> tuple[Cells, str]:
     """Remove the columns that count draws. Returns the one that orders rows, and its name."""
     size = len(next(iter((*columns.values(), *keys)), ()))
     chain = _numbered(keys)[1] if keys else np.zeros(size, dtype=int)
@@ -192,7 +192,7 @@ def _take_order(columns: dict[str, Column], keys: Sequence[Column]) -> tuple[Col
     return found[0] if found else (np.arange(size), "")
 
 
-def _could_count(column: Column, chain: Column) -> bool:
+def _could_count(column: Cells, chain: Cells) -> bool:
     """Whether `column` never repeats in a chain, or else counts up and starts again."""
     if not np.isfinite(column).all():
         return False
@@ -204,7 +204,7 @@ def _could_count(column: Column, chain: Column) -> bool:
     return bool(not chain.any() and len(rises) == 1 and restarts and np.ptp(column) >= 10)
 
 
-def _numbered(keys: Sequence[Column]) -> tuple[Column | None, Column]:
+def _numbered(keys: Sequence[Cells]) -> tuple[Cells | None, Cells]:
     """The chains' labels, if one column gives them, and each row's chain."""
     if len(keys) > 1:
         return None, codes_of(keys)
@@ -212,7 +212,7 @@ def _numbered(keys: Sequence[Column]) -> tuple[Column | None, Column]:
     return (labels.astype(int) if labels.dtype.kind == "f" else labels), chain
 
 
-def _rows_by_chain(chain: Column, order: Column, by: str) -> tuple[Column, Column]:
+def _rows_by_chain(chain: Cells, order: Cells, by: str) -> tuple[Cells, Cells]:
     """The row of each ``(chain, draw)``, a short chain repeating its last; and their lengths."""
     rows = np.lexsort((order, chain))
     repeated = (np.diff(chain[rows]) == 0) & (np.diff(order[rows]) == 0)

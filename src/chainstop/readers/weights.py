@@ -6,7 +6,7 @@ import numpy as np
 
 from chainstop.draws import names as known
 from chainstop.readers import limits
-from chainstop.readers.keys import Column, find
+from chainstop.readers.keys import Cells, find
 
 #: A parameter is seldom this far below its largest value, as nested sampling's weights are.
 _WIDE = 1e-8
@@ -16,7 +16,7 @@ def check_repeats(rows: float, width: int) -> None:
     limits.check_memory(8 * rows * width, "Repeated by their weights, the rows take")
 
 
-def take_repeats(columns: dict[str, Column], notes: list[str]) -> Column | None:
+def take_repeats(columns: dict[str, Cells], notes: list[str]) -> Cells | None:
     """Remove and return the column that counts how often each row repeats, if there is one."""
     for name in find(columns, known.WEIGHT):
         column = columns[name]
@@ -30,7 +30,7 @@ def take_repeats(columns: dict[str, Column], notes: list[str]) -> Column | None:
     return None
 
 
-def headerless_warning(first: Column) -> list[str]:
+def headerless_warning(first: Cells) -> list[str]:
     """What to say if the first column of a table without names looks like weights."""
     if first.dtype.kind != "f" or not len(first) or not (first >= 0).all() or not first.any():
         return []
@@ -48,5 +48,5 @@ def headerless_warning(first: Column) -> list[str]:
     ]
 
 
-def are_counts(weights: Column) -> Column:
+def are_counts(weights: Cells) -> Cells:
     return np.asarray(np.isfinite(weights) & (weights >= 0) & (weights == weights.round()))

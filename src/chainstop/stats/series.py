@@ -7,12 +7,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from chainstop.arguments import whole_number
 from chainstop.arrays import Floats
 from chainstop.errors import SettingError
 from chainstop.stats.guard import guarded
@@ -84,7 +84,7 @@ def large_lag_se(x: ArrayLike, max_lag: int | None = None) -> Floats:
 
 def white_noise_band(draws: int, chains: int = 1) -> tuple[float, float]:
     """−1/N ± 2/√N, which holds 95% of the rₖ of independent draws. More chains narrow it."""
-    draws, chains = _count("draws", draws, 1), _count("chains", chains, 1)
+    draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
     half = 2 / math.sqrt(chains * draws)
     return -1 / draws - half, -1 / draws + half
 
@@ -96,7 +96,7 @@ def lag1_limits(draws: int, chains: int = 1, *, sides: Literal[1, 2] = 2) -> tup
     """
     if sides not in (1, 2):
         raise SettingError(f"sides must be 1 or 2, not {sides!r}.")
-    draws, chains = _count("draws", draws, 3), _count("chains", chains, 1)
+    draws, chains = whole_number("draws", draws, 3), whole_number("chains", chains, 1)
     half = _DEVIATES[sides] * math.sqrt((draws - 2) / chains)
     return (-1 - half) / (draws - 1) if sides == 2 else -math.inf, (-1 + half) / (draws - 1)
 
@@ -135,7 +135,7 @@ def _by_lag(
     """The mean over chains of ``measure(centred series, lags)``, with the lags first."""
     array = as_chains(x)
     longest = max(array.shape[1] - 1, 0)
-    lags = longest if max_lag is None else _count("max_lag", max_lag, 0)
+    lags = longest if max_lag is None else whole_number("max_lag", max_lag, 0)
     if lags > longest:
         raise SettingError(f"max_lag is {lags}, but these draws have no lag beyond {longest}.")
     kernel = guarded(lambda block: measure(centred(block), lags).mean(1).T, lags + 1, power=power)
@@ -162,9 +162,3 @@ def _pearson(y: Floats, sums: Floats) -> Floats:
 def _check_form(form: str, *forms: str) -> None:
     if form not in forms:
         raise SettingError(f"form must be one of {', '.join(map(repr, forms))}, not {form!r}.")
-
-
-def _count(name: str, value: int, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-        raise SettingError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)

@@ -47,14 +47,11 @@ class Cases:
     def hard(self) -> dict[str, Draws]:
         """Healthy runs that a criterion may have reason to fail."""
         good = self._run()
+        variables = good.posterior.items()
         return {
             "heavy_tails": self._run(known.heavy_tails(*self._size)),
-            "tiny_scale": replace(
-                good, posterior={k: v * 1e-12 for k, v in good.posterior.items()}
-            ),
-            "large_offset": replace(
-                good, posterior={k: v + 1e6 for k, v in good.posterior.items()}
-            ),
+            "tiny_scale": replace(good, posterior={k: v * 1e-12 for k, v in variables}),
+            "large_offset": replace(good, posterior={k: v + 1e6 for k, v in variables}),
         }
 
     def degenerate(self) -> dict[str, Draws]:

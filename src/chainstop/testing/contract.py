@@ -5,20 +5,26 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import wraps
 from typing import Any
 
 from chainstop.arguments import whole_number
 from chainstop.criteria import Criterion
-from chainstop.draws import Draws
+from chainstop.draws import Draws, Scalars, Selection
+from chainstop.draws.convert import group_names, group_of
+from chainstop.draws.table import MemoryTable
 from chainstop.errors import ChainstopError, SettingError, describe, suggest
+from chainstop.estimates.cache import Estimates
+from chainstop.rule.outcomes import Outcomes
 from chainstop.settings import parse_settings
 from chainstop.testing.cases import Cases
-from chainstop.testing.trial import Trial, run_trial
 from chainstop.views.text import table
 from chainstop.wording import number, plain
 
 #: A significance test fails some healthy runs by design, so a healthy case gets this many seeds.
 _SEEDS = 3
+
+_EVERY = 50
 
 
 class ContractError(ChainstopError, AssertionError):
@@ -50,6 +56,25 @@ class Audit:
         needs = f"{criterion.comparison} {number(criterion.threshold)}"
         heading = f"{plain(criterion.name)} (needs {needs}) keeps the contract."
         return "\n".join([heading, *(f"  {row}" for row in table(rows, right=[1]))])
+
+
+@dataclass
+class Trial:
+    """What a criterion did with one run.
+
+    Attributes:
+        passed: Its own verdict. The rule also fails frozen chains and NaN by itself, which would
+            flatter the criterion, so that is left out.
+        error: What its measure raised.
+        unusable: Why the rule could not use what its measure returned.
+        altered: Whether it changed its input, or tried to.
+    """
+
+    value: float = math.nan
+    passed: bool = False
+    error: BaseException | None = None
+    unusable: str | None = None
+    altered: bool = False
 
 
 def check_criterion(
@@ -92,15 +117,15 @@ def check_criterion(
             )
 
     healthy = cases.healthy()
-    trials = {name: run_trial(criterion, run) for name, run in healthy.items()}
+    trials = {name: _trial(criterion, run) for name, run in healthy.items()}
     breaches = list(_inconsistencies(criterion, healthy["ar1"], trials["ar1"]))
     for name in healthy:
         for seed in range(1, _SEEDS):
             if not trials[name].passed:
-                trials[name] = run_trial(criterion, cases.healthy(seed)[name])
-    trials |= {name: run_trial(criterion, run) for name, run in (cases.hard() | faulty).items()}
+                trials[name] = _trial(criterion, cases.healthy(seed)[name])
+    trials |= {name: _trial(criterion, run) for name, run in (cases.hard() | faulty).items()}
     values = {name: trial.value for name, trial in trials.items()}
-    trials |= {name: run_trial(criterion, run) for name, run in cases.degenerate().items()}
+    trials |= {name: _trial(criterion, run) for name, run in cases.degenerate().items()}
 
     where: dict[str, list[str]] = {}
     for name, trial in trials.items():
@@ -139,7 +164,7 @@ def _inconsistencies(criterion: Criterion, run: Draws, first: Trial) -> Iterator
     """What would make the stop depend on more than the draws."""
     if not math.isfinite(first.value):
         return
-    again = run_trial(criterion, run).value
+    again = _trial(criterion, run).value
     if not math.isclose(again, first.value, rel_tol=1e-9):
         yield (
             f"It gave {first.value!r} and then {again!r} for the same draws. The rule may "
@@ -147,10 +172,44 @@ def _inconsistencies(criterion: Criterion, run: Draws, first: Trial) -> Iterator
         )
     elif criterion.separable:
         series = [run.posterior["mu"], *run.posterior["theta"].transpose(2, 0, 1)]
-        alone = [run_trial(criterion, replace(run, posterior={"x": x})).value for x in series]
+        alone = [_trial(criterion, replace(run, posterior={"x": x})).value for x in series]
         worst = max(alone) if criterion.above is None else min(alone)
         if not math.isclose(worst, first.value, rel_tol=1e-6):
             yield (
                 f"It is marked separable, but gives {first.value:.6g} for the scalars together "
                 f"and {worst:.6g} for the worst of them alone."
             )
+
+
+def _trial(criterion: Criterion, draws: Draws) -> Trial:
+    """One evaluation of a criterion, made as the rule makes it, with its measure watched."""
+    trial = Trial()
+
+    @wraps(criterion.measure)
+    def watched(**arguments: Any) -> Any:
+        before = _groups(arguments.get("idata"), copy=True)
+        try:
+            return criterion.measure(**arguments)
+        except (Exception, SystemExit) as error:
+            trial.error = error
+            trial.altered = isinstance(error, ValueError) and "read-only" in str(error)
+            return math.nan
+        finally:
+            after = _groups(arguments.get("idata"), copy=False)
+            trial.altered |= before.keys() != after.keys() or not all(
+                group.identical(after[name]) for name, group in before.items()
+            )
+
+    errors: dict[str, str] = {}
+    estimates = Estimates(MemoryTable(draws, Scalars(draws, Selection())), 0)
+    tried = replace(criterion, measure=watched)
+    outcomes = Outcomes([tried], estimates, min(_EVERY, max(1, draws.length // 6)), errors)
+    trial.value = outcomes.evaluate(tried, draws.length).value
+    trial.passed = criterion.passes(trial.value)
+    trial.unusable = errors.get(criterion.name)
+    return trial
+
+
+def _groups(idata: Any, *, copy: bool) -> dict[str, Any]:
+    names = [] if idata is None else group_names(idata)
+    return {name: group_of(idata, name).copy(deep=copy) for name in names}

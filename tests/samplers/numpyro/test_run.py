@@ -11,7 +11,6 @@ import pytest
 import chainstop
 from chainstop import ChainstopError, ConvergenceWarning, Criterion, Report, run_numpyro
 from chainstop.draws import as_draws
-from chainstop.samplers.numpyro.chains import Chains
 
 pytestmark = pytest.mark.order_last
 
@@ -77,6 +76,8 @@ def assert_first_draws(run, samples):
 @contextlib.contextmanager
 def compilations(jax):
     """Yields a list: how much JAX had traced and compiled after each advance of the chains."""
+    from chainstop.samplers.numpyro.chains import Chains
+
     events, totals, advance = [], [], Chains._advance
 
     def hear(event, duration, **details):

@@ -13,7 +13,7 @@ from chainstop.draws.names import CHAIN, DRAW, folded
 from chainstop.errors import InputError
 from chainstop.readers.columns import check_distinct
 from chainstop.readers.joining import each_of_several
-from chainstop.readers.keys import Column
+from chainstop.readers.keys import Cells
 from chainstop.readers.lengths import noted
 from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader
 from chainstop.readers.rows import from_rows
@@ -69,7 +69,7 @@ def _read_file(path: Path, files: int) -> Draws:
     return noted(from_rows(table, alone=files == 1), *notes)
 
 
-def _named(names: Sequence[str], grid: Grid) -> dict[str, Column]:
+def _named(names: Sequence[str], grid: Grid) -> dict[str, Cells]:
     """Columns by name. One without a name is an index if it is the first and whole."""
     margins = {at for at in grid.empty if not names[at]}
     if not any(names):  # between others, it is a parameter whose values are missing
@@ -86,7 +86,7 @@ def _named(names: Sequence[str], grid: Grid) -> dict[str, Column]:
     return {label: column for label, (_, column) in zip(labels, pairs, strict=True)}
 
 
-def _unwritten(table: dict[str, Column]) -> int:
+def _unwritten(table: dict[str, Cells]) -> int:
     """How many trailing rows are blank even in the column that counts draws."""
     counted = any(folded(name) in DRAW for name in table)
     if not counted or any(column.dtype.kind == "O" for column in table.values()):

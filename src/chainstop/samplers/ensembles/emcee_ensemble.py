@@ -11,7 +11,7 @@ import numpy as np
 from chainstop.errors import InputError, require
 from chainstop.samplers.ensembles.emcee_steps import QuietLogProb, Recorder, Step
 from chainstop.samplers.ensembles.emcee_store import Store
-from chainstop.samplers.ensembles.walkers import Steps, checked_start, require_continuation
+from chainstop.samplers.ensembles.walkers import Steps, checked_start
 
 
 class Ensemble:
@@ -56,15 +56,9 @@ class Ensemble:
                 or not np.array_equal(start.coords.astype(last.coords.dtype), last.coords)
             ):
                 start = last
-        if start is None:
-            raise InputError(
-                f"The sampler{whose} holds no steps to continue from, so it needs a start of shape "
-                f"{(sampler.nwalkers, sampler.ndim)}."
-            )
         given = start if isinstance(start, self._emcee.State) else Step(start, None, None, None)
-        coords = checked_start(given.coords, (sampler.nwalkers, sampler.ndim), whose)
-        if last is not None:
-            require_continuation(coords, last.coords, self.length, whose)
+        end = None if last is None else last.coords
+        coords = checked_start(given.coords, sampler, self.length, end, whose)
         # Like emcee, fall back on the sampler's random state if the start has no valid one.
         random = np.random.RandomState(0)
         try:

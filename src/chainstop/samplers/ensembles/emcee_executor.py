@@ -7,6 +7,7 @@ import traceback
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -64,8 +65,9 @@ class Dispatcher:
         try:
             for sampler, state in zip(samplers, states, strict=True):
                 pool = sampler.pool if self._threads else None
-                task = _Task(_stand_in(sampler, None, pool), sampler.iteration, state, options)
-                futures.append(self._executor.submit(_work, task, count, seconds))
+                # Bound to the function, or dask would take them apart in search of futures.
+                task = partial(_work, _stand_in(sampler, None, pool), state, **options)
+                futures.append(self._executor.submit(task, sampler.iteration, count, seconds))
             replies: list[_Reply] = [future.result() for future in futures]
         except BaseException as failure:
             for future in futures:
@@ -93,18 +95,14 @@ class Dispatcher:
         self._count = int(max(1, min(fitting, max(self._count, _GROWTH * count))))
 
 
-class _Task:
-    # Not a dataclass or a tuple, which dask would take apart in search of futures.
-    def __init__(self, sampler: Any, stored: int, state: Step, options: dict[str, Any]) -> None:
-        self.sampler, self.stored, self.state, self.options = sampler, stored, state, options
-
-
-def _work(task: _Task, count: int, seconds: float) -> _Reply:
+def _work(
+    sent: Any, state: Step, stored: int, count: int, seconds: float, **options: Any
+) -> _Reply:
     started = time.monotonic()
-    sampler = _stand_in(task.sampler, Recorder(None, task.stored), task.sampler.pool)
+    sampler = _stand_in(sent, Recorder(None, stored), sent.pool)
     # A thread may outlive an interrupted run, and must not then draw on the sampler's generator.
     sampler._random = np.random.RandomState(0)
-    taken = take_steps([sampler], [task.state], count, seconds, **task.options)
+    taken = take_steps([sampler], [state], count, seconds, **options)
     frames = "".join(traceback.format_tb(taken.error.__traceback__)) if taken.error else ""
     return _Reply(taken.steps[0], taken.error, frames, sampler._moves, time.monotonic() - started)
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from numpy.typing import NDArray
@@ -29,8 +29,8 @@ class Step:
 class Round:
     """The steps that each ensemble took, and the exception that cut them short, if one did."""
 
-    steps: list[list[Step]] = field(default_factory=list)
-    error: BaseException | None = None
+    steps: list[list[Step]]
+    error: BaseException | None
 
 
 class Recorder:

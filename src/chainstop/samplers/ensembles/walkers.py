@@ -118,8 +118,17 @@ class Walkers:
         return {name: to_dataset(part, part.posterior) for name, part in parts.items()}
 
 
-def checked_start(start: Any, shape: tuple[int, int], whose: str = "") -> NDArray[Any]:
-    """The walkers' first positions as floats, or an error saying what is wrong with them."""
+def checked_start(start: Any, sampler: Any, steps: int, last: Any, whose: str = "") -> NDArray[Any]:
+    """The walkers' first positions as floats, or an error saying what is wrong with them.
+
+    A new chain may not be spliced on to the `steps` that `sampler` holds, which end at `last`.
+    """
+    shape = sampler.nwalkers, sampler.ndim
+    if start is None:
+        raise InputError(
+            f"The sampler{whose} holds no steps to continue from, so it needs a start of shape "
+            f"{shape}."
+        )
     try:
         positions = np.asarray(start)
         if positions.dtype.kind != "f":
@@ -135,17 +144,13 @@ def checked_start(start: Any, shape: tuple[int, int], whose: str = "") -> NDArra
     if not np.isfinite(positions).all():
         walker = np.flatnonzero(~np.isfinite(positions).all(axis=1))[0]
         raise InputError(f"The start{whose} holds NaN or infinity, first at walker {walker}.")
-    return positions
-
-
-def require_continuation(start: NDArray[Any], last: NDArray[Any], steps: int, whose: str) -> None:
-    """Refuse a start that would splice a new chain on to the `steps` that a sampler holds."""
-    if not np.array_equal(start.astype(last.dtype), last):
+    if steps and not np.array_equal(positions.astype(last.dtype), last):
         raise InputError(
             f"The sampler{whose} already holds {steps:,} steps, and the start is not where they "
             "end. Leave the start out (None) to continue them, or call sampler.reset() to discard "
             "them."
         )
+    return positions
 
 
 def _by_walker(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:

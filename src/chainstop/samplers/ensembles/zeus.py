@@ -16,7 +16,7 @@ from chainstop.keywords import Keywords, shows_settings
 from chainstop.report import Report
 from chainstop.runs.live import Run
 from chainstop.samplers.ensembles.names import name_columns
-from chainstop.samplers.ensembles.walkers import Walkers, checked_start, require_continuation
+from chainstop.samplers.ensembles.walkers import Walkers, checked_start
 from chainstop.samplers.ensembles.zeus_store import growing_store
 from chainstop.settings import parse_settings
 from chainstop.verdict.entrance import Entrance
@@ -197,18 +197,10 @@ def _start(sampler: Any, start: Any) -> Any:
             "run_zeus needs one zeus.EnsembleSampler, not "
             + ("emcee's. Use run_emcee." if library == "emcee" else f"{type(sampler).__name__}.")
         )
-    shape = sampler.nwalkers, sampler.ndim
-    if start is None:
-        if sampler.state_X is None:
-            raise InputError(
-                "The sampler holds no steps to continue from, so it needs a start of shape "
-                f"{shape}."
-            )
+    if start is None and sampler.state_X is not None:
         return None
-    positions = checked_start(start, shape)
-    if sampler.samples.length:
-        require_continuation(positions, sampler.get_chain()[-1], sampler.samples.length, "")
-    return positions
+    steps = sampler.samples.length
+    return checked_start(start, sampler, steps, sampler.get_chain()[-1] if steps else None)
 
 
 def _callers(frame: FrameType | None) -> Iterator[FrameType]:

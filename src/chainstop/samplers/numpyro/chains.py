@@ -10,12 +10,14 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from chainstop.draws import Draws
 from chainstop.draws.roles import Roles
 from chainstop.errors import InputError, describe
-from chainstop.samplers.numpyro.fields import Block, Fields
+from chainstop.samplers.numpyro.fields import Fields, NamedDraws
 from chainstop.samplers.numpyro.inputs import model_of
 
 #: The most draws per chain that one call returns.
@@ -44,8 +46,6 @@ class Chains:
         extra_fields: Sequence[str],
         every: int,
     ) -> None:
-        import jax
-
         self._mcmc, self._args, self._kwargs = mcmc, args, kwargs
         self.kernel = _fresh(mcmc.sampler)
         self.count, self.thinning, self.room = mcmc.num_chains, mcmc.thinning, min(every, _ROOM)
@@ -92,14 +92,10 @@ class Chains:
 
     def skip(self, steps: int) -> None:
         """Take `steps` steps, and keep none."""
-        import jax
-
         self._states = jax.block_until_ready(self._advance(steps, steps)[0])
 
-    def draw(self, count: int) -> Block:
+    def draw(self, count: int) -> NamedDraws:
         """The next `count` draws of every chain."""
-        import jax
-
         states, collected = self._advance(count * self.thinning, 0)
         block = self._fields.named(self._by_chain(jax.device_get(collected), count))
         self._states = states
@@ -107,9 +103,6 @@ class Chains:
 
     def hand_back(self, draws: Draws, burn: int, length: int) -> None:
         """Leave the user's ``MCMC`` as a run of this length would have, for ``get_samples``."""
-        import jax
-        import jax.numpy as jnp
-
         if length <= burn:
             return
         mcmc, state = self._mcmc, self._states[0]
@@ -124,9 +117,6 @@ class Chains:
             mcmc._set_collection_params()
 
     def _start(self, keys: Any, init_params: Any) -> list[Any]:
-        import jax
-        import jax.numpy as jnp
-
         def start(inputs: tuple[Any, Any]) -> Any:
             key, params = inputs
             return self.kernel.init(
@@ -165,9 +155,6 @@ class Chains:
 
         Returns the state, the draws, and which discrete elements had moved by the first draw.
         """
-        import jax
-        import jax.numpy as jnp
-
         first, (steps, skipped), data = inputs
         args, kwargs = data if self._as_arguments else (self._args, self._kwargs)
         constrain = self._mcmc.postprocess_fn or self.kernel.postprocess_fn(args, kwargs)
@@ -199,7 +186,6 @@ class Chains:
 
     def _by_chain(self, groups: Sequence[Any], count: int) -> Mapping[str, Any]:
         """The first `count` rows of each group's arrays, as ``(chain, draw, ...)``."""
-        import jax
 
         def join(*arrays: Any) -> Any:
             if self._sequential:
@@ -222,9 +208,6 @@ def _fresh(kernel: Any) -> Any:
 
 def _typed_like(leaf: Any, after: Any) -> Any:
     """`leaf` in the type that a step gives it, or the second call would be compiled anew."""
-    import jax
-    import jax.numpy as jnp
-
     if not isinstance(leaf, jax.Array):
         leaf = jnp.asarray(leaf)
     weak = jax.typeof(leaf).weak_type and not after.weak_type

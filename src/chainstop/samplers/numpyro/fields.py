@@ -6,14 +6,18 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
+import jax
 import numpy as np
+from jax.tree_util import keystr, tree_leaves_with_path
+from numpyro.infer import NUTS
+from numpyro.infer.hmc import HMCState
 
 from chainstop.draws import Draws
 from chainstop.draws.names import arviz_name
 from chainstop.errors import InputError, SettingError
 
 #: Posterior and sample_stats arrays by name, each ``(chain, draw, ...)``.
-Block = tuple[dict[str, Any], dict[str, Any]]
+NamedDraws = tuple[dict[str, Any], dict[str, Any]]
 
 #: The fields of a state that are always collected.
 _STATS = (
@@ -26,8 +30,6 @@ class Fields:
     """The fields that ``MCMC.run`` would collect, and the statistics that warnings need."""
 
     def __init__(self, kernel: Any, extra_fields: Sequence[str]) -> None:
-        from numpyro.infer import NUTS
-
         if isinstance(extra_fields, str) or not all(isinstance(f, str) for f in extra_fields):
             raise SettingError(f"extra_fields must be a list of names, not {extra_fields!r}.")
         self._sample = kernel.sample_field
@@ -50,7 +52,7 @@ class Fields:
         fields = {self._sample: sites, **{name: _field(state, name) for name in self._extra}}
         return {"fields": fields, "stats": _statistics(state)}
 
-    def named(self, collected: Mapping[str, Any]) -> Block:
+    def named(self, collected: Mapping[str, Any]) -> NamedDraws:
         """Draws from `collect`, under the names that ArviZ expects."""
         fields, stats = collected["fields"], dict(collected["stats"])
         if "potential_energy" in stats:
@@ -79,8 +81,6 @@ class Fields:
         return {name: leaf for name, leaf in leaves.items() if leaf.dtype.kind in kinds}
 
     def _flat(self, field: str, tree: Any) -> dict[str, Any]:
-        import jax
-
         if field not in self._names:
             root = field if field != self._sample else "" if isinstance(tree, Mapping) else "x"
             self._names[field] = jax.tree.structure(tree), list(_leaves(tree, root))
@@ -89,8 +89,6 @@ class Fields:
 
 def _leaves(tree: Any, root: str) -> dict[str, Any]:
     """A pytree's arrays by dotted path."""
-    from jax.tree_util import keystr, tree_leaves_with_path
-
     return {
         ".".join(filter(None, [root, keystr(path, simple=True, separator=".")])): leaf
         for path, leaf in tree_leaves_with_path(tree)
@@ -106,8 +104,6 @@ def _field(state: Any, path: str) -> Any:
 
 def _statistics(state: Any) -> dict[str, Any]:
     """The statistics of the state, or of the Hamiltonian blocks of a Gibbs kernel's."""
-    import jax
-    from numpyro.infer.hmc import HMCState
 
     def is_hamiltonian(node: Any) -> bool:
         return isinstance(node, HMCState)

@@ -7,6 +7,10 @@ from collections.abc import Collection, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
+import jax
+from numpyro.infer.mcmc import MCMC, MCMCKernel
+from numpyro.util import is_prng_key
+
 from chainstop.arguments import canonical, whole_number
 from chainstop.errors import InputError, SettingError
 from chainstop.keywords import SETTINGS
@@ -51,9 +55,6 @@ def model_keywords(
 
 def as_mcmc(sampler: Any, options: Mapping[str, Any]) -> Any:
     """`sampler` if it is an ``MCMC``, or else one around that kernel."""
-    import jax
-    from numpyro.infer.mcmc import MCMC, MCMCKernel
-
     if "num_samples" in options:
         raise SettingError("The rule decides the number of draws. Set the cap with max_draws.")
     if isinstance(sampler, MCMC):
@@ -93,9 +94,6 @@ def as_mcmc(sampler: Any, options: Mapping[str, Any]) -> Any:
 
 def chain_keys(rng_key: Any, chains: int) -> Any:
     """The key of a single chain, or a key for each, as ``MCMC.run`` makes them."""
-    import jax
-    from numpyro.util import is_prng_key
-
     if isinstance(rng_key, Integral) and not isinstance(rng_key, bool):
         rng_key = jax.random.key(int(rng_key))
     if hasattr(rng_key, "shape") and is_prng_key(rng_key):

@@ -5,7 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
+import xarray as xr
+from numpyro import handlers
+from numpyro.distributions import Unit
+from numpyro.infer import init_to_sample
 
 from chainstop.draws import Draws
 from chainstop.draws.idata import to_idata
@@ -32,8 +37,6 @@ class Labels:
         kwargs: Mapping[str, Any],
         given: Mapping[str, Any],
     ) -> None:
-        import xarray as xr
-
         if unknown := set(given) - {"dims", "coords"}:
             raise SettingError(f"idata_kwargs takes dims and coords, not {min(unknown)!r}.")
         self.notes: list[str] = []
@@ -72,11 +75,6 @@ def _inspect(
     model: Any, args: tuple[Any, ...], kwargs: Mapping[str, Any]
 ) -> tuple[Dims, dict[str, Any]]:
     """Each site's dims, and the observed values. Traced, so that no prior is really sampled."""
-    import jax
-    from numpyro import handlers
-    from numpyro.distributions import Unit
-    from numpyro.infer import init_to_sample
-
     dims: Dims = {}
     as_given: dict[str, Any] = {}
 

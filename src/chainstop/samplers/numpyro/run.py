@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 from chainstop.arguments import whole_number
 from chainstop.draws.idata import posterior_of, set_group
@@ -13,12 +13,12 @@ from chainstop.keywords import Keywords, shows_settings
 from chainstop.runs.live import LiveRun, Run
 from chainstop.samplers.ending import run_to_end
 from chainstop.samplers.interrupts import CtrlC, interrupts_held
-from chainstop.samplers.numpyro.chains import Chains
-from chainstop.samplers.numpyro.inputs import MCMC_OPTIONS, as_mcmc, chain_keys, model_keywords
-from chainstop.samplers.numpyro.labels import Labels
 from chainstop.settings import split_settings
 from chainstop.verdict.entrance import Entrance
 from chainstop.views.live import open_status
+
+if TYPE_CHECKING:
+    from chainstop.samplers.numpyro.chains import Chains
 
 _OWN = {"max_draws", "model_kwargs", "init_params", "extra_fields", "idata_kwargs"}
 #: Compiled code cannot be interrupted, so it is entered for about this many seconds at a time.
@@ -55,6 +55,11 @@ def run_numpyro(
     started = time.monotonic()
     numpyro = require("numpyro", "numpyro")
     kernel = mcmc.sampler if isinstance(mcmc, numpyro.infer.MCMC) else mcmc
+    # These import JAX, which `from chainstop import run_numpyro` must do without.
+    from chainstop.samplers.numpyro.chains import Chains
+    from chainstop.samplers.numpyro.inputs import MCMC_OPTIONS, as_mcmc, chain_keys, model_keywords
+    from chainstop.samplers.numpyro.labels import Labels
+
     for_model = model_keywords(kernel, model_args, model_kwargs or {}, settings)
     parsed, foreign = split_settings(settings, _OWN | MCMC_OPTIONS | for_model)
     max_draws = whole_number("max_draws", max_draws, 1)

@@ -50,7 +50,7 @@ def copy_step(step: Any, model: Any) -> tuple[Any, list[Any]]:
     methods = {id(method) for method in methods_of(step)}
     common: dict[int, Any] = {}
 
-    class Writer(cloudpickle.Pickler):  # type: ignore[misc]
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         def persistent_id(self, item: Any) -> int | None:
             if (
                 isinstance(item, common_types)
@@ -61,16 +61,16 @@ def copy_step(step: Any, model: Any) -> tuple[Any, list[Any]]:
                 return id(item)
             return None
 
-    class Reader(pickle.Unpickler):
+    class Unpickler(pickle.Unpickler):
         def persistent_load(self, key: Any) -> Any:
             return common[key]
 
     buffer = io.BytesIO()
     try:
-        Writer(buffer).dump(step)
+        Pickler(buffer).dump(step)
         buffer.seek(0)
         with model:
-            copy = Reader(buffer).load()
+            copy = Unpickler(buffer).load()
     except Exception as error:
         raise CannotSteerError(
             f"on one core each chain needs a copy of the step method, which failed with "
