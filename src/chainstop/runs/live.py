@@ -69,6 +69,7 @@ class LiveRun:
         notes: Warnings for the report, to which an adapter may add.
         checkpoint: Where the adapter is to store the run as it goes, if anywhere.
         failure: Why checking has ended early or never began, as after a fault of ours.
+        resumed: Draws per chain that came from an earlier run, and that the sampler does not hold.
     """
 
     checkpoint: Checkpoint | None = None

@@ -14,13 +14,14 @@ from chainstop.estimates.blocked import BlockedEstimates, Meter, needs_blocks
 from chainstop.estimates.cache import Estimates
 from chainstop.keywords import Keywords, shows_settings
 from chainstop.readers.loading import draws_in
-from chainstop.report import Progress, Report
+from chainstop.report import Progress, Report, StoppedBy
 from chainstop.rule.streaks import Streaks
 from chainstop.runs.course import Course, burn_in_for, streaks_for
 from chainstop.runs.observers import Observers
 from chainstop.settings import Settings, parse_settings
 from chainstop.stats.ess import LEAST_DRAWS
 from chainstop.stats.layout import available_cores
+from chainstop.verdict.entrance import Entrance
 from chainstop.verdict.writing import build_report
 from chainstop.views.live import open_status
 
@@ -66,9 +67,19 @@ def load(data: Any, settings: Settings) -> Draws:
 
 
 def check_draws(
-    draws: Draws, settings: Settings, *, full_history: bool = False, meter: Meter | None = None
+    draws: Draws,
+    settings: Settings,
+    *,
+    full_history: bool = False,
+    meter: Meter | None = None,
+    ending: Entrance | None = None,
 ) -> Report:
-    """`check`. With `full_history`, the history also samples the earlier checks."""
+    """`check`. With `full_history`, the history also samples the earlier checks.
+
+    Args:
+        ending: The call whose run would end with these draws, by the criteria or at its cap. It is
+            for that call to tell the observers, if the run does end.
+    """
     settings = settings.for_run(draws)
     scalars = Scalars(draws, settings.selection)
     in_blocks = needs_blocks(draws, scalars)
@@ -106,6 +117,9 @@ def check_draws(
         if as_live.satisfied():
             streaks, converged = as_live, True
     converged = converged and n >= settings.least_saved
+    if ending:
+        why: StoppedBy = "criteria" if converged else "cap"
+        return build_report(streaks, n, settings, converged=converged, stopped_by=why)
     report = build_report(streaks, n, settings, converged=converged, stopped_by=None)
     observers = Observers(settings, errors)
     if streaks.checks and observers.want_checks:

@@ -34,6 +34,9 @@ def carry(error: BaseException, run: Run, advice: str) -> None:
 
 def ended_in_tuning(live: LiveRun) -> None:
     """Make that the message of a run that has no draws to judge."""
+    if live.resumed:
+        live.notes.append("The run ended while its chains were settling, so no draws were added.")
+        return
     live.failure = "Not every chain had finished tuning, so there is no posterior, only warm-up."
     if live.stopped_by == "time":
         live.failure += " Give it a longer max_time, or fewer draws in tune."

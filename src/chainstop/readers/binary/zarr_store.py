@@ -151,4 +151,16 @@ def _read(path: Path, budget: int) -> Draws:
         return draws_of(posterior, group("sample_stats", budget), groups, budget)
 
 
+def datasets(path: Path) -> dict[str, Any]:
+    """Every group of a saved InferenceData, loaded, with its root as "". None of a ZarrTrace."""
+    loaded = {}
+    with _browsed(path) as (top, prefix):
+        names = [name for name, facts in _children(top) if "shape" not in facts]
+        for name in () if zarr_trace.STATE in names else ("", *names):
+            _screened(top / name if name else top)
+            with _open(path, prefix + name or None) as group:
+                loaded[name] = group.compute()
+    return loaded
+
+
 ZARR = Reader("Zarr", _recognises, each_array_file(_read), strict=True)

@@ -43,12 +43,18 @@ class TracePoller:
         self._deadline = started + (settings.max_time or math.inf)
         burn = settings.burn if isinstance(settings.burn, int) else 0
         checks = max(settings.longest_streak, math.ceil(settings.least_live / settings.every))
-        self._first_possible_stop = min(cap, burn + checks * settings.every)
         self._first_check = min(cap, settings.every)
+        least = burn + checks * settings.every - live.resumed
+        self._first_possible_stop = min(cap, max(least, self._first_check))
         self._pace = math.inf  # seconds per draw of the slowest chain, erring on the fast side
         self._keeper = live.checkpoint and SnapshotKeeper(
             live.checkpoint, layout, live, self._keep_latest
         )
+
+    @property
+    def _fed(self) -> int:
+        """The sampler's draws that the live run has."""
+        return self._live.length - self._live.resumed
 
     def follow(self, ctrl_c: CtrlC) -> None:
         """Sample until the live run halts or Ctrl-C is pressed, and leave no chain running."""
@@ -105,7 +111,7 @@ class TracePoller:
         # Draws made during these checks may be past the stop, and may slow the checks down.
         enough = snapshot.length * (1 if self._sampler.crowded else _HEAD_START)
         with self._sampler.paused_after(self._until(max(self._first_possible_stop, enough))):
-            block = self._layout.draws(snapshot, live.length)
+            block = self._layout.draws(snapshot, self._fed)
             return live.feed(block.posterior, block.sample_stats)
 
     def _until(self, length: float) -> float:
@@ -117,8 +123,8 @@ class TracePoller:
 
     def _keep_latest(self) -> None:
         snapshot = self._sampler.latest
-        if snapshot.length > self._live.length:
-            block = self._layout.draws(snapshot, self._live.length)
+        if snapshot.length > self._fed:
+            block = self._layout.draws(snapshot, self._fed)
             self._live.keep(block.posterior, block.sample_stats)
 
     def _wait(self, snapshot: Snapshot) -> float:
@@ -131,7 +137,10 @@ class TracePoller:
             wait = max(wait, 2 * cost)
         else:
             # Over a run of T seconds, looks w apart cost cT/w and overshoot by about w.
-            wait = max(self._until(self._live.next_check), math.sqrt(2 * cost * sampling))
+            wait = max(
+                self._until(self._live.next_check - self._live.resumed),
+                math.sqrt(2 * cost * sampling),
+            )
             wait = min(wait, max(self._until(self._cap), 2 * cost))
         # The pace changes during tuning, so no wait may be longer than the run so far.
         wait = min(wait, max(sampling, 2 * cost), max(_LONGEST_WAIT, 20 * cost))

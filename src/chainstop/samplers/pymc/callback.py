@@ -42,6 +42,7 @@ class Callback:
     Args:
         started: The ``time.monotonic()`` from which ``max_time`` counts, if not the first draw.
         on_live: Called with each live run, before any draw is fed to it.
+        open_live: Makes each live run, from the arguments of `LiveRun`.
 
     Attributes:
         latest: The latest run, or the report of one that is not live.
@@ -53,8 +54,10 @@ class Callback:
         *,
         started: float | None = None,
         on_live: Callable[[LiveRun], None] | None = None,
+        open_live: Callable[..., LiveRun] = LiveRun,
     ) -> None:
         self._settings, self._started, self._on_live = settings, started, on_live
+        self._open_live = open_live
         self.latest: LiveRun | Judged | Report = unchecked_report(settings, NEVER_CALLED)
         #: The steering of each run in progress, by the id of each of its traces.
         self._steering: dict[int, Workers | Turns] = {}
@@ -86,7 +89,7 @@ class Callback:
                 self.latest, self._unsteered = unchecked_report(self._settings, _TAKEN), traces
                 return
             to_say = notices(sampling.loop["step"])
-            run = PymcRun(sampling, self._settings, self._forget, self._started)
+            run = PymcRun(sampling, self._settings, self._forget, self._started, self._open_live)
             steering = Workers(run) if sampling.parallel else Turns(run, draw.chain, self)
         except ChainstopError:
             raise

@@ -166,7 +166,8 @@ class Workers:
         steps, self._steps = [step for step in self._steps if step.length < total], []
         if not steps:
             return
-        kept = run.live.length if run.live.stopped_by else run.shortest - run.sampling.tune
+        live = run.live
+        kept = live.length - live.resumed if live.stopped_by else run.shortest - run.sampling.tune
         self._problems = ["a second Ctrl-C cut it short"]
         with interrupts_held(insistent=True, deliver=False):
             for step in steps:

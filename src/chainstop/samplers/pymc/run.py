@@ -47,11 +47,12 @@ class PymcRun:
         settings: Settings,
         on_end: Callable[[list[Any]], None],
         started: float | None = None,
+        open_live: Callable[..., LiveRun] = LiveRun,
     ) -> None:
         self.sampling, self._on_end = sampling, on_end
         require_names(sampling.loop, "start")
         self._reader = TraceReader(sampling.traces, sampling.tune, sampling.loop["start"])
-        self.live = LiveRun(
+        self.live = open_live(
             settings,
             self._reader.template(sampling.idata_kwargs),
             max_draws=sampling.total - sampling.tune,
@@ -61,7 +62,9 @@ class PymcRun:
             workers=min(sampling.cores, len(sampling.traces), available_cores()),
             entrance=Entrance("callback"),
         )
-        self.due = sampling.tune + self.live.next_check
+        #: A trace's length less the live run's, at the same draw.
+        self._ahead = sampling.tune - self.live.resumed
+        self.due = self._ahead + self.live.next_check
         # PyMC raises if there are no draws, and ArviZ warns if there are fewer than chains.
         self._least_to_halt = sampling.tune + len(sampling.traces)
         if started is not None and can_return_tuning_draws():
@@ -97,19 +100,19 @@ class PymcRun:
             with interrupts_held(insistent=True):
                 self._mid_check = True
                 live.feed(*self._block(shortest))
-                self.due, self._mid_check = tune + live.next_feed, False
+                self.due, self._mid_check = self._ahead + live.next_feed, False
         return live.stopped_by is not None
 
     def _block(self, length: int) -> tuple[Block, Block]:
         """The draws that the live run lacks, up to a trace `length` long."""
         if not self.live.length:
             self.live.learn(self._reader.roles())
-        return self._reader.block(self.live.length, length - self.sampling.tune)
+        return self._reader.block(self.live.length - self.live.resumed, length - self.sampling.tune)
 
     def catch_up(self) -> None:
         """Give the live run the draws that every chain has, without checking them."""
         live, length = self.live, self.shortest
-        if live.stopped_by is None and length > self.sampling.tune + live.length - live.resumed:
+        if live.stopped_by is None and length > self._ahead + live.length:
             live.keep(*self._block(length))
 
     def labels(self) -> Draws:
@@ -147,13 +150,13 @@ class PymcRun:
         length = self.shortest
         sampling.cut(length)
         try:
-            self.due = sampling.tune + live.next_check
+            self.due = self._ahead + live.next_check
             if judge and length >= self.due and not self._mid_check:
                 self.check()
         finally:
-            if live.stopped_by is None and length > sampling.tune + live.length:
+            if live.stopped_by is None and length > self._ahead + live.length:
                 live.keep(*self._block(length))
-            sampling.cut(min(length, sampling.tune + live.length))
+            sampling.cut(min(length, self._ahead + live.length))
         if length <= sampling.tune < sampling.total and judge:
             ended_in_tuning(live)
             return_tuning_draws()

@@ -20,6 +20,19 @@ _NOT_STATISTICS = {"tune", "in_warmup"}
 _COUNTS = re.compile("poisson|binomial|geometric|weibull", re.IGNORECASE)
 
 
+def is_sampled(rv: Any, start: Any) -> bool:
+    """Whether the free variable `rv`, which begins at `start`, has anywhere to move."""
+    return bool(np.size(start)) and "diracdelta" not in str(rv.owner.op).lower()
+
+
+def is_elementwise(rv: Any, start: Any, shape: tuple[int, ...]) -> bool:
+    """Whether `rv` belongs in `Roles.elementwise`. Its `start` is on the sampler's own scale."""
+    continuous = np.dtype(rv.dtype).kind == "f"
+    return bool(
+        np.size(start) == np.prod(shape) and (continuous or _COUNTS.search(str(rv.owner.op)))
+    )
+
+
 class TraceReader:
     """Copies blocks out of in-memory traces, whose arrays may be replaced as they grow.
 
@@ -39,8 +52,7 @@ class TraceReader:
             for rv, value in self._model.rvs_to_values.items()
             if rv.name in self._names
             and value.name in starts[0]
-            and np.size(starts[0][value.name])
-            and "diracdelta" not in str(rv.owner.op).lower()
+            and is_sampled(rv, starts[0][value.name])
         }
         self._discrete = [name for name in self._starts if first.samples[name].dtype.kind != "f"]
         #: By ArviZ's name, each step method that has the statistic, and its own name for it.
@@ -67,8 +79,7 @@ class TraceReader:
         elementwise = {
             name
             for name, starts in self._starts.items()
-            if starts[0].size == np.prod(self._traces[0].samples[name].shape[1:])
-            and (name not in self._discrete or _COUNTS.search(str(self._model[name].owner.op)))
+            if is_elementwise(self._model[name], starts[0], self._traces[0].samples[name].shape[1:])
         }
         discrete = {}
         for name in self._discrete:

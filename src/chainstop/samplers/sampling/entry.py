@@ -16,6 +16,7 @@ from chainstop.samplers.sampling.choice import Choice, choose
 from chainstop.samplers.sampling.on_nutpie import sample_on_nutpie
 from chainstop.samplers.sampling.on_pymc import sample_on_pymc
 from chainstop.samplers.sampling.request import Request, parse_request
+from chainstop.samplers.sampling.resume.run import resume as resume_run
 
 
 @shows_settings
@@ -59,7 +60,7 @@ def fulfil(request: Request) -> Run:
     if request.checkpoint is not None:
         return checkpointed(request, fulfil)
     if request.resume is not None:
-        raise NotImplementedError("resume= is not available yet.")
+        return resume_run(request)
     return sample_afresh(request, choose(request))
 
 

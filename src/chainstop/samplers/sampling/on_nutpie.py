@@ -66,12 +66,14 @@ class _Stopping:
         # PyMC's default for cores is a guess, and no reason to tie threads to certain CPUs.
         cores = request.nutpie_options.get("cores", request.keywords.get("cores"))
         options.pop("cores", None)
+        if request.restart:
+            compiled, options = request.restart(compiled, options)
         bars = getattr(options.get("progress_callback"), "__self__", None)
         ctrl_c = self.guards.enter_context(interrupts_held(polled=True))
         started = clock_start(request.started, settings.max_time)
         with closing(BackgroundChains(compiled, draws, chains, cores, options)) as sampler:
             layout = Layout(compiled, sampler.look(), options)
-            self.live = live = LiveRun(
+            self.live = live = request.open_live(
                 settings,
                 layout.template,
                 max_draws=draws,
@@ -86,14 +88,14 @@ class _Stopping:
                 try:
                     poller.follow(ctrl_c)
                 finally:
-                    if not live.length:
+                    if live.length == live.resumed:
                         ended_in_tuning(live)
 
             try:
                 return run_to_end(
                     live,
                     follow,
-                    lambda: sampler.result(live.length),
+                    lambda: sampler.result(live.length - live.resumed),
                     "nutpie",
                 ).idata
             except Exception as error:

@@ -21,7 +21,12 @@ def sample_on_pymc(request: Request) -> Run:
     """Run ``pm.sample`` with our callback, and any of the user's own."""
     from pymc.sampling import mcmc
 
-    ours = Callback(request.settings, started=request.started, on_live=request.announce)
+    ours = Callback(
+        request.settings,
+        started=request.started,
+        on_live=request.announce,
+        open_live=request.open_live,
+    )
     theirs = request.keywords.get("callback")
 
     def both(trace: Any, draw: Any) -> None:

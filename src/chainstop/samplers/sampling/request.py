@@ -33,6 +33,8 @@ class Request:
         seed: ``random_seed``, as given.
         started: The ``time.monotonic()`` from which ``max_time`` counts.
         on_live: Each is called with the live run as soon as there is one, before its first draw.
+        open_live: Makes the live run, from the arguments of `LiveRun`.
+        restart: Changes nutpie's compiled model and options, just before its chains start.
     """
 
     model: Any
@@ -45,6 +47,8 @@ class Request:
     checkpoint_every: float = DEFAULT_INTERVAL
     started: float = field(default_factory=time.monotonic)
     on_live: tuple[Callable[[LiveRun], None], ...] = ()
+    open_live: Callable[..., LiveRun] = LiveRun
+    restart: Callable[[Any, dict[str, Any]], tuple[Any, dict[str, Any]]] | None = None
     #: `step_methods` by model. The variants of a request share it.
     _assigned: dict[Any, Any] = field(default_factory=dict, repr=False)
 

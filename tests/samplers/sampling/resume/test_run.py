@@ -1,0 +1,145 @@
+"""What `sample(resume=...)` returns, and when."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from resume_cases import LOOSE, NEVER, QUIET, begins_with, extended, groups, line_run
+
+import chainstop
+from chainstop.draws.idata import set_group
+from chainstop.errors import InputError, SettingError
+
+
+@pytest.fixture(scope="module")
+def model():
+    return line_run()[0]
+
+
+@pytest.fixture(scope="module")
+def earlier(model):
+    idata = line_run()[1].copy()
+    pm.compute_log_likelihood(idata, model=model, progressbar=False)
+    set_group(idata, "posterior_predictive", groups(idata)["log_likelihood"])
+    set_group(idata, "prior", groups(idata)["posterior"].isel(chain=[0]))
+    return idata
+
+
+@pytest.fixture(scope="module")
+def resumed(model, earlier):
+    before = groups(earlier)
+    whole = chainstop.sample(resume=earlier, model=model, random_seed=1, **QUIET)
+    assert all(group.identical(before[name]) for name, group in groups(earlier).items())
+    return whole
+
+
+def test_the_earlier_draws_come_back_and_the_whole_converges(earlier, resumed):
+    report = chainstop.Report.from_idata(resumed)
+    assert report.converged
+    assert report.draws == resumed.posterior.sizes["draw"] > 130
+    assert resumed.posterior["draw"].values.tolist() == list(range(report.draws))
+    for group in ("posterior", "sample_stats", "log_likelihood"):
+        assert begins_with(resumed, earlier, group)
+        assert resumed[group].sizes["draw"] == report.draws
+    assert chainstop.check(resumed).converged
+    assert chainstop.replay(resumed).draws == report.draws
+
+
+def test_other_groups_are_extended_or_kept(earlier, resumed):
+    before, after = groups(earlier), groups(resumed)
+    assert after.keys() == before.keys()
+    for name in ("observed_data", "constant_data", "prior", "posterior_predictive"):
+        assert after[name].identical(before[name])
+    residuals = after["observed_data"]["y"].values - after["posterior"]["mu"].values[..., None]
+    expected = -0.5 * (residuals**2 + np.log(2 * np.pi))
+    np.testing.assert_allclose(after["log_likelihood"]["y"], expected)
+    notes = chainstop.Report.from_idata(resumed).warnings
+    assert [note.split()[0] for note in notes if "first 130 draws" in note] == [
+        "posterior_predictive"
+    ]
+
+
+@pytest.mark.parametrize("name", [None, "fit.nc", "fit.zarr"])
+def test_a_run_that_passes_is_returned_at_once(model, resumed, name, tmp_path):
+    source = resumed if name is None else str(tmp_path / name)
+    if name == "fit.nc":
+        resumed.to_netcdf(source)
+    elif name:
+        pytest.importorskip("zarr")
+        with np.testing.suppress_warnings() as quiet:
+            quiet.filter(Warning)
+            resumed.to_zarr(source)
+    calls = []
+    again = chainstop.sample(resume=source, model=model, callback=lambda **_: calls.append(1))
+    assert not calls
+    assert chainstop.Report.from_idata(again).converged
+    before = groups(resumed)
+    assert groups(again).keys() == before.keys()
+    assert all(group.equals(before[name]) for name, group in groups(again).items())
+    assert not np.shares_memory(again.posterior["mu"].values, resumed.posterior["mu"].values)
+    if name == "fit.nc":
+        again.to_netcdf(source)
+
+
+def test_draws_caps_the_total(model, earlier):
+    same = extended(model, earlier, 100)
+    assert same.posterior.sizes["draw"] == 130
+    report = chainstop.Report.from_idata(same)
+    assert report.stopped_by == "cap"
+    assert any("draws=100 caps the total" in note for note in report.warnings)
+
+
+def test_a_seed_fixes_the_new_draws_on_any_cores_and_repeats_none(model, earlier, tmp_path):
+    earlier.to_netcdf(tmp_path / "fit.nc")
+    one = extended(model, earlier, 161, random_seed=1)
+    two = extended(model, tmp_path / "fit.nc", 161, random_seed=1, cores=2, mp_ctx="fork")
+    assert one.posterior.sizes["draw"] == 161
+    assert groups(one)["posterior"].equals(groups(two)["posterior"])
+    # Chains that are fed the same numbers soon coincide, wherever they start.
+    mu = extended(model, one, 192, random_seed=1).posterior["mu"].values
+    assert abs(np.corrcoef(mu[:, 130:161].ravel(), mu[:, 161:].ravel())[0, 1]) < 0.5
+
+
+@pytest.mark.parametrize(
+    ("error", "at"), [(KeyboardInterrupt, 5), (KeyboardInterrupt, 130), (RuntimeError, 130)]
+)
+def test_ctrl_c_or_a_failure_loses_nothing(model, earlier, error, at):
+    def fail(trace, draw):
+        if draw.draw_idx == at:
+            raise error
+
+    try:
+        whole = extended(model, earlier, 1000, callback=fail)
+    except RuntimeError as raised:
+        whole = raised.chainstop_run.idata
+    report = chainstop.Report.from_idata(whole)
+    assert begins_with(whole, earlier)
+    assert not report.converged
+    assert report.draws == whole.posterior.sizes["draw"]
+    assert report.draws == 130 if at == 5 else 140 < report.draws <= 161
+
+
+@pytest.mark.parametrize(
+    ("options", "says"),
+    [
+        ({"chains": 3}, "has 2 chains"),
+        ({"return_inferencedata": False}, "returns InferenceData"),
+        ({"var_names": ["mu", "nu"]}, "asks for nu"),
+    ],
+)
+def test_arguments_that_cannot_apply_are_refused(model, earlier, options, says):
+    with pytest.raises(SettingError, match=says):
+        chainstop.sample(resume=earlier, model=model, **options)
+
+
+def test_only_a_whole_run_is_taken(model, earlier, tmp_path):
+    with pytest.raises(InputError, match="InferenceData, a DataTree or a path, not dict"):
+        chainstop.sample(resume={"mu": np.zeros((2, 9))}, model=model)
+    with pytest.raises(InputError, match="No such file"):
+        chainstop.sample(resume=tmp_path / "lost.nc", model=model)
+
+
+def test_var_names_says_what_is_stored(model, earlier):
+    stored = chainstop.sample(resume=earlier, model=model, var_names=["mu"], **LOOSE)
+    assert list(stored.posterior.data_vars) == ["mu"]
+    with pytest.raises(InputError, match="lacks the model's free wide, top and under"):
+        chainstop.sample(resume=stored, model=model, **NEVER)
