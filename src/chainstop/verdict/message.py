@@ -11,6 +11,7 @@ from chainstop.verdict.causes import explanation
 from chainstop.verdict.causes.axes import swapped_axes
 from chainstop.verdict.causes.divergences import remedy_for_divergences
 from chainstop.verdict.causes.log_density import impossible
+from chainstop.verdict.causes.transient import brief_transient
 from chainstop.verdict.diagnosis import diagnose
 from chainstop.verdict.forecast import forecast, starts
 from chainstop.verdict.sampler_warnings import diverged, tally
@@ -35,6 +36,8 @@ def on_converged(case: Case) -> Verdict:
             f"But the run has {tally(found)}, so part of the posterior may have been missed.",
             remedy_for_divergences(case),
         ]
+    elif start := brief_transient(case):
+        sentences[1:] = [start]
     return Verdict("converged", " ".join(filter(None, sentences)))
 
 

@@ -19,6 +19,8 @@ _LEAST_DRAWS = 100
 _SETTLED_RHAT, _SETTLED_ESS = 1.1, 50
 #: Dropping the start must multiply a scalar's ESS, or divide its range, by this much.
 _GAIN = 2
+#: A run that passes is searched for a transient only if a chain begins this many sd out.
+_FAR = 8
 
 
 def transient(case: Case) -> str | None:
@@ -60,6 +62,15 @@ def transient(case: Case) -> str | None:
     total = cut + (case.estimates.cut if case.entrance.reads_files else 0)
     again = case.entrance.judged_again("burn", str(total), str(total))
     return f"{finding} Drop the start with {again}, and judge the rest."
+
+
+def brief_transient(case: Case) -> str | None:
+    """One that is over too soon for ranks to show, yet inflates the sd."""
+    stats, judged = case.stats, case.outcomes.health(case.n).judged
+    first = case.estimates.moments(case.n).first[judged]
+    with np.errstate(all="ignore"):
+        far = abs(first - stats.mean[:, None]) > _FAR * stats.sd[:, None]
+        return transient(case) if far.any() else None
 
 
 def _cut(x: Floats, lp: Floats | None) -> int:
