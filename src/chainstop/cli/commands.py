@@ -16,7 +16,17 @@ COMMANDS = {
     "criteria": "list the registered criteria",
     "compile": "compile the numba kernels now, so that no run has to",
 }
-PLOTS = ("tau", "history", "trace", "correlogram", "lag-scatter")
+PLOTS = (
+    "tau",
+    "history",
+    "trace",
+    "rank",
+    "ess",
+    "divergences",
+    "energy",
+    "correlogram",
+    "lag-scatter",
+)
 
 _EXIT_CODES = "exit codes: 0 converged, 1 not converged, 2 could not judge the input"
 OVERVIEW = "\n".join(

@@ -15,6 +15,8 @@ from chainstop.plots.checks import history_panels, tau_panels
 from chainstop.plots.correlation import LAGS, correlogram_panels, lags_in, scatter_panels
 from chainstop.plots.destination import PAGE_SUFFIXES, check_destination, write
 from chainstop.plots.document import document
+from chainstop.plots.hamiltonian import divergence_panels, energy_panels
+from chainstop.plots.mixing import ess_panels, least_effective_first, rank_panels
 from chainstop.plots.panels import arrange, encoded
 from chainstop.plots.subject import Subject
 from chainstop.plots.traces import trace_panels
@@ -73,6 +75,14 @@ def _image(subject: Subject, options: Namespace, image_format: str) -> bytes:
             panels = history_panels(subject.report, _show(options, "all"))
         case "trace":
             panels = trace_panels(subject, subject.labels(_show(options, 4)))
+        case "rank":
+            panels = rank_panels(subject, subject.labels(_show(options, 4)))
+        case "ess":
+            panels = ess_panels(subject, subject.labels(_show(options, 4), least_effective_first))
+        case "divergences":
+            panels = divergence_panels(subject, _show(options, "all"))
+        case "energy":
+            panels = energy_panels(subject)
         case "correlogram":
             panels = correlogram_panels(subject, subject.labels(_show(options, 4)), options.max_lag)
         case _:

@@ -1,7 +1,8 @@
 """Pictures that explain a verdict. They need matplotlib, from the ``plot`` extra.
 
-Every function takes what `chainstop.check` takes, settings included, or a `chainstop.Run`. Each
-plot returns its figure, and draws on `ax` if given one axis or several, as far as they go.
+Every function takes what `chainstop.check` takes, settings included, or a `chainstop.Stop`, `Run`,
+`Monitor` or `ZeusStop`. Each plot returns its figure, and draws on `ax` if given one axis or
+several, as far as they go.
 `show` is how many of the worst to draw, "all", or the names or labels of those wanted.
 """
 
@@ -18,6 +19,9 @@ from chainstop.plots.checks import history_panels, tau_panels
 from chainstop.plots.correlation import LAGS, correlogram_panels, lags_in, scatter_panels
 from chainstop.plots.destination import PAGE_SUFFIXES, check_destination, write
 from chainstop.plots.document import document
+from chainstop.plots.hamiltonian import divergence_panels, energy_panels
+from chainstop.plots.mixing import ess_panels, least_effective_first, rank_panels
+from chainstop.plots.notebook import Page
 from chainstop.plots.panels import arrange
 from chainstop.plots.subject import report_of, subject_of
 from chainstop.plots.traces import trace_panels
@@ -27,7 +31,18 @@ from chainstop.views.parameters import Show
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["correlogram", "history", "lag_scatter", "page", "tau", "trace"]
+__all__ = [
+    "correlogram",
+    "divergences",
+    "energy",
+    "ess",
+    "history",
+    "lag_scatter",
+    "page",
+    "rank",
+    "tau",
+    "trace",
+]
 
 
 @shows_settings
@@ -59,13 +74,80 @@ def trace(
     ax: Any = None,
     **settings: Unpack[Keywords],
 ) -> Figure:
-    """Each chain in order, with the mean, the burn-in shaded and a histogram of the kept draws.
+    """Each chain in order, with its divergences, the mean, the burn-in and a histogram.
 
     Args:
         report: A report on these draws, such as a replay's, to use instead of checking them.
     """
     subject = subject_of(data, report, settings, full_history=False)
     return arrange(trace_panels(subject, subject.labels(show)), ax)
+
+
+@shows_settings
+def rank(
+    data: Any,
+    *,
+    show: Show = 4,
+    report: Report | None = None,
+    ax: Any = None,
+    **settings: Unpack[Keywords],
+) -> Figure:
+    """Each chain's share of the ranks of all the kept draws, which is even if the chains agree.
+
+    Args:
+        report: As for `trace`.
+    """
+    subject = subject_of(data, report, settings, full_history=False)
+    return arrange(rank_panels(subject, subject.labels(show)), ax)
+
+
+@shows_settings
+def ess(
+    data: Any,
+    *,
+    show: Show = 4,
+    report: Report | None = None,
+    ax: Any = None,
+    **settings: Unpack[Keywords],
+) -> Figure:
+    """The bulk and tail effective sample sizes against the draws, with what the criteria need.
+
+    Args:
+        report: As for `trace`.
+    """
+    subject = subject_of(data, report, settings, full_history=False)
+    return arrange(ess_panels(subject, subject.labels(show, least_effective_first)), ax)
+
+
+@shows_settings
+def divergences(
+    data: Any,
+    *,
+    show: Show = "all",
+    report: Report | None = None,
+    ax: Any = None,
+    **settings: Unpack[Keywords],
+) -> Figure:
+    """A scatter of the pair of parameters in which the divergences gather, with those in red.
+
+    Args:
+        show: The parameters among which to find the pair. Given one, its partner is found.
+        report: As for `trace`.
+    """
+    subject = subject_of(data, report, settings, full_history=False)
+    return arrange(divergence_panels(subject, show), ax)
+
+
+@shows_settings
+def energy(
+    data: Any, *, report: Report | None = None, ax: Any = None, **settings: Unpack[Keywords]
+) -> Figure:
+    """The spread of a Hamiltonian sampler's energy beside that of its changes, with the E-BFMI.
+
+    Args:
+        report: As for `trace`.
+    """
+    return arrange(energy_panels(subject_of(data, report, settings, full_history=False)), ax)
 
 
 @shows_settings
@@ -124,7 +206,8 @@ def page(
     """One self-contained HTML page with the verdict, the tables and every plot.
 
     Args:
-        path: Where to write the page, which is returned in any case.
+        path: Where to write the page, which is returned in any case. Without one, a notebook
+            shows the page.
         report: As for `trace`.
     """
     require("matplotlib", "plot")
@@ -133,4 +216,4 @@ def page(
     html = document(subject_of(data, report, settings, full_history=True), title, show)
     if path is not None:
         write(Path(path), html.encode())
-    return html
+    return Page(html, None if path is None else Path(path))

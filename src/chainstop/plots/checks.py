@@ -66,30 +66,29 @@ def _draw_tau(report: Report, ax: Axes) -> str:
     if "minAfactor" in report.criteria and report.criteria["minAfactor"].threshold > 0:
         line = span / report.criteria["minAfactor"].threshold
         ax.plot(span, line, "--", color=panels.ink(ax), label="Autocorrelation Factor Criterion")
-        top = max(top, min(line[-1], 2 * top))
+        top = max(top, min(line[-1], 30 * top))
         bottom = min(low.min(), max(line[-1] / 1.5, low.min() / 30))
     else:
         bottom = low.min()
-    ending = STOPS[report.stopped_by] if report.stopped_by else "end of the run"
-    ax.axvline(end, color=GREY, linestyle=":", linewidth=2, label=f"{ending} ({end:,.0f})")
+    ax.axvline(end, color=GREY, linestyle=":", linewidth=2, label=f"{_ending(report)} ({end:,.0f})")
     # The upper part is left clear for the legend.
     limits = bottom / 1.3, top * max(1.6, (top / bottom) ** 0.35)
     ax.set(xscale="log", yscale="log", xlim=span, ylim=limits)
-    _plain_log_ticks(ax.xaxis, span[1] / span[0])
-    _plain_log_ticks(ax.yaxis, limits[1] / limits[0])
+    panels.plain_log_ticks(ax.xaxis, span[1] / span[0])
+    panels.plain_log_ticks(ax.yaxis, limits[1] / limits[0])
     ax.set_xlabel("N, kept draws per chain" if joined == 1 else "N, ensembles joined end to end")
     ax.set_ylabel("τ, in draws")
-    ax.legend(loc="upper left", fontsize=9, ncols=2, frameon=False, columnspacing=1.2)
+    ax.legend(loc="upper left", fontsize=9, ncols=2, edgecolor="none", columnspacing=1.2)
     return "converged" if report.converged else "not converged"
 
 
 def _draw_history(report: Report, name: str, ax: Axes) -> str:
     result = report.criteria[name]
     draws, values, streaks = (_column(report, key) for key in ("draw", name, f"{name}_streak"))
-    standing = (
-        f"needs {result.comparison} {number(result.threshold)}, "
-        f"streak {min(result.streak, result.consecutive)}/{result.consecutive}"
-    )
+    standing = f"needs {result.comparison} {number(result.threshold)}"
+    strip = _STRIP if result.consecutive > 1 else 0
+    if strip:
+        standing += f", streak {min(result.streak, result.consecutive)}/{result.consecutive}"
     known, passed = np.abs(values) < 1e150, streaks > 0
     if not known.any():
         panels.nothing(ax, "no finite value at any check" if len(draws) else "no check ran")
@@ -99,18 +98,13 @@ def _draw_history(report: Report, name: str, ax: Axes) -> str:
     ax.plot(draws[known & passed], values[known & passed], "o", color=GREEN, markersize=size)
     ax.plot(draws[known & ~passed], values[known & ~passed], "x", color=RED, markersize=size + 1)
     ax.axhline(result.threshold, color=panels.ink(ax), linestyle="--", linewidth=1)
-    bottom, top = _scale(ax, values[known], result.threshold)
+    bottom, top = _scale(ax, values[known], result.threshold, strip)
     good = bottom if result.comparison.startswith("<") else top
     ax.axhspan(result.threshold, good, color=GREEN, alpha=0.08, linewidth=0)
 
-    along = ax.get_xaxis_transform()
-    share = np.minimum(streaks[passed] / result.consecutive, 1)
-    ax.vlines(draws[passed], 0, _STRIP * share, transform=along, color=GREEN, linewidth=2)
-    ax.plot([0, 1], [_STRIP] * 2, transform=ax.transAxes, color=GREY, linewidth=0.6)
-    beside = {"transform": ax.transAxes, "ha": "right", "va": "center", "fontsize": SMALL}
-    ax.text(-0.01, _STRIP / 3, "streak", **beside)  # type: ignore[arg-type]
-    if report.stopped_by:
-        ax.axvline(report.draws, color=GREY, linestyle=":")
+    if strip:
+        _draw_streaks(ax, draws[passed], np.minimum(streaks[passed] / result.consecutive, 1))
+    mark_stop(ax, report)
     # A check's history covers only the end of the run.
     first = 0 if draws[0] < draws[-1] / 2 else draws[0] - report.every
     ax.set_xlim(first, report.draws + 0.03 * (report.draws - first))
@@ -118,29 +112,70 @@ def _draw_history(report: Report, name: str, ax: Axes) -> str:
     return standing
 
 
-def _scale(ax: Axes, values: Floats, threshold: float) -> tuple[float, float]:
+def _draw_streaks(ax: Axes, draws: Floats, shares: Floats) -> None:
+    along = ax.get_xaxis_transform()
+    ax.vlines(draws, 0, _STRIP * shares, transform=along, color=GREEN, linewidth=2)
+    ax.plot([0, 1], [_STRIP] * 2, transform=ax.transAxes, color=GREY, linewidth=0.6)
+    beside = {"transform": ax.transAxes, "ha": "right", "va": "center", "fontsize": SMALL}
+    ax.text(-0.01, _STRIP / 3, "streak", **beside)  # type: ignore[arg-type]
+
+
+def mark_stop(ax: Axes, report: Report) -> None:
+    """A line where a live run ended, on an axis of kept draws, with the reason along it."""
+    if report.stopped_by:
+        ax.axvline(report.draws, color=GREY, linestyle=":")
+        ax.annotate(
+            _ending(report),
+            (report.draws, 0.5),
+            (3, 0),
+            xycoords=ax.get_xaxis_transform(),
+            textcoords="offset points",
+            rotation=90,
+            va="center",
+            fontsize=SMALL,
+            color=GREY,
+        )
+
+
+def _ending(report: Report) -> str:
+    """Why the run ended. If every streak was complete before, only its length held it back."""
+    if not report.stopped_by:
+        return "end of the run"
+    ready = [_column(report, f"{n}_streak") >= r.consecutive for n, r in report.criteria.items()]
+    if report.stopped_by == "criteria" and np.all(ready, axis=0)[:-1].any():
+        return "stop: minimum length"
+    return STOPS[report.stopped_by]
+
+
+def _scale(ax: Axes, values: Floats, threshold: float, strip: float) -> tuple[float, float]:
     """Choose a y scale on which the threshold stands clear. Returns the range above the streaks."""
     low, high = min(values.min(), threshold), max(values.max(), threshold)
-    margin = threshold - 1
-    if 0 < margin < 0.5 and low > 0.5 and high - 1 > 10 * margin:
-        # R-hat and its kin: what matters is the distance from 1.
+    # What matters is the distance from the ideal: 1 for R-hat and its kin, 0 for a change or an
+    # error. How far under the threshold such a value lies does not.
+    ideal = 1 if 1 < threshold < 1.5 and low > 0.5 else 0
+    margin = threshold - ideal
+    near_ideal = 0 < margin < 0.5 and low >= 0
+    if near_ideal and high - ideal > 10 * margin:
         ax.set_yscale(
             "function",
-            functions=(lambda v: np.arcsinh((v - 1) / margin), lambda u: 1 + margin * np.sinh(u)),
+            functions=(
+                lambda v: np.arcsinh((v - ideal) / margin),
+                lambda u: ideal + margin * np.sinh(u),
+            ),
         )
-        decades = np.arange(0, np.log10((high - 1) / margin) + 0.3)
-        ax.set_yticks([1, *(1 + margin * 10 ** decades[:: len(decades) // 5 + 1])])
+        decades = np.arange(0, np.log10((high - ideal) / margin) + 0.3)
+        ax.set_yticks([ideal, *(ideal + margin * 10 ** decades[:: len(decades) // 5 + 1])])
         ax.yaxis.set_major_formatter(lambda value, _: number(value))
-    elif low > 0 and high > 20 * low:
+    elif not near_ideal and low > 0 and high > 20 * low:
         ax.set_yscale("log")
-        _plain_log_ticks(ax.yaxis, 30 * high / low)
+        panels.plain_log_ticks(ax.yaxis, 30 * high / low)
     else:
         ax.ticklabel_format(axis="y", useOffset=False)
     scale = ax.yaxis.get_transform()
     start, stop = scale.transform(np.array([low, high]))
     pad = 0.08 * ((stop - start) or abs(stop) or 1)
     start, stop = start - pad, stop + pad
-    floor = start - (stop - start) * _STRIP / (1 - _STRIP)
+    floor = start - (stop - start) * strip / (1 - strip)
     floor, bottom, top = scale.inverted().transform(np.array([floor, start, stop]))
     ax.set_yticks([tick for tick in _ticks(ax, floor, top) if bottom <= tick <= top])
     ax.set_ylim(floor, top)
@@ -150,13 +185,3 @@ def _scale(ax: Axes, values: Floats, threshold: float) -> tuple[float, float]:
 def _ticks(ax: Axes, bottom: float, top: float) -> Any:
     ax.set_ylim(bottom, top)
     return ax.get_yticks()
-
-
-def _plain_log_ticks(axis: Any, ratio: float) -> None:
-    """Ticks such as 200, 500 and 1,000 on a log axis whose ends are in this `ratio`."""
-    from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
-
-    subs = (1, 2, 5) if ratio < 300 else (1, 3) if ratio < 3000 else (1,)
-    axis.set_major_locator(MaxNLocator(5) if ratio < 5 else LogLocator(subs=subs, numticks=9))
-    axis.set_major_formatter(lambda value, _: number(value))
-    axis.set_minor_locator(NullLocator())

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from chainstop.errors import SettingError, require
-from chainstop.wording import plain
+from chainstop.plots.notebook import shown_once
+from chainstop.wording import number, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,11 +73,12 @@ def arrange(
         with np.errstate(all="ignore"):
             remark = panel.draw(axis)
         literal: dict[str, Any] = {"parse_math": False, "usetex": False}
-        axis.set_title(_shortened(panel.title), loc="left", fontsize=11, weight="bold", **literal)
+        axis.set_title(shortened(panel.title), loc="left", fontsize=11, weight="bold", **literal)
         axis.set_title(remark, loc="right", fontsize=9, weight="normal", **literal)
         axis.spines[["top", "right"]].set_visible(False)
         axis.tick_params(which="both", labelsize=9)
-    return axes[0].figure.figure  # the outermost, where the axis is in a subfigure
+    figure = axes[0].figure.figure  # the outermost, where the axis is in a subfigure
+    return shown_once(figure) if pyplot else figure
 
 
 def encoded(figure: Figure, image_format: str) -> bytes:
@@ -110,7 +112,17 @@ def count_along_x(ax: Axes, label: str) -> None:
     ax.set_xlabel(label, fontsize=10)
 
 
-def _shortened(title: str) -> str:
+def plain_log_ticks(axis: Any, ratio: float) -> None:
+    """Ticks such as 200, 500 and 1,000 on a log axis whose ends are in this `ratio`."""
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+
+    subs = (1, 2, 5) if ratio < 300 else (1, 3) if ratio < 3000 else (1,)
+    axis.set_major_locator(MaxNLocator(5) if ratio < 5 else LogLocator(subs=subs, numticks=9))
+    axis.set_major_formatter(lambda value, _: number(value))
+    axis.set_minor_locator(NullLocator())
+
+
+def shortened(title: str) -> str:
     """Cut in the middle, since the index at the end is what tells elements apart."""
     text, half = plain(title), _LONGEST_TITLE // 2
     return text if len(text) <= _LONGEST_TITLE else f"{text[: half - 1]}…{text[-half:]}"

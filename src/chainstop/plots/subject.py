@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
+import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from chainstop.arrays import Floats
+from chainstop.arrays import Bools, Floats
 from chainstop.draws import Draws, Scalars, Selection, as_draws
 from chainstop.draws.convert import group_of, is_grouped
 from chainstop.errors import InputError, SettingError
 from chainstop.report import Report
 from chainstop.runs import saved
-from chainstop.runs.live import Run
 from chainstop.settings import parse_settings
+from chainstop.views.holder import ShowsReport
 from chainstop.views.parameters import Show, chosen, worst_first
 
 #: Squares of anything larger overflow, in our sums and in matplotlib's.
 _LARGEST = 1e150
+#: A search through all the scalars reads this many values at a time.
+_BLOCK = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -56,22 +61,51 @@ class Subject:
         self._scalars = Scalars(draws, selection)
         self._read: dict[str, Floats] = {}
 
-    def labels(self, show: Show) -> list[str]:
-        """The scalars that `show` picks, worst first."""
+    def labels(self, show: Show, order: Callable[[Report], list[str]] = worst_first) -> list[str]:
+        """The scalars that `show` picks, worst first by `order`."""
         present = dict.fromkeys(self._scalars.labels)
-        labels = dict.fromkeys(label for label in worst_first(self.report) if label in present)
+        labels = dict.fromkeys(label for label in order(self.report) if label in present)
         # Constants were not judged. They are drawn if named, or if there is nothing else.
         if not labels or not (isinstance(show, Integral) or show == "all"):
             labels |= present
         names = list(labels)
         return [names[at] for at in chosen(names, show)]
 
+    @property
+    def kept(self) -> slice:
+        """The draws that the report is about."""
+        burn, length = self.report.burn, self.report.draws
+        start = burn if self.draws.length >= burn + length else 0
+        return slice(start, start + length)
+
+    def statistic(self, name: str) -> NDArray[Any] | None:
+        """One of the sampler's statistics as ``(chain, draw, step method)``, if it has that."""
+        held = self.draws.sample_stats.get(name)
+        if held is None or held.dtype.kind not in "biuf":
+            return None
+        return np.asarray(held[:, :]).reshape(*held.shape[:2], math.prod(held.shape[2:]))
+
+    @cached_property
+    def diverging(self) -> Bools | None:
+        """Whether each ``(chain, draw)`` diverged, if that is recorded."""
+        flags = self.statistic("diverging")
+        return None if flags is None else np.asarray((flags > 0).any(axis=-1))
+
+    def blocks(self, labels: Collection[str]) -> Iterator[tuple[NDArray[Any], Floats]]:
+        """Some labels at a time, with their kept ``(scalar, chain, draw)`` values."""
+        known, kept = self._scalars.labels, self.kept
+        columns = np.flatnonzero([label in labels for label in known])
+        size = max(1, _BLOCK // (self.draws.chains * self.report.draws))
+        for first in range(0, len(columns), size):
+            some = columns[first : first + size]
+            yield known[some], self._scalars.read(self.draws, kept.start, kept.stop, some)
+
     def series(self, label: str, *, with_burn_in: bool = False) -> Series:
         report, table = self.report, self.report.parameter_columns
         if label not in self._read:
             self._read[label] = _values(self._scalars, self.draws, label)
         values = self._read[label]
-        start = report.burn if self.draws.length >= report.burn + report.draws else 0
+        start = self.kept.start
         if with_burn_in and (earlier := self._earlier(label)) is not None:
             values, start = np.hstack([earlier, values]), start + earlier.shape[1]
         tau = table["tau"][table["label"].index(label)] if label in table["label"] else np.nan
@@ -116,8 +150,9 @@ def subject_of(
     """Load `data`, and check it unless there is a report on it already."""
     if isinstance(data, Report):
         raise InputError("A report holds no draws. Pass the draws, with report= beside them.")
-    if isinstance(data, Run):
-        data, report = data.idata, data.report if report is None else report
+    if isinstance(data, ShowsReport):
+        run: Any = data
+        data, report = run.idata, run.report if report is None else report
     if isinstance(data, Iterator):
         data = list(data)
     settings = parse_settings(keywords)
@@ -142,9 +177,9 @@ def subject_of(
 
 def report_of(data: Any, keywords: Mapping[str, Any]) -> Report:
     """The report that `data` is or has, or else a new one with a history of the whole run."""
-    if isinstance(data, Report | Run):
+    if isinstance(data, Report | ShowsReport):
         _only_selection(keywords, set())
-        return data if isinstance(data, Report) else data.report
+        return getattr(data, "report", data)
     return subject_of(data, None, keywords, full_history=True).report
 
 

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from chainstop.arrays import Floats, Ints
+from chainstop.arrays import Bools, Floats, Ints
 from chainstop.plots import panels
 from chainstop.plots.panels import BLUE, GREY, PALETTE, RED, SMALL, PlotPanel
 from chainstop.plots.subject import Series, Subject
-from chainstop.wording import plain
+from chainstop.wording import count, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,6 +60,10 @@ def _draw(subject: Subject, label: str, ax: Axes) -> str:
         at = at[:: math.ceil(len(at) / _STRETCHES)]
         along = ax.get_xaxis_transform()
         ax.plot(at, np.full(len(at), 0.03), "x", color=RED, transform=along, label="not finite")
+    remarks = [f"{len(drawn)} of {chains:,} chains"] if len(drawn) < chains else []
+    if subject.diverging is not None and (found := subject.diverging[:, subject.kept].sum()):
+        _mark_divergences(ax, series, subject.diverging[:, subject.kept])
+        remarks.append(f"• {count(int(found), 'divergence')}")
     ax.set_xlim(0, max(length - 1, 1))
     panels.count_along_x(ax, "draw")
     legend = ax.legend(
@@ -75,7 +79,17 @@ def _draw(subject: Subject, label: str, ax: Axes) -> str:
     legend.set_in_layout(False)
     for handle in legend.get_lines():
         handle.set(linewidth=2, alpha=1)
-    return f"{len(drawn)} of {chains:,} chains" if len(drawn) < chains else ""
+    return ", ".join(remarks)
+
+
+def _mark_divergences(ax: Axes, series: Series, diverging: Bools) -> None:
+    """A dot on each kept draw that diverged, and a tick beneath it."""
+    chain, draw = np.nonzero(diverging)
+    some = slice(None, None, math.ceil(len(draw) / _STRETCHES))
+    at, ink = series.start + draw[some], panels.ink(ax)
+    ax.plot(at, series.kept[chain, draw][some], "o", color=ink, ms=2.5, label="_divergences")
+    along = ax.get_xaxis_transform()
+    ax.vlines(at, 0, 0.035, transform=along, color=ink, linewidth=0.6)
 
 
 def _some_chains(series: Series) -> Ints:

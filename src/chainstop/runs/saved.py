@@ -104,8 +104,9 @@ def check_draws(
             estimates = _estimates(table, cut, settings)
         streaks = streaks_for(settings, estimates, every, errors)
         if nested or every >= min(settings.every, LEAST_DRAWS):
-            _record_earlier(streaks, earlier, costly=not in_blocks)
-            for at in deciding:
+            sampled = len(deciding[:-1]) if full_history and not in_blocks else 0
+            _record_earlier(streaks, [*earlier, *deciding[:sampled]], costly=not in_blocks)
+            for at in deciding[sampled:]:
                 streaks.record(at, thrifty=False)
         return streaks
 

@@ -6,7 +6,7 @@ from typing import Any
 
 
 class ShowsReport:
-    """Displays as its ``report``, in a terminal and in a notebook."""
+    """Holds a run's ``idata`` and ``report``, and displays as the report."""
 
     def __repr__(self: Any) -> str:
         return repr(self.report)

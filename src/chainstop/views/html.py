@@ -40,26 +40,17 @@ def report_fragment(report: Report) -> str:
     return f"<style>{_styles('report')}</style>\n{_scoped('div', report, parts)}"
 
 
-def report_page(report: Report, title: str, galleries: Iterable[Gallery], show: Show) -> str:
-    """A whole document, with no script and nothing to fetch."""
+def report_page(report: Report, title: str, galleries: Sequence[Gallery], show: Show) -> str:
+    """A whole document, with no script and nothing to fetch. The first gallery leads."""
     parts = [
         f"<h1>{_text(title)}</h1>",
         *_verdict(report),
+        *map(_gallery, galleries[:1]),
         *_criteria(report),
         *_parameters(report, max(show, _FEW) if isinstance(show, int) else show),
         *_reference(report),
+        *map(_gallery, galleries[1:]),
     ]
-    for gallery in galleries:
-        images = "".join(
-            f'<img alt="{escape(plain(alt))}" '
-            f'src="data:image/png;base64,{base64.b64encode(png).decode()}">'
-            for alt, png in gallery.images
-        )
-        parts += [
-            _heading(gallery.heading),
-            f'<p class="cs-aside">{_text(gallery.explanation)}</p>',
-            f'<div class="cs-panels">{images}</div>',
-        ]
     made_by = ", ".join(
         f"{name} {version or ''}".strip() for name, version in report.plugins.items()
     )
@@ -79,6 +70,18 @@ def report_page(report: Report, title: str, galleries: Iterable[Gallery], show: 
 <body>{_scoped("main", report, parts)}</body>
 </html>
 """
+
+
+def _gallery(gallery: Gallery) -> str:
+    images = "".join(
+        f'<img alt="{escape(plain(alt))}" '
+        f'src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+        for alt, png in gallery.images
+    )
+    return (
+        f'{_heading(gallery.heading)}\n<p class="cs-aside">{_text(gallery.explanation)}</p>\n'
+        f'<div class="cs-panels">{images}</div>'
+    )
 
 
 def _styles(name: str) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import textwrap
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 #: Seconds between redraws. Checks can come far faster than anyone reads.
 _REDRAW = 0.2
+_REMAINING = 'PyMC\'s "Remaining" counts to the cap (draws=), not to the stop.'
 
 
 class LiveStatus(Protocol):
@@ -36,9 +38,9 @@ def open_status(progress: Any, *, beside: Any = None) -> LiveStatus | None:
     if isinstance(progress, Path) or hasattr(progress, "write"):
         return LogStatus(progress)
     if _in_notebook():
-        return PanelStatus(NotebookOutput(beside))
+        return PanelStatus(NotebookOutput(beside), under_bars=beside is not None)
     if beside is not None and beside.console.is_interactive:
-        return PanelStatus(BesideBars(beside))
+        return PanelStatus(BesideBars(beside), under_bars=True)
     if is_terminal(sys.stderr):
         return PanelStatus(Footer(sys.stderr))
     return LogStatus(sys.stderr) if progress else None
@@ -50,10 +52,14 @@ def _in_notebook() -> bool:
 
 
 class PanelStatus:
-    """A table of the criteria that is redrawn in place."""
+    """A table of the criteria that is redrawn in place.
 
-    def __init__(self, screen: Screen) -> None:
-        self._screen = screen
+    Args:
+        under_bars: Whether PyMC's bars are above it, with a time left that is not our forecast.
+    """
+
+    def __init__(self, screen: Screen, *, under_bars: bool = False) -> None:
+        self._screen, self._under_bars = screen, under_bars
         self._latest: Progress | None = None
         self._next_redraw = 0.0
 
@@ -62,7 +68,7 @@ class PanelStatus:
         now = time.monotonic()
         if now >= self._next_redraw:
             self._next_redraw = now + _REDRAW
-            self._screen.show(progress_panel(progress, self._screen.width))
+            self._screen.show(self._caption() + progress_panel(progress, self._screen.width))
 
     def close(self, report: Report | None) -> None:
         panel: Panel = []
@@ -70,4 +76,10 @@ class PanelStatus:
             panel = final_panel(report, self._screen.width)
         elif self._latest is not None:
             panel = progress_panel(self._latest, self._screen.width)
-        self._screen.leave(panel)
+        # The bars' last frame stays, with the time that the rest of the cap would have taken.
+        early = report is not None and report.stopped_by != "cap"
+        self._screen.leave(self._caption() + panel if early else panel)
+
+    def _caption(self) -> Panel:
+        lines = textwrap.wrap(_REMAINING, max(self._screen.width, 8)) if self._under_bars else []
+        return [("quiet", line) for line in lines]

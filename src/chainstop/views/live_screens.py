@@ -20,6 +20,11 @@ _CSS = {
     "plain": "",
     "alarm": "color:#c06000",
 }
+#: JupyterLab gives a ``<pre>`` in an output the font of the text around it, and wraps its lines.
+_PRE = (
+    "font-family:ui-monospace,Menlo,Consolas,'DejaVu Sans Mono',monospace;line-height:1.3;"
+    "white-space:pre;overflow-x:auto"
+)
 _CLEAR_BELOW, _DOWN, _SAVE, _RESTORE = "\x1b[J", "\x1bD", "\x1b7", "\x1b8"
 
 
@@ -185,7 +190,7 @@ class NotebookOutput:
         bundle = {
             "text/plain": "\n".join(line for _, line in panel),
             # The classes keep MathJax from typesetting a label that holds dollar signs.
-            "text/html": '<pre class="tex2jax_ignore mathjax_ignore" style="line-height:1.3">'
+            "text/html": f'<pre class="tex2jax_ignore mathjax_ignore" style="{_PRE}">'
             + "\n".join(lines)
             + "</pre>",
         }

@@ -1,0 +1,121 @@
+"""Panels of what a Hamiltonian sampler records: where it diverged, and its energy."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from chainstop.arrays import Bools, Floats
+from chainstop.errors import InputError
+from chainstop.plots import panels
+from chainstop.plots.gathering import gathering_pair
+from chainstop.plots.panels import BLUE, ORANGE, RED, SMALL, PlotPanel
+from chainstop.plots.subject import Subject
+from chainstop.stats.energy import LOW_BFMI, bfmi, only_hamiltonian
+from chainstop.views.parameters import Show
+from chainstop.wording import count
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_POINTS = 4000
+
+
+def divergence_panels(subject: Subject, show: Show = "all") -> list[PlotPanel]:
+    """The pair is found among those that `show` picks. If it picks one, any may be its partner."""
+    if subject.diverging is None:
+        raise InputError(_unrecorded("divergences", "diverging"))
+    diverging = subject.diverging[:, subject.kept]
+    firsts = subject.labels(show)
+    seconds = firsts if len(firsts) > 1 else subject.labels("all")
+    if diverging.any():
+        pair = gathering_pair(subject, diverging, firsts, seconds)
+    else:
+        pair = list(dict.fromkeys([*firsts, *seconds]))[:2]
+    return [PlotPanel("Divergences", partial(_draw_pair, subject, pair, diverging), (4.8, 3.6))]
+
+
+def energy_panels(subject: Subject) -> list[PlotPanel]:
+    energy = subject.statistic("energy")
+    if energy is None:
+        raise InputError(_unrecorded("energy", "energy"))
+    alone = only_hamiltonian(subject.draws.sample_stats)
+    return [PlotPanel("Energy", partial(_draw_energy, energy[:, subject.kept], alone))]
+
+
+def _unrecorded(what: str, name: str) -> str:
+    return (
+        f"These draws record no {what}. That needs a Hamiltonian sampler such as NUTS, with "
+        f"{name!r} among its sample_stats."
+    )
+
+
+def _draw_pair(subject: Subject, pair: Sequence[str], diverging: Bools, ax: Axes) -> str:
+    if not pair or not diverging.size:
+        return panels.nothing(ax, "no finite draws that move")
+    y, *others = (subject.series(label).kept for label in pair)
+    x = others[0] if others else np.broadcast_to(np.arange(y.shape[1], dtype=float), y.shape)
+    rng = np.random.default_rng(0)
+    for marked, style in (
+        (~diverging, {"color": BLUE, "markersize": 3, "alpha": 0.25, "label": "other draws"}),
+        (diverging, {"color": RED, "markersize": 4.5, "alpha": 0.9, "label": "divergent"}),
+    ):
+        some = rng.permutation(np.flatnonzero(marked))[:_MOST_POINTS]
+        ax.plot(x.flat[some], y.flat[some], "o", markeredgewidth=0, **style)  # type: ignore[arg-type]
+    _name_axis(ax.yaxis, ax.set_yscale, pair[0], y)
+    if others:
+        _name_axis(ax.xaxis, ax.set_xscale, pair[1], x)
+    else:
+        panels.count_along_x(ax, "draw")
+    if not diverging.any():
+        return "none"
+    return f"{diverging.sum():,} of {count(diverging.size, 'draw')}, in red"
+
+
+def _name_axis(axis: Any, set_scale: Any, label: str, values: Floats) -> None:
+    """A scale parameter gets a log axis, without which the neck of a funnel is a line."""
+    values = values[~np.isnan(values)]
+    name = panels.shortened(label)
+    if values.size and 0 < 10 * values.min() < values.max():
+        low, middle, high = np.quantile(values, [0.05, 0.5, 0.95])
+        if high - middle > 1.5 * (middle - low):
+            set_scale("log")
+            panels.plain_log_ticks(axis, values.max() / values.min())
+            name += " (log scale)"
+    axis.set_label_text(name, fontsize=10, parse_math=False, usetex=False)
+
+
+def _draw_energy(energies: Floats, alone: bool, ax: Axes) -> str:
+    """`energies` are ``(chain, draw, step method)``. `alone`: no other kind of step moves them."""
+    if energies.shape[1] < 3:
+        return panels.nothing(ax, "too few draws")
+    fractions = np.array([bfmi(each) for each in np.moveaxis(energies.astype(float), -1, 0)])
+    if not np.isfinite(fractions).any():
+        return panels.nothing(ax, "the energy is constant or not finite")
+    step = np.nanargmin(np.fmin.reduce(fractions, axis=1))
+    usable = np.isfinite(fractions[step])
+    energy, fraction = energies[usable, :, step].astype(float), fractions[step, usable]
+    spread = (energy - energy.mean(axis=1, keepdims=True)).ravel()
+    moves = np.diff(energy, axis=1).ravel()
+    ends = np.quantile(np.concatenate([spread, moves]), [0.001, 0.999])
+    for values, label, color in (
+        (spread, "energy, about its chain's mean", BLUE),
+        (moves, "change from one draw to the next", ORANGE),
+    ):
+        # Each has bins of its own, since the changes may be far narrower.
+        span = np.quantile(values, [0.001, 0.999])
+        counts, edges = np.histogram(values, min(40, math.isqrt(len(values))), tuple(span))
+        density = counts / len(values) / np.diff(edges)
+        ax.stairs(density, edges, fill=True, color=color, alpha=0.5, label=label)
+    if ends[0] < ends[1]:
+        ax.set_xlim(*ends)
+    ax.set(ylim=(0, 1.22 * ax.get_ylim()[1]), yticks=[])
+    ax.set_xlabel("energy" if alone else "energy, which other step methods also move", fontsize=10)
+    ax.set_ylabel("density", fontsize=10)
+    ax.legend(loc="upper left", fontsize=SMALL, frameon=False, borderaxespad=0.2)
+    remark = f"{'lowest ' * (len(fraction) > 1)}E-BFMI {fraction.min():.2f}"
+    return f"{remark} (under {LOW_BFMI} is poor)" if alone else remark

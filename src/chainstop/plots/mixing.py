@@ -1,0 +1,131 @@
+"""Panels of how well the chains mix: their ranks, and the effective sample size as they grow."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from chainstop import stats
+from chainstop.arrays import Floats
+from chainstop.criteria.ranks import TAIL_ERROR
+from chainstop.plots import panels
+from chainstop.plots.checks import mark_stop
+from chainstop.plots.panels import BLUE, ORANGE, PALETTE, SMALL, PlotPanel
+from chainstop.plots.subject import Subject
+from chainstop.report import Report
+from chainstop.stats.between import PARTS
+from chainstop.stats.usual import USUAL_ESS
+from chainstop.wording import number, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BINS, _LENGTHS, _LEAST_DRAWS = 20, 16, 8
+
+
+def rank_panels(subject: Subject, labels: Sequence[str]) -> list[PlotPanel]:
+    return [PlotPanel(label, partial(_draw_ranks, subject, label)) for label in labels]
+
+
+def ess_panels(subject: Subject, labels: Sequence[str]) -> list[PlotPanel]:
+    return [PlotPanel(label, partial(_draw_ess, subject, label)) for label in labels]
+
+
+def least_effective_first(report: Report) -> list[str]:
+    """Labels, by the smaller of their two effective sample sizes."""
+    table = report.parameter_columns
+    sizes = np.minimum(table.get("ess_bulk", []), table.get("ess_tail", []))
+    return [table["label"][row] for row in np.argsort(sizes, kind="stable")]
+
+
+def uniform_ranks(x: Floats) -> Floats:
+    """Ranks along the last axis, between 0 and 1.
+
+    Ties are broken at random, so that a discrete variable's are as even as any other's.
+    """
+    size = x.shape[-1]
+    shuffled = np.random.default_rng(0).permutation(size)
+    ranks = np.empty(x.shape)
+    np.put_along_axis(ranks, shuffled[x[..., shuffled].argsort()], np.arange(size) + 0.5, axis=-1)
+    return ranks / size
+
+
+def _unfit(kept: Floats) -> str | None:
+    if kept.shape[1] < _LEAST_DRAWS:
+        return "too few draws"
+    if np.isnan(kept).any():
+        return "draws are not finite"
+    return None if kept.min() < kept.max() else "never moves"
+
+
+def _draw_ranks(subject: Subject, label: str, ax: Axes) -> str:
+    kept = subject.series(label).kept
+    if why := _unfit(kept):
+        return panels.nothing(ax, why)
+    remark = f"R-hat {stats.rhat(kept):.3f}"
+    if len(kept) == 1:
+        kept = kept[0, kept.size % PARTS :].reshape(PARTS, -1)
+        unit, names = "quarter of the chain", np.arange(1, PARTS + 1)
+    else:
+        unit, names = "chain", subject.draws.labels_of("chain", len(kept))
+    chains, length = kept.shape
+    edges = np.linspace(0, 1, min(_BINS, max(length // 5, 2)) + 1)
+    ranks = uniform_ranks(kept.ravel()).reshape(kept.shape)
+    shares = np.array([np.histogram(row, edges, density=True)[0] for row in ranks])
+    drawn = np.sort(np.argsort(-shares.var(axis=1))[: len(PALETTE)])
+    step = max(1.08 * shares[drawn].max(), 1.6)
+    bases = -step * np.arange(len(drawn))
+    for chain, base, color in zip(drawn, bases, PALETTE, strict=False):
+        ax.stairs(base + shares[chain], edges, baseline=base, fill=True, color=color, alpha=0.8)
+    ax.hlines(bases + 1, 0, 1, color=panels.ink(ax), linestyle="--", linewidth=0.8)
+    ticks = [plain(name)[:8] for name in names[drawn]]
+    ax.set_yticks(bases + step / 3, ticks, parse_math=False)
+    ax.tick_params(axis="y", length=0)
+    ax.set_xticks([0, 0.5, 1], ["lowest", "median", "highest"])
+    ax.set(xlim=(0, 1), ylim=(bases[-1], step))
+    ax.set_xlabel("rank among all the draws", fontsize=10)
+    some = len(drawn) < chains
+    ax.set_ylabel(f"least even of {chains:,} chains" if some else unit, fontsize=10)
+    return remark
+
+
+def _draw_ess(subject: Subject, label: str, ax: Axes) -> str:
+    kept = subject.series(label).kept
+    if why := _unfit(kept):
+        return panels.nothing(ax, why)
+    length = kept.shape[1]
+    lengths = np.unique(np.arange(1, _LENGTHS + 1) * length // _LENGTHS)
+    lengths = lengths[lengths >= _LEAST_DRAWS]
+    found = [stats.summary(kept[:, :n]) for n in lengths]
+    needed = _needed(subject.report)
+    for part, color in (("bulk", BLUE), ("tail", ORANGE)):
+        sizes = [each[f"ess_{part}"] for each in found]
+        ax.plot(lengths, sizes, "o-", color=color, markersize=3, label=part)
+    for name, least in needed.items():
+        color = {"bulk needs": BLUE, "tail needs": ORANGE}.get(name, panels.ink(ax))
+        ax.axhline(least, color=color, linestyle="--", linewidth=1, label=f"{name} {least:,.0f}")
+    mark_stop(ax, subject.report)
+    ax.set(xlim=(0, 1.03 * length), ylim=(0, 1.22 * ax.get_ylim()[1]))
+    panels.count_along_x(ax, "kept draws per chain")
+    ax.yaxis.set_major_formatter(lambda value, _: number(value))
+    ax.set_ylabel("effective sample size", fontsize=10)
+    ax.legend(loc="upper left", ncols=2, fontsize=SMALL, frameon=False, borderaxespad=0.2)
+    last = found[-1]
+    return ", ".join(f"{part} {number(np.round(last[f'ess_{part}']))}" for part in ("bulk", "tail"))
+
+
+def _needed(report: Report) -> dict[str, float]:
+    """The sizes that the report's criteria ask for, or else the usual one."""
+    limit = {name: result.threshold for name, result in report.criteria.items()}
+    tail = limit.get("minTailESS", 0)
+    if limit.get("maxTailError", 0) > 0:
+        tail = max(tail, (TAIL_ERROR / limit["maxTailError"]) ** 2)
+    needed = {"bulk needs": limit.get("minBulkESS", 0), "tail needs": tail}
+    needed = {name: least for name, least in needed.items() if 0 < least < math.inf}
+    if len(needed) == 2 and needed["bulk needs"] == tail:
+        return {"both need": tail}
+    return needed or {"usual minimum": USUAL_ESS}
