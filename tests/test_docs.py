@@ -43,6 +43,7 @@ def python_blocks(page):
 @pytest.mark.filterwarnings("default")
 def test_the_code_runs(page, tmp_path, monkeypatch, recwarn):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT)  # for the examples
     monkeypatch.setenv("MPLBACKEND", "agg")
     np.random.seed(0)  # noqa: NPY002
     random.seed(0)

@@ -19,8 +19,12 @@ def test_report_writes_the_page_and_exits_with_the_verdict(cli, saved):
 
 
 @pytest.mark.parametrize("kind", PLOTS)
-def test_each_kind_of_plot(cli, saved, kind):
-    assert cli("plot", saved["short"], "--kind", kind, "--show", "1").code == 1
+def test_each_kind_of_plot(cli, saved, data_dir, kind):
+    path = saved["short"]
+    if kind in {"divergences", "energy"}:
+        cli("plot", path, "--kind", kind).refused(f"record no {kind}")
+        path = data_dir / "netcdf" / "pymc4_2022_centered_eight.nc"
+    assert cli("plot", path, "--kind", kind, "--show", "1").code == 1
     assert imread(f"chainstop-{kind}.png")[..., :3].std() > 0.05
 
 

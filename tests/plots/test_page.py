@@ -1,3 +1,6 @@
+import pickle
+import re
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -89,7 +92,7 @@ def test_the_page_is_whole_offline_and_names_stay_text(tab, page_file, draws):
     assert "2,458,849.5" in tab.locator("details table").inner_text()
 
     images = tab.locator("img").evaluate_all("all => all.map(i => [i.alt, i.naturalWidth])")
-    assert len(images) == 1 + len(report.criteria) + 2 + 2 + 3
+    assert len(images) == 1 + len(report.criteria) + 4 * 2 + 3
     assert all(width > 500 for _, width in images)
     assert f"Traces, {HOSTILE[1]}" in dict(images)
 
@@ -105,6 +108,10 @@ def test_the_page_fits_the_screen(tab, page_file, width, columns):
     assert min(box["width"] for box in boxes) > 270
     mark = tab.locator(".cs-mark").first.bounding_box()
     assert mark["x"] + mark["width"] < width
+    assert boxes[0]["y"] < mark["y"], "a picture comes before the tables"
+    assert tab.locator("img").first.get_attribute("alt") == f"Traces, {HOSTILE[1]}"
+    worst = tab.get_by_role("region", name="Criteria").get_by_text(HOSTILE[1]).first.bounding_box()
+    assert worst["x"] + worst["width"] <= width
 
 
 @pytest.mark.parametrize(("scheme", "sign"), [("light", 1), ("dark", -1)])
@@ -147,6 +154,30 @@ def test_a_stored_report_renders_alike(draws):
 @pytest.mark.parametrize("x", [ar1(2, 2), ar1(2, 2)[:, :0], np.full((2, 60), np.nan)])
 def test_a_run_with_nothing_to_judge_has_a_page(x):
     assert "Not converged: undetermined" in plots.page(x, criteria=["maxGR"], show=1)
+
+
+def test_the_page_leads_with_what_explains_the_verdict(data_dir, monkeypatch):
+    monkeypatch.setattr("chainstop.plots.document.encoded", lambda *_: b"")
+
+    def first(data, **settings):
+        return re.search(r'<img alt="([^",]*)', plots.page(data, show=1, **settings))[1]
+
+    funnel = data_dir / "netcdf" / "pymc4_2022_centered_eight.nc"
+    assert first(funnel, criteria=["minTailESS"]) == "Divergences"
+    x = ar1(4, 300, phi=0.5)
+    assert first(x, criteria=["minBulkESS"], minBulkESS=2000) == "Effective sample size"
+    assert first(x, criteria=["minAfactor"], minAfactor=500) == "Autocorrelation time"
+    assert first(x * [[1], [1], [1], [6]], criteria=["maxRhat"]) == "Ranks"
+
+
+def test_a_page_is_a_string_that_displays_briefly(tab):
+    page = plots.page(ar1(2, 60), title=TITLE, criteria=["maxGR"], show=0)
+    assert isinstance(page, str)
+    assert f"{page}".startswith("<!DOCTYPE html>")
+    assert len(repr(page)) < 50
+    assert type(pickle.loads(pickle.dumps(page))) is str
+    tab.set_content(page._repr_html_())
+    assert tab.frame_locator("iframe").locator("h1").inner_text() == TITLE
 
 
 def test_the_page_never_replaces_draws(tmp_path):

@@ -1,5 +1,6 @@
 import sys
 
+import arviz as az
 import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
@@ -7,12 +8,21 @@ import pytest
 import xarray as xr
 from chains import ar1
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import rankdata
 
 import chainstop
 from chainstop import ChainstopError, plots, stats
 from chainstop.draws import Draws
 
-PLOTS = [plots.tau, plots.history, plots.trace, plots.correlogram, plots.lag_scatter]
+PLOTS = [
+    plots.tau,
+    plots.history,
+    plots.trace,
+    plots.rank,
+    plots.ess,
+    plots.correlogram,
+    plots.lag_scatter,
+]
 
 
 @pytest.fixture(autouse=True)
@@ -88,6 +98,18 @@ def test_history_shows_values_thresholds_and_streaks(run):
         assert ax.get_title("right").endswith("streak 5/5")
 
 
+def test_history_under_the_default_rule():
+    x = ar1(4, 1000, phi=0.2)
+    figure = plots.history(chainstop.replay(x), show=["maxArchange", "maxGR"])
+    change, between = figure.axes
+    assert change.get_yscale() == "linear", "how tiny a change is does not matter"
+    assert (len(change.collections), len(between.collections)) == (1, 0), "a streak of one"
+    assert between.get_title("right") == "needs < 1.01"
+    assert [text.get_text() for text in between.texts] == ["stop: minimum length"]
+    (saved,) = plots.history(x[:, :500], show="maxRhat").axes
+    assert np.diff(saved.lines[0].get_xdata()).max() <= 150
+
+
 def test_failing_criteria_come_first():
     x = ar1(4, 600, phi=0)
     assert titles(plots.history(x, criteria=["maxGR", "minTz"], minTz=1e9)) == ["minTz", "maxGR"]
@@ -137,6 +159,53 @@ def test_among_a_thousand_walkers_the_stray_and_the_frozen_are_drawn():
     drawn = [line.get_ydata() for line in ax.lines]
     assert ax.get_title("right") == "32 of 1,000 chains"
     assert all(any(np.array_equal(y, x[walker]) for y in drawn) for walker in (617, 401))
+
+
+def rank_shares(ax):
+    return np.array([bars.get_data().values - bars.get_data().baseline for bars in ax.patches])
+
+
+def test_ranks_are_each_chains_share_of_the_pooled_draws():
+    x = ar1(4, 600, phi=0.3) + np.array([[0], [0], [1], [0]])
+    (ax,) = plots.rank(x, burn=100).axes
+    ranks = rankdata(x[:, 100:]).reshape(4, 500)
+    expected = [np.histogram(row, 20, (0.5, 2000.5))[0] / 25 for row in ranks]
+    assert_allclose(rank_shares(ax), expected, atol=1e-12)
+    assert ax.get_title("right") == f"R-hat {stats.rhat(x[:, 100:]):.4g}"
+
+
+def test_ties_leave_the_ranks_of_agreeing_chains_even():
+    shares = rank_shares(plots.rank(ar1(4, 2000, phi=0) > 0.5).axes[0])
+    assert np.abs(shares - 1).max() < 0.35
+
+
+def test_ranks_of_one_chain_and_of_many():
+    rising = ar1(1, 402, phi=0) + np.arange(402) / 10
+    assert (np.diff(rank_shares(plots.rank(rising).axes[0]).argmax(axis=1)) > 0).all()
+    x = ar1(100, 100, phi=0)
+    x[61] += 2
+    assert "61" in [tick.get_text() for tick in plots.rank(x).axes[0].get_yticklabels()]
+
+
+def test_ess_against_draws_is_arvizs():
+    x = ar1(4, 500, (3,), phi=0)
+    x[..., 1] = ar1(4, 500, phi=0.6)
+    (ax,) = plots.ess(x, show=1, burn=100, minBulkESS=700, maxTailError=0.05).axes
+    assert ax.get_title("left").endswith("[1]")
+    lengths, bulk = ax.lines[0].get_data()
+    assert lengths[-1] == 400
+    assert_allclose(bulk, [az.ess(x[:, 100 : 100 + n, 1], method="bulk") for n in lengths])
+    assert_allclose(ax.lines[1].get_ydata()[-1], stats.ess_tail(x[:, 100:, 1]))
+    assert labelled(ax, "bulk needs").get_ydata()[0] == 700
+    assert labelled(ax, "tail needs").get_ydata()[0] == pytest.approx((2.1132 / 0.05) ** 2)
+
+
+def test_a_monitor_is_plotted_with_its_own_report(draws):
+    monitor = chainstop.Monitor(progress=False, criteria=["minAfactor"])
+    monitor.update(draws)
+    assert repr(monitor) == repr(monitor.report)
+    assert titles(plots.history(monitor)) == ["minAfactor"]
+    assert labelled(plots.trace(monitor).axes[0], "burn-in").get_width() == monitor.report.burn
 
 
 def test_correlogram_has_both_bands():
@@ -211,7 +280,7 @@ def test_awkward_draws_are_drawn_or_explained(name):
 @pytest.mark.parametrize("name", ["$x_$", "_<b>\\frac{", "a\nb", "long" * 60 + "[7]"])
 def test_names_stay_text(name):
     criterion = chainstop.Criterion(name, lambda stats: stats.sd, below=2)
-    figure, axes = plt.subplots(4)
+    figure, axes = plt.subplots(len(PLOTS) - 1)
     for plot, ax in zip(PLOTS[1:], axes, strict=True):
         plot({name: ar1(2, 60)}, criteria=[criterion], ax=ax)
     figure.canvas.draw()
@@ -246,6 +315,9 @@ def test_observers_are_not_told_of_a_plot():
         (lambda run: plots.tau(run, ax="left"), "matplotlib axis"),
         (lambda run: plots.lag_scatter(run, lags=[]), "at least one"),
         (lambda run: plots.correlogram(run, max_lag=0), "max_lag"),
+        (plots.energy, "record no energy"),
+        (plots.divergences, "record no divergences"),
+        (lambda run: plots.trace(chainstop.Stop()), "holds no draws"),
     ],
 )
 def test_mistakes_are_named(run, call, words):

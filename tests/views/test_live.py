@@ -207,6 +207,20 @@ def test_the_panel_is_drawn_under_a_samplers_bars(terminal):
     assert left.count("theta[Choate]") == 1
 
 
+@pytest.mark.parametrize(("cap", "left_standing"), [(None, True), (50, False)])
+@pytest.mark.filterwarnings("ignore::chainstop.ConvergenceWarning")
+def test_the_time_left_on_pymcs_bars_is_explained(terminal, cap, left_standing):
+    with Bars(console=Console(file=terminal.stream), auto_refresh=False) as bars:
+        bars.add_task("sampling")
+        status = open_status(None, beside=bars)
+        status.update(PROGRESS)
+    status.close(watch(False, max_draws=cap, criteria=["minAfactor"]))
+    live, _, left = terminal.text().rpartition("sampling")
+    caption = '"Remaining" time count to the cap'
+    assert caption in live
+    assert (caption in left) == left_standing
+
+
 NOTEBOOK = """
 import chainstop, pymc as pm
 with pm.Model(coords={"k": ["<b>"]}):
@@ -216,18 +230,39 @@ with pm.Model(coords={"k": ["<b>"]}):
 """
 
 
-def test_in_a_notebook_beside_pymcs_bars():
+SHOWN = [
+    "stop",
+    "chainstop.plots.tau(stop)",
+    "figure = chainstop.plots.trace(stop)",
+    "import matplotlib.pyplot as plt; chainstop.plots.rank(stop, ax=plt.gca())",
+    "chainstop.plots.history(stop); chainstop.plots.ess(stop)",
+    "chainstop.plots.page(stop, 'page.html', show=0)",
+]
+
+
+def test_in_a_notebook_beside_pymcs_bars(tmp_path):
     # rich draws no bars without ipywidgets, and the status must not need it.
     without_widgets = "import sys; sys.modules['ipywidgets'] = None" + NOTEBOOK
     cells = [nbformat.v4.new_code_cell(source) for source in (NOTEBOOK, without_widgets)]
-    notebook = nbformat.v4.new_notebook(cells=cells)
-    NotebookClient(notebook, timeout=600, startup_timeout=300, kernel_name="python3").execute()
-    for cell in notebook.cells:
+    notebook = nbformat.v4.new_notebook(cells=[*cells, *map(nbformat.v4.new_code_cell, SHOWN)])
+    NotebookClient(notebook, timeout=600, startup_timeout=300, kernel_name="python3").execute(
+        cwd=tmp_path
+    )
+    for cell in notebook.cells[:2]:
         shown = [output["data"] for output in cell.outputs if "data" in output]
         [panel] = [data for data in shown if "chainstop: Not converged" in data["text/plain"]]
         assert "2 chains of 150 draws, reached the cap" in panel["text/plain"]
         assert "x[&lt;b&gt;]" in panel["text/html"]
+        assert "monospace" in panel["text/html"]
         errors = "".join(output.get("text", "") for output in cell.outputs)
         assert errors.count("ConvergenceWarning") == 1
     first = notebook.cells[0].outputs
     assert any("widget-view" in kind for output in first for kind in output.get("data", ()))
+
+    after = [[output["data"] for output in cell.outputs] for cell in notebook.cells[2:]]
+    [stop], *figures, [written] = after
+    assert "cs-verdict" in stop["text/html"]
+    assert [sum("image/png" in data for data in cell) for cell in figures] == [1, 1, 1, 2]
+    assert list(written) == ["text/plain"]
+    assert written["text/plain"].endswith("page.html>")
+    assert len(written["text/plain"]) < 300

@@ -70,7 +70,8 @@ def _draw_tau(report: Report, ax: Axes) -> str:
         bottom = min(low.min(), max(line[-1] / 1.5, low.min() / 30))
     else:
         bottom = low.min()
-    ax.axvline(end, color=GREY, linestyle=":", linewidth=2, label=f"{_ending(report)} ({end:,.0f})")
+    ending = STOPS[report.stopped_by] if report.stopped_by else "end of the run"
+    ax.axvline(end, color=GREY, linestyle=":", linewidth=2, label=f"{ending} ({end:,.0f})")
     # The upper part is left clear for the legend.
     limits = bottom / 1.3, top * max(1.6, (top / bottom) ** 0.35)
     ax.set(xscale="log", yscale="log", xlim=span, ylim=limits)
@@ -125,7 +126,7 @@ def mark_stop(ax: Axes, report: Report) -> None:
     if report.stopped_by:
         ax.axvline(report.draws, color=GREY, linestyle=":")
         ax.annotate(
-            _ending(report),
+            "stop: minimum length" if _passed_earlier(report) else STOPS[report.stopped_by],
             (report.draws, 0.5),
             (3, 0),
             xycoords=ax.get_xaxis_transform(),
@@ -137,14 +138,10 @@ def mark_stop(ax: Axes, report: Report) -> None:
         )
 
 
-def _ending(report: Report) -> str:
-    """Why the run ended. If every streak was complete before, only its length held it back."""
-    if not report.stopped_by:
-        return "end of the run"
+def _passed_earlier(report: Report) -> bool:
+    """Whether every streak was complete before the stop, so that only length held the run back."""
     ready = [_column(report, f"{n}_streak") >= r.consecutive for n, r in report.criteria.items()]
-    if report.stopped_by == "criteria" and np.all(ready, axis=0)[:-1].any():
-        return "stop: minimum length"
-    return STOPS[report.stopped_by]
+    return report.stopped_by == "criteria" and bool(np.all(ready, axis=0)[:-1].any())
 
 
 def _scale(ax: Axes, values: Floats, threshold: float, strip: float) -> tuple[float, float]:

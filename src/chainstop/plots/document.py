@@ -131,7 +131,7 @@ def _sections(subject: Subject, show: Show) -> dict[str, Section]:
         ),
         "lag-scatter": Section(
             "Lagged scatterplots",
-            "Each draw of the first parameter of the correlograms against an earlier one of its chain. An r "
+            "Each draw of the first parameter against an earlier one of its chain. An r "
             "beyond the 95% threshold is more than chance.",
             scatter_panels(subject, labels[:1], LAGS),
         ),

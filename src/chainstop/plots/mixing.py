@@ -66,7 +66,7 @@ def _draw_ranks(subject: Subject, label: str, ax: Axes) -> str:
     kept = subject.series(label).kept
     if why := _unfit(kept):
         return panels.nothing(ax, why)
-    remark = f"R-hat {stats.rhat(kept):.3f}"
+    remark = f"R-hat {number(stats.rhat(kept))}"
     if len(kept) == 1:
         kept = kept[0, kept.size % PARTS :].reshape(PARTS, -1)
         unit, names = "quarter of the chain", np.arange(1, PARTS + 1)
@@ -81,7 +81,7 @@ def _draw_ranks(subject: Subject, label: str, ax: Axes) -> str:
     bases = -step * np.arange(len(drawn))
     for chain, base, color in zip(drawn, bases, PALETTE, strict=False):
         ax.stairs(base + shares[chain], edges, baseline=base, fill=True, color=color, alpha=0.8)
-    ax.hlines(bases + 1, 0, 1, color=panels.ink(ax), linestyle="--", linewidth=0.8)
+        ax.axhline(base + 1, color=panels.ink(ax), linestyle="--", linewidth=0.8)
     ticks = [plain(name)[:8] for name in names[drawn]]
     ax.set_yticks(bases + step / 3, ticks, parse_math=False)
     ax.tick_params(axis="y", length=0)

@@ -151,8 +151,7 @@ def subject_of(
     if isinstance(data, Report):
         raise InputError("A report holds no draws. Pass the draws, with report= beside them.")
     if isinstance(data, ShowsReport):
-        run: Any = data
-        data, report = run.idata, run.report if report is None else report
+        data, report = data.idata, data.report if report is None else report
     if isinstance(data, Iterator):
         data = list(data)
     settings = parse_settings(keywords)
@@ -179,7 +178,7 @@ def report_of(data: Any, keywords: Mapping[str, Any]) -> Report:
     """The report that `data` is or has, or else a new one with a history of the whole run."""
     if isinstance(data, Report | ShowsReport):
         _only_selection(keywords, set())
-        return getattr(data, "report", data)
+        return data if isinstance(data, Report) else data.report
     return subject_of(data, None, keywords, full_history=True).report
 
 

@@ -2,14 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from chainstop.report import Report
 
 
 class ShowsReport:
     """Holds a run's ``idata`` and ``report``, and displays as the report."""
 
-    def __repr__(self: Any) -> str:
+    if TYPE_CHECKING:
+
+        @property
+        def idata(self) -> Any: ...
+
+        @property
+        def report(self) -> Report: ...
+
+    def __repr__(self) -> str:
         return repr(self.report)
 
-    def _repr_html_(self: Any) -> str:
+    def _repr_html_(self) -> str:
         return self.report._repr_html_()

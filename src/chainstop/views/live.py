@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 #: Seconds between redraws. Checks can come far faster than anyone reads.
 _REDRAW = 0.2
-_REMAINING = 'PyMC\'s "Remaining" counts to the cap (draws=), not to the stop.'
+_REMAINING = 'PyMC\'s bars and "Remaining" time count to the cap (draws=), not to the stop.'
 
 
 class LiveStatus(Protocol):
