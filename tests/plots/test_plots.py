@@ -105,9 +105,24 @@ def test_history_under_the_default_rule():
     assert change.get_yscale() == "linear", "how tiny a change is does not matter"
     assert (len(change.collections), len(between.collections)) == (1, 0), "a streak of one"
     assert between.get_title("right") == "needs < 1.01"
-    assert [text.get_text() for text in between.texts] == ["stop: minimum length"]
     (saved,) = plots.history(x[:, :500], show="maxRhat").axes
     assert np.diff(saved.lines[0].get_xdata()).max() <= 150
+
+
+@pytest.mark.parametrize(
+    ("selection", "filled"), [({"var_names": "x"}, True), ({"var_names": "x[0]"}, False)]
+)
+def test_history_works_out_the_costly_checks_that_a_live_run_skipped(selection, filled):
+    x = ar1(4, 2000, (2,), phi=0.3)
+    monitor = chainstop.Monitor(progress=False, burn=100, **selection)
+    monitor.update({"x": x, "unjudged": ar1(4, 2000, phi=0.99)})
+    (ax,) = plots.history(monitor, show="minBulkESS").axes
+    assert len(ax.lines[0].get_xdata()) == 1
+    assert (len(ax.lines) > 5) == filled, "never from other parameters than the run's own"
+    if filled:
+        lengths, values = ax.lines[4].get_data()
+        assert lengths[0] == 50
+        assert_allclose(values, [stats.ess_bulk(x[:, 100 : 100 + int(n)]).min() for n in lengths])
 
 
 def test_failing_criteria_come_first():

@@ -10,10 +10,11 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
-from chainstop.errors import require
+from chainstop.errors import InputError, require
 from chainstop.keywords import Keywords, shows_settings
 from chainstop.plots.checks import history_panels, tau_panels
 from chainstop.plots.correlation import LAGS, correlogram_panels, lags_in, scatter_panels
@@ -23,9 +24,10 @@ from chainstop.plots.hamiltonian import divergence_panels, energy_panels
 from chainstop.plots.mixing import ess_panels, least_effective_first, rank_panels
 from chainstop.plots.notebook import Page
 from chainstop.plots.panels import arrange
-from chainstop.plots.subject import report_of, subject_of
+from chainstop.plots.subject import Subject, report_of, subject_of
 from chainstop.plots.traces import trace_panels
 from chainstop.report import Report
+from chainstop.views.holder import ShowsReport
 from chainstop.views.parameters import Show
 
 if TYPE_CHECKING:
@@ -62,7 +64,11 @@ def history(
 
     `data` may also be a `Report`. `show` names criteria.
     """
-    return arrange(history_panels(report_of(data, settings), show), ax)
+    run: Subject | Report = report_of(data, settings)
+    if isinstance(data, ShowsReport):
+        with suppress(InputError):  # the report alone is enough
+            run = subject_of(data, None, {}, full_history=False)
+    return arrange(history_panels(run, show), ax)
 
 
 @shows_settings

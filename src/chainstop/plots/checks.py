@@ -9,7 +9,9 @@ import numpy as np
 
 from chainstop.arrays import Floats
 from chainstop.plots import panels
+from chainstop.plots.hindsight import hindsight
 from chainstop.plots.panels import BLUE, GREEN, GREY, RED, SMALL, PlotPanel
+from chainstop.plots.subject import Subject
 from chainstop.report import CriterionResult, Report
 from chainstop.views.parameters import Show, chosen
 from chainstop.views.text import STOPS
@@ -26,12 +28,16 @@ def tau_panels(report: Report) -> list[PlotPanel]:
     return [PlotPanel("Autocorrelation time", partial(_draw_tau, report), (6.0, 4.0))]
 
 
-def history_panels(report: Report, show: Show) -> list[PlotPanel]:
-    """Criteria that lack their streak come first."""
+def history_panels(run: Subject | Report, show: Show) -> list[PlotPanel]:
+    """Criteria that lack their streak come first. The draws, if given, fill in the early checks."""
+    report = run if isinstance(run, Report) else run.report
     results = report.criteria
     names = sorted(results, key=lambda name: (results[name].passed, _complete(results[name])))
     names = [names[at] for at in chosen(names, show, "criterion")]
-    return [PlotPanel(name, partial(_draw_history, report, name), (4.8, 2.5)) for name in names]
+    again = None if isinstance(run, Report) else hindsight(run, names)
+    return [
+        PlotPanel(name, partial(_draw_history, report, again, name), (4.8, 2.5)) for name in names
+    ]
 
 
 def _complete(result: CriterionResult) -> bool:
@@ -83,7 +89,7 @@ def _draw_tau(report: Report, ax: Axes) -> str:
     return "converged" if report.converged else "not converged"
 
 
-def _draw_history(report: Report, name: str, ax: Axes) -> str:
+def _draw_history(report: Report, again: Report | None, name: str, ax: Axes) -> str:
     result = report.criteria[name]
     draws, values, streaks = (_column(report, key) for key in ("draw", name, f"{name}_streak"))
     standing = f"needs {result.comparison} {number(result.threshold)}"
@@ -99,7 +105,10 @@ def _draw_history(report: Report, name: str, ax: Axes) -> str:
     ax.plot(draws[known & passed], values[known & passed], "o", color=GREEN, markersize=size)
     ax.plot(draws[known & ~passed], values[known & ~passed], "x", color=RED, markersize=size + 1)
     ax.axhline(result.threshold, color=panels.ink(ax), linestyle="--", linewidth=1)
-    bottom, top = _scale(ax, values[known], result.threshold, strip)
+    shown = values[known]
+    if again is not None:
+        shown = np.append(shown, _draw_before(ax, again, name, draws[known][0], shown[0]))
+    bottom, top = _scale(ax, shown, result.threshold, strip)
     good = bottom if result.comparison.startswith("<") else top
     ax.axhspan(result.threshold, good, color=GREEN, alpha=0.08, linewidth=0)
 
@@ -107,10 +116,21 @@ def _draw_history(report: Report, name: str, ax: Axes) -> str:
         _draw_streaks(ax, draws[passed], np.minimum(streaks[passed] / result.consecutive, 1))
     mark_stop(ax, report)
     # A check's history covers only the end of the run.
-    first = 0 if draws[0] < draws[-1] / 2 else draws[0] - report.every
+    first = 0 if again is not None or draws[0] < draws[-1] / 2 else draws[0] - report.every
     ax.set_xlim(first, report.draws + 0.03 * (report.draws - first))
     panels.count_along_x(ax, "kept draws per chain")
     return standing
+
+
+def _draw_before(ax: Axes, again: Report, name: str, first: float, value: float) -> Floats:
+    """Lead up to the `first` recorded check, and its `value`, in paler marks. Returns those."""
+    draws, values, streaks = (_column(again, key) for key in ("draw", name, f"{name}_streak"))
+    before = (draws < first) & (np.abs(values) < 1e150)
+    draws, values, passed = draws[before], values[before], streaks[before] > 0
+    ax.plot([*draws, first], [*values, value], color=GREY, linewidth=0.8)
+    ax.plot(draws[passed], values[passed], "o", color=GREEN, markersize=4, fillstyle="none")
+    ax.plot(draws[~passed], values[~passed], "x", color=RED, markersize=5, alpha=0.7)
+    return values
 
 
 def _draw_streaks(ax: Axes, draws: Floats, shares: Floats) -> None:
@@ -126,7 +146,7 @@ def mark_stop(ax: Axes, report: Report) -> None:
     if report.stopped_by:
         ax.axvline(report.draws, color=GREY, linestyle=":")
         ax.annotate(
-            "stop: minimum length" if _passed_earlier(report) else STOPS[report.stopped_by],
+            STOPS[report.stopped_by],
             (report.draws, 0.5),
             (3, 0),
             xycoords=ax.get_xaxis_transform(),
@@ -136,12 +156,6 @@ def mark_stop(ax: Axes, report: Report) -> None:
             fontsize=SMALL,
             color=GREY,
         )
-
-
-def _passed_earlier(report: Report) -> bool:
-    """Whether every streak was complete before the stop, so that only length held the run back."""
-    ready = [_column(report, f"{n}_streak") >= r.consecutive for n, r in report.criteria.items()]
-    return report.stopped_by == "criteria" and bool(np.all(ready, axis=0)[:-1].any())
 
 
 def _scale(ax: Axes, values: Floats, threshold: float, strip: float) -> tuple[float, float]:

@@ -115,8 +115,9 @@ def _sections(subject: Subject, show: Show) -> dict[str, Section]:
         "history": Section(
             "Criteria at each check",
             "A dot is a pass and a cross a failure. Where a criterion needs several passes in a "
-            "row, the bars beneath count them, and reach the line when the streak is complete.",
-            history_panels(subject.report, "all"),
+            "row, the bars beneath count them, and reach the line when the streak is complete. "
+            "Even when all pass, a live run waits for its minimum length.",
+            history_panels(subject, "all"),
         ),
         "tau": Section(
             "Autocorrelation time",

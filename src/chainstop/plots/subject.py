@@ -20,7 +20,7 @@ from chainstop.draws.convert import group_of, is_grouped
 from chainstop.errors import InputError, SettingError
 from chainstop.report import Report
 from chainstop.runs import saved
-from chainstop.settings import parse_settings
+from chainstop.settings import Settings, parse_settings
 from chainstop.views.holder import ShowsReport
 from chainstop.views.parameters import Show, chosen, worst_first
 
@@ -58,12 +58,12 @@ class Subject:
             source[0] if isinstance(source, list | tuple) and len(source) == 1 else source
         )
         self._selection = selection
-        self._scalars = Scalars(draws, selection)
+        self.scalars = Scalars(draws, selection)
         self._read: dict[str, Floats] = {}
 
     def labels(self, show: Show, order: Callable[[Report], list[str]] = worst_first) -> list[str]:
         """The scalars that `show` picks, worst first by `order`."""
-        present = dict.fromkeys(self._scalars.labels)
+        present = dict.fromkeys(self.scalars.labels)
         labels = dict.fromkeys(label for label in order(self.report) if label in present)
         # Constants were not judged. They are drawn if named, or if there is nothing else.
         if not labels or not (isinstance(show, Integral) or show == "all"):
@@ -93,17 +93,17 @@ class Subject:
 
     def blocks(self, labels: Collection[str]) -> Iterator[tuple[NDArray[Any], Floats]]:
         """Some labels at a time, with their kept ``(scalar, chain, draw)`` values."""
-        known, kept = self._scalars.labels, self.kept
+        known, kept = self.scalars.labels, self.kept
         columns = np.flatnonzero([label in labels for label in known])
         size = max(1, _BLOCK // (self.draws.chains * self.report.draws))
         for first in range(0, len(columns), size):
             some = columns[first : first + size]
-            yield known[some], self._scalars.read(self.draws, kept.start, kept.stop, some)
+            yield known[some], self.scalars.read(self.draws, kept.start, kept.stop, some)
 
     def series(self, label: str, *, with_burn_in: bool = False) -> Series:
         report, table = self.report, self.report.parameter_columns
         if label not in self._read:
-            self._read[label] = _values(self._scalars, self.draws, label)
+            self._read[label] = _values(self.scalars, self.draws, label)
         values = self._read[label]
         start = self.kept.start
         if with_burn_in and (earlier := self._earlier(label)) is not None:
@@ -157,10 +157,7 @@ def subject_of(
     settings = parse_settings(keywords)
     draws = saved.load(data, settings)
     if report is None:
-        # Drawing a run is not an event in it, so observers are not told.
-        unobserved = replace(settings.registry, observers=[])
-        quiet = replace(settings, registry=unobserved)
-        report = saved.check_draws(draws, quiet, full_history=full_history)
+        report = checked_quietly(draws, settings, full_history=full_history)
     elif not isinstance(report, Report):
         raise SettingError(f"report must be a chainstop.Report, not {type(report).__name__}.")
     else:
@@ -172,6 +169,12 @@ def subject_of(
                 f"is about {(report.chains, report.burn + report.draws)}."
             )
     return Subject(data, draws, settings.selection, report)
+
+
+def checked_quietly(draws: Draws, settings: Settings, *, full_history: bool) -> Report:
+    """Drawing a run is not an event in it, so observers are not told."""
+    quiet = replace(settings, registry=replace(settings.registry, observers=[]))
+    return saved.check_draws(draws, quiet, full_history=full_history)
 
 
 def report_of(data: Any, keywords: Mapping[str, Any]) -> Report:
