@@ -84,6 +84,17 @@ def test_a_trace_marks_the_kept_draws_that_diverged():
     assert ax.get_title("right") == f"• {len(draw)} divergences"
 
 
+def test_a_long_name_keeps_clear_of_the_count():
+    run = funnel()
+    named = replace(run, posterior={"group_effect[Phillips Andover]": run.posterior["effect"]})
+    figure = plots.trace(named, **QUICK)
+    figure.canvas.draw()
+    texts = [text for text in figure.axes[0].get_children() if isinstance(text, mpl.text.Text)]
+    title, remark = (text.get_window_extent() for text in texts if text.get_text())
+    assert not title.overlaps(remark)
+    assert title.y1 < figure.bbox.y1
+
+
 def test_the_energy_of_an_ar1_has_its_known_spreads():
     energy = ar1(4, 5000, phi=0.9)
     energy = energy / energy.std() + 100 * np.arange(4)[:, None]

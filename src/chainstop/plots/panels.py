@@ -72,13 +72,23 @@ def arrange(
     for panel, axis in zip(panels, axes, strict=False):
         with np.errstate(all="ignore"):
             remark = panel.draw(axis)
-        literal: dict[str, Any] = {"parse_math": False, "usetex": False}
-        axis.set_title(shortened(panel.title), loc="left", fontsize=11, weight="bold", **literal)
-        axis.set_title(remark, loc="right", fontsize=9, weight="normal", **literal)
+        _entitle(axis, shortened(panel.title), remark, panel.size[0])
         axis.spines[["top", "right"]].set_visible(False)
         axis.tick_params(which="both", labelsize=9)
     figure = axes[0].figure.figure  # the outermost, where the axis is in a subfigure
     return shown_once(figure) if pyplot else figure
+
+
+def _entitle(ax: Axes, title: str, remark: str, width: float) -> None:
+    """The title goes a line higher if both would not fit in a panel of this `width`."""
+    from matplotlib.transforms import ScaledTranslation
+
+    literal: dict[str, Any] = {"parse_math": False, "usetex": False}
+    left = ax.set_title(title, loc="left", fontsize=11, weight="bold", **literal)
+    ax.set_title(remark, loc="right", fontsize=9, weight="normal", **literal)
+    if remark and 0.1 * len(title) + 0.068 * len(remark) > width - 1.1:  # inches
+        line = ScaledTranslation(0, 13 / 72, ax.figure.dpi_scale_trans)
+        left.set_transform(left.get_transform() + line)
 
 
 def encoded(figure: Figure, image_format: str) -> bytes:
