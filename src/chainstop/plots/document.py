@@ -1,4 +1,4 @@
-"""The HTML page, with every plot in it, led by those that explain the verdict."""
+"""The HTML page, with every plot in it, led by the one that explains the verdict."""
 
 from __future__ import annotations
 
@@ -60,7 +60,10 @@ def _in_order(subject: Subject, show: Show) -> list[Section]:
     sections = {name: each for name, each in _sections(subject, show).items() if each.panels}
     leading = _leading(subject.report)
     leading = leading if leading in sections else next(iter(sections))
-    return [sections.pop(leading), *sections.values()]
+    # Only the worst parameter's panel moves up, so that the tables are never far below.
+    lead = sections[leading]
+    sections[leading] = lead._replace(explanation="", panels=lead.panels[1:])
+    return [lead._replace(panels=lead.panels[:1]), *(s for s in sections.values() if s.panels)]
 
 
 def _leading(report: Report) -> str:
@@ -77,7 +80,7 @@ def _leading(report: Report) -> str:
 def _sections(subject: Subject, show: Show) -> dict[str, Section]:
     labels = subject.labels(show)[:_MOST_PARAMETERS]
     enough = " The run is long enough for minAfactor once the largest τ is below the dashed line."
-    diverged = subject.diverging is not None and subject.diverging[:, subject.kept].any()
+    diverged = subject.diverging is not None and subject.diverging.any()
     return {
         "trace": Section(
             "Traces",
@@ -110,11 +113,11 @@ def _sections(subject: Subject, show: Show) -> dict[str, Section]:
             "Energy",
             "The two should be about as wide. If the changes are much narrower, the sampler is "
             "slow to reach the tails.",
-            energy_panels(subject) if subject.statistic("energy") is not None else [],
+            energy_panels(subject) if subject.energy is not None else [],
         ),
         "history": Section(
             "Criteria at each check",
-            "A dot is a pass and a cross a failure. Where a criterion needs several passes in a "
+            "A circle is a pass and a cross a failure. Where a criterion needs several passes in a "
             "row, the bars beneath count them, and reach the line when the streak is complete. "
             "Even when all pass, a live run waits for its minimum length.",
             history_panels(subject, "all"),

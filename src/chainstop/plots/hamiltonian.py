@@ -29,7 +29,7 @@ def divergence_panels(subject: Subject, show: Show = "all") -> list[PlotPanel]:
     """The pair is found among those that `show` picks. If it picks one, any may be its partner."""
     if subject.diverging is None:
         raise InputError(_unrecorded("divergences", "diverging"))
-    diverging = subject.diverging[:, subject.kept]
+    diverging = subject.diverging
     firsts = subject.labels(show)
     seconds = firsts if len(firsts) > 1 else subject.labels("all")
     if diverging.any():
@@ -40,11 +40,11 @@ def divergence_panels(subject: Subject, show: Show = "all") -> list[PlotPanel]:
 
 
 def energy_panels(subject: Subject) -> list[PlotPanel]:
-    energy = subject.statistic("energy")
+    energy = subject.energy
     if energy is None:
         raise InputError(_unrecorded("energy", "energy"))
     alone = only_hamiltonian(subject.draws.sample_stats)
-    return [PlotPanel("Energy", partial(_draw_energy, energy[:, subject.kept], alone))]
+    return [PlotPanel("Energy", partial(_draw_energy, energy, alone))]
 
 
 def _unrecorded(what: str, name: str) -> str:

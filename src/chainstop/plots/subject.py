@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -21,6 +20,7 @@ from chainstop.errors import InputError, SettingError
 from chainstop.report import Report
 from chainstop.runs import saved
 from chainstop.settings import Settings, parse_settings
+from chainstop.verdict.sampler_warnings import diverged, statistic
 from chainstop.views.holder import ShowsReport
 from chainstop.views.parameters import Show, chosen, worst_first
 
@@ -78,18 +78,15 @@ class Subject:
         start = burn if self.draws.length >= burn + length else 0
         return slice(start, start + length)
 
-    def statistic(self, name: str) -> NDArray[Any] | None:
-        """One of the sampler's statistics as ``(chain, draw, step method)``, if it has that."""
-        held = self.draws.sample_stats.get(name)
-        if held is None or held.dtype.kind not in "biuf":
-            return None
-        return np.asarray(held[:, :]).reshape(*held.shape[:2], math.prod(held.shape[2:]))
+    @cached_property
+    def energy(self) -> NDArray[Any] | None:
+        """Of the kept draws, as ``(chain, draw, step method)``, if it is recorded."""
+        return statistic(self.draws, "energy", self.kept.start, self.kept.stop)
 
     @cached_property
     def diverging(self) -> Bools | None:
-        """Whether each ``(chain, draw)`` diverged, if that is recorded."""
-        flags = self.statistic("diverging")
-        return None if flags is None else np.asarray((flags > 0).any(axis=-1))
+        """Whether each kept ``(chain, draw)`` diverged, if that is recorded."""
+        return diverged(self.draws, self.kept.start, self.kept.stop)
 
     def blocks(self, labels: Collection[str]) -> Iterator[tuple[NDArray[Any], Floats]]:
         """Some labels at a time, with their kept ``(scalar, chain, draw)`` values."""

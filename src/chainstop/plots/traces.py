@@ -61,8 +61,8 @@ def _draw(subject: Subject, label: str, ax: Axes) -> str:
         along = ax.get_xaxis_transform()
         ax.plot(at, np.full(len(at), 0.03), "x", color=RED, transform=along, label="not finite")
     remarks = [f"{len(drawn)} of {chains:,} chains"] if len(drawn) < chains else []
-    if subject.diverging is not None and (found := subject.diverging[:, subject.kept].sum()):
-        _mark_divergences(ax, series, subject.diverging[:, subject.kept])
+    if subject.diverging is not None and (found := subject.diverging.sum()):
+        _mark_divergences(ax, series, subject.diverging)
         remarks.append(f"• {count(int(found), 'divergence')}")
     ax.set_xlim(0, max(length - 1, 1))
     panels.count_along_x(ax, "draw")

@@ -69,7 +69,9 @@ def statistic(draws: Draws, name: str, start: int, stop: int) -> NDArray[Any] | 
     held = draws.sample_stats.get(name)
     if held is None or held.dtype.kind not in "biuf":
         return None
-    return np.asarray(held[:, start:stop]).reshape(draws.chains, stop - start, -1)
+    return np.asarray(held[:, start:stop]).reshape(
+        draws.chains, stop - start, int(np.prod(held.shape[2:]))
+    )
 
 
 def diverged(draws: Draws, start: int, stop: int) -> Bools | None:

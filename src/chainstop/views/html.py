@@ -45,7 +45,7 @@ def report_page(report: Report, title: str, galleries: Sequence[Gallery], show: 
     parts = [
         f"<h1>{_text(title)}</h1>",
         *_verdict(report),
-        *map(_gallery, galleries[:1]),
+        *(_gallery(gallery, leads=True) for gallery in galleries[:1]),
         *_criteria(report),
         *_parameters(report, max(show, _FEW) if isinstance(show, int) else show),
         *_reference(report),
@@ -72,16 +72,16 @@ def report_page(report: Report, title: str, galleries: Sequence[Gallery], show: 
 """
 
 
-def _gallery(gallery: Gallery) -> str:
+def _gallery(gallery: Gallery, *, leads: bool = False) -> str:
     images = "".join(
         f'<img alt="{escape(plain(alt))}" '
         f'src="data:image/png;base64,{base64.b64encode(png).decode()}">'
         for alt, png in gallery.images
     )
-    return (
-        f'{_heading(gallery.heading)}\n<p class="cs-aside">{_text(gallery.explanation)}</p>\n'
-        f'<div class="cs-panels">{images}</div>'
-    )
+    words = f'<p class="cs-aside">{_text(gallery.explanation)}</p>'
+    panels = f'<div class="cs-panels">{images}</div>'
+    # The leading picture comes before its words, to be on a phone's first screen.
+    return f"{panels}\n{words}" if leads else f"{_heading(gallery.heading)}\n{words}\n{panels}"
 
 
 def _styles(name: str) -> str:
