@@ -157,7 +157,7 @@ def test_a_run_with_nothing_to_judge_has_a_page(x):
 
 
 def test_the_page_leads_with_what_explains_the_verdict(data_dir, monkeypatch):
-    monkeypatch.setattr("chainstop.plots.document.encoded", lambda *_: b"")
+    monkeypatch.setattr(plt.Figure, "savefig", lambda *_, **__: None)  # only the order matters
 
     def first(data, **settings):
         return re.search(r'<img alt="([^",]*)', plots.page(data, show=1, **settings))[1]
