@@ -30,7 +30,7 @@ from chainstop.views.text import headline, shortfall, table
 from chainstop.wording import count, plain
 
 #: A run's files, and its report or the reason why it has none.
-Judged = tuple[Sequence[Path], Report | str]
+RunResult = tuple[Sequence[Path], Report | str]
 
 
 def run(invocation: Invocation) -> Answer:
@@ -42,7 +42,7 @@ def run(invocation: Invocation) -> Answer:
             )
         activity.begin("finding the runs")
         runs = readers.runs(invocation.paths(), settings.registry.readers)
-        results: list[Judged] = []
+        results: list[RunResult] = []
         for number, paths in enumerate(runs, start=1):
             try:
                 position = f"{number}/{len(runs)} "
@@ -87,7 +87,7 @@ def run_name(paths: Sequence[Path], *, short: bool = False) -> str:
     return first + (f" (+{len(paths) - 1})" if len(paths) > 1 else "")
 
 
-def _overview(invocation: Invocation, results: Sequence[Judged]) -> Answer:
+def _overview(invocation: Invocation, results: Sequence[RunResult]) -> Answer:
     codes = [
         NOT_JUDGED if isinstance(result, str) else CONVERGED if result.converged else NOT_CONVERGED
         for _, result in results
