@@ -82,7 +82,7 @@ def test_the_burn_that_a_transient_is_given_mends_it(chains, height, decay):
 def test_a_transient_of_nuts_asks_for_warm_up_and_not_for_burn():
     x = ar1(4, 1000, phi=0) + 30 * 0.97 ** np.arange(1000)
     message = check(nuts(x, np.zeros(x.shape, bool))).message
-    assert "warm-up was too short" in message
+    assert "warm-up was too short, so sample again with a larger tune" in message
     assert "burn" not in message
 
 

@@ -121,13 +121,22 @@ class Entrance:
             return "Run it again with a longer max_time."
         return "Run it again, and let it stop by itself."
 
+    def warm_up(self, library: str) -> str:
+        """The argument that sets the length of this user's warm-up."""
+        if self.way == "numpyro" or library == "numpyro" or "stan" in library:
+            return "num_warmup"
+        return "tune (num_warmup in Stan)" if self._is_unknown(library) else "tune"
+
+    def _is_unknown(self, library: str) -> bool:
+        return self.way in {"Monitor", "saved", "watch"} and not library
+
     def target_accept(self, library: str, target: float) -> str:
         """How this user asks NUTS for smaller steps."""
         if self.way == "numpyro" or library == "numpyro":
             return f"NUTS(model, target_accept_prob={target})"
         if "stan" in library:
             return f"adapt_delta={target}"
-        if self.way in {"Monitor", "saved", "watch"} and not library:
+        if self._is_unknown(library):
             return f"target_accept={target} (adapt_delta in Stan)"
         return f"target_accept={target}"
 

@@ -24,7 +24,8 @@ def divergences(case: Case, fault: Fault | None) -> str | None:
     found = diverged(case.draws, *case.span)
     if found is None or found.sum() < max(_SEVERAL, _SHARE * found.size):
         return None
-    if fault and fault.kind in {"modes", "strays"} and case.stats.rhat.max() > _SEPARATE:
+    apart = case.stats.rhat.max() > _SEPARATE
+    if fault and (fault.kind == "strays" or (fault.kind == "modes" and apart)):
         return None
     return (
         f"The run has {tally(found)}{_gathering(case, found)}: the sampler cannot follow part "

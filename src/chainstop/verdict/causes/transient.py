@@ -57,7 +57,8 @@ def transient(case: Case) -> str | None:
         f"{listing(np.array(labels)[mended], 3)} had not yet settled."
     )
     if only_hamiltonian(draws.sample_stats):
-        return f"{finding} The warm-up was too short, so sample again with a longer one."
+        argument = case.entrance.warm_up(draws.library)
+        return f"{finding} The warm-up was too short, so sample again with a larger {argument}."
     # A live run's result has lost its burn-in already.
     total = cut + (case.estimates.cut if case.entrance.reads_files else 0)
     again = case.entrance.judged_again("burn", str(total), str(total))
