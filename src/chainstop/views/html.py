@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import base64
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 from importlib import resources
@@ -126,8 +126,7 @@ def _criteria(report: Report) -> list[str]:
         ]
         for row in report_rows(report)
     ]
-    styles = {0: "cs-text", 1: "cs-text", 2: "cs-text cs-worst", 6: "cs-text cs-meaning"}
-    return [_heading("Criteria"), _table("Criteria", header, rows, styles)] if rows else []
+    return [_heading("Criteria"), _table("Criteria", header, rows, {0, 1, 2, 6})] if rows else []
 
 
 def _parameters(report: Report, show: Show) -> list[str]:
@@ -160,18 +159,16 @@ def _parameter_table(report: Report, rows: Sequence[Sequence[str]]) -> str:
         "parameter",
         *(f'<span title="{c.meaning}">{c.heading}</span>' for c in columns_for(report)),
     ]
-    return _table(
-        "Parameters", header, [[_text(cell) for cell in row] for row in rows], {0: "cs-text"}
-    )
+    return _table("Parameters", header, [[_text(cell) for cell in row] for row in rows], {0})
 
 
 def _table(
-    name: str, header: Sequence[str], rows: Iterable[Sequence[str]], styles: Mapping[int, str]
+    name: str, header: Sequence[str], rows: Iterable[Sequence[str]], left: Collection[int]
 ) -> str:
     """A table of cells that are already markup. It scrolls by itself where it is too wide."""
 
     def cell(tag: str, at: int, markup: str) -> str:
-        style = f' class="{styles[at]}"' if at in styles else ""
+        style = ' class="cs-text"' if at in left else ""
         return f"<{tag}{style}>{markup}</{tag}>"
 
     head = "".join(cell("th", at, markup) for at, markup in enumerate(header))
@@ -183,6 +180,6 @@ def _table(
         for first, *rest in rows
     )
     return (
-        f'<div class="cs-scroll cs-{name.lower()}" role="region" aria-label="{name}" tabindex="0">'
+        f'<div class="cs-scroll" role="region" aria-label="{name}" tabindex="0">'
         f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>"
     )
