@@ -72,7 +72,7 @@ def lowest(session: nox.Session) -> None:
 @nox.session
 def libraries(session: nox.Session) -> None:
     """Test with Bambi and PyMC-BART, which need Python 3.12 or later."""
-    install(session, "pymc", "libraries")
+    install(session, "nutpie", "libraries")
     session.run("python", "-m", "pytest", "tests/libraries", *session.posargs, env=ONE_THREAD)
 
 

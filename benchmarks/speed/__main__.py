@@ -10,10 +10,14 @@ import sys
 from importlib import import_module
 from importlib.metadata import version
 
+from everyday import MODELS
+
 from chainstop.stats.layout import available_cores
+from speed.posterior import ROWS
 
 #: The module that measures each group of rows.
 GROUPS = {
+    "posterior": "posterior",
     "autocorr": "arrays",
     "summary": "arrays",
     "watching": "arrays",
@@ -33,8 +37,8 @@ MET = {True: "yes", False: "**no**", None: ""}
 COMPILE = "from chainstop.stats.compiled import compile_all; compile_all()"
 
 
-def measure(group: str) -> None:
-    rows = getattr(import_module(f"speed.{GROUPS[group]}"), group)()
+def measure(group: str, **options: object) -> None:
+    rows = getattr(import_module(f"speed.{GROUPS[group]}"), group)(**options)
     logging.disable(logging.WARNING)
     for row in rows:
         cells = row.work, row.ours, row.peer, row.result, row.target, MET[row.met]
@@ -44,13 +48,20 @@ def measure(group: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="nox -s bench --", description=__doc__)
     parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)} (default: all)")
-    groups = parser.parse_args().groups or list(GROUPS)
+    alone = parser.add_argument_group("for the group posterior, run alone")
+    alone.add_argument("--models", nargs="+", choices=MODELS, metavar="NAME", help=", ".join(MODELS))
+    alone.add_argument("--rows", nargs="+", choices=ROWS)
+    alone.add_argument("--rounds", type=int, help="seeds for each model, of which the median counts")
+    options = {name: value for name, value in vars(parser.parse_args()).items() if value}
+    groups = options.pop("groups", list(GROUPS))
+    if options and groups != ["posterior"]:
+        parser.error("--models, --rows and --rounds are for the group posterior alone")
     if unknown := set(groups) - set(GROUPS):
         parser.error(f"there is no group {', '.join(sorted(unknown))}")
     if len(groups) == 1:
         # Elsewhere, so that each group loads a kernel only when a user's run would.
         subprocess.run([sys.executable, "-c", COMPILE], check=True)
-        measure(groups[0])
+        measure(groups[0], **options)
         return
     peers = ", ".join(f"{name} {version(name)}" for name in PEERS)
     print(f"{available_cores()} cores, Python {platform.python_version()}, {peers}\n")

@@ -11,12 +11,17 @@ import pytest
 import chainstop
 
 
-def test_attach_reports_on_what_bambi_returns():
+@pytest.fixture(scope="module")
+def model():
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"x": np.arange(60.0), "site": list("abcdef") * 10})
     table["y"] = 2 + table["x"] + np.tile(rng.normal(size=6), 10) + rng.normal(size=60)
+    return bmb.Model("y ~ x + (1|site)", table)
+
+
+def test_attach_reports_on_what_bambi_returns(model):
     stop = chainstop.Stop(criteria=["minBulkESS"], minBulkESS=50)
-    idata = bmb.Model("y ~ x + (1|site)", table).fit(
+    idata = model.fit(
         5000, tune=200, chains=2, cores=2, callback=stop, random_seed=1, progressbar=False
     )
     assert stop.report.parameters.loc["Intercept", "mean"] > 25
@@ -28,8 +33,30 @@ def test_attach_reports_on_what_bambi_returns():
     assert not any("offset" in label for label in report.parameters.index)
 
 
-def test_the_manuals_example():
-    page = (Path(__file__).parents[2] / "docs" / "pymc.md").read_text(encoding="utf-8")
+@pytest.mark.parametrize("method", ["pymc", pytest.param("nutpie", marks=pytest.mark.order_last)])
+def test_a_block_stops_bambi_and_reports_on_what_it_returns(model, method):
+    options = {"tune": 200, "chains": 2, "random_seed": 1, "progressbar": False}
+    with chainstop.Stop(criteria=["minBulkESS"], minBulkESS=50) as stop:
+        idata = model.fit(draws=20_000, inference_method=method, **options)
+    report, posterior = chainstop.Report.from_idata(idata), idata["posterior"]
+    assert report == stop.report
+    assert (report.converged, report.stopped_by) == (True, "criteria")
+    assert posterior.attrs["inference_library"] == method
+    intercept = float(posterior["Intercept"].mean())
+    assert report.parameters.loc["Intercept", "mean"] == pytest.approx(intercept)
+    plain = model.fit(draws=report.draws, inference_method=method, **options)
+    np.testing.assert_array_equal(posterior["x"], plain["posterior"]["x"])
+
+
+def test_bambi_survives_a_time_limit_in_tuning(model):
+    with pytest.warns(chainstop.ConvergenceWarning, match="tuning"), chainstop.Stop(max_time=0.2):
+        idata = model.fit(tune=10**7, chains=2, inference_method="pymc", progressbar=False)
+    assert chainstop.Report.from_idata(idata).stopped_by == "time"
+
+
+@pytest.mark.parametrize("name", ["pymc.md", pytest.param("sample.md", marks=pytest.mark.order_last)])
+def test_the_manuals_example(name):
+    page = (Path(__file__).parents[2] / "docs" / name).read_text(encoding="utf-8")
     names = {}
     exec(re.search(r"```py\n(.*?)```", page, re.DOTALL)[1], names)
     assert chainstop.Report.from_idata(names["idata"]).converged
