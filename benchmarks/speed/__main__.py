@@ -49,9 +49,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="nox -s bench --", description=__doc__)
     parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)} (default: all)")
     alone = parser.add_argument_group("for the group posterior, run alone")
-    alone.add_argument("--models", nargs="+", choices=MODELS, metavar="NAME", help=", ".join(MODELS))
+    alone.add_argument(
+        "--models", nargs="+", choices=MODELS, metavar="NAME", help=", ".join(MODELS)
+    )
     alone.add_argument("--rows", nargs="+", choices=ROWS)
-    alone.add_argument("--rounds", type=int, help="seeds for each model, of which the median counts")
+    alone.add_argument(
+        "--rounds", type=int, help="seeds for each model, of which the median counts"
+    )
     options = {name: value for name, value in vars(parser.parse_args()).items() if value}
     groups = options.pop("groups", list(GROUPS))
     if options and groups != ["posterior"]:

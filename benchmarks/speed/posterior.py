@@ -119,7 +119,7 @@ def posterior(
 def _pair(
     ours: Way, peer: Way, model: str, seed: int, runs: dict[tuple[Way, int], Timed]
 ) -> tuple[Timed, Timed] | None:
-    """Both runs, unless the peer was cut off in an earlier row. `runs` keeps them for later rows."""
+    """Both runs, unless the peer was cut off. `runs` keeps them for later rows."""
     if (peer, seed) not in runs:
         runs[peer, seed] = _timed(peer, model, None, random_seed=seed)
     if runs[peer, seed].draws is None:
@@ -134,7 +134,9 @@ def _ratio(pair: tuple[Timed, Timed]) -> float:
 
 def _summary(title: str, pairs: list[tuple[Timed, Timed]], most: float) -> Row:
     ratios = sorted(map(_ratio, pairs))
-    ours, peer = (f"{median(run.seconds for run in side):.3g} s" for side in zip(*pairs, strict=True))
+    ours, peer = (
+        f"{median(run.seconds for run in side):.3g} s" for side in zip(*pairs, strict=True)
+    )
     over = "over " * any(run.draws is None for run, _ in pairs)
     result = f"{median(ratios):.2f}× the time ({ratios[0]:.2f} to {over}{ratios[-1]:.2f})"
     work = f"{title}: median of {len(pairs)} models"

@@ -54,7 +54,9 @@ def test_bambi_survives_a_time_limit_in_tuning(model):
     assert chainstop.Report.from_idata(idata).stopped_by == "time"
 
 
-@pytest.mark.parametrize("name", ["pymc.md", pytest.param("sample.md", marks=pytest.mark.order_last)])
+@pytest.mark.parametrize(
+    "name", ["pymc.md", pytest.param("sample.md", marks=pytest.mark.order_last)]
+)
 def test_the_manuals_example(name):
     page = (Path(__file__).parents[2] / "docs" / name).read_text(encoding="utf-8")
     names = {}

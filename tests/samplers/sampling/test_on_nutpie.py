@@ -1,6 +1,7 @@
 """`sample` on nutpie, beside ``pm.sample`` on nutpie."""
 
 import itertools
+import os
 import signal
 import threading
 from functools import cache
@@ -85,6 +86,20 @@ def test_the_cap(model, cap):
         idata = chainstop.sample(cap, **OPTIONS, **NEVER)
     assert (Report.from_idata(idata).stopped_by, len(warned)) == ("cap", 1)
     assert idata["posterior"]["x"].shape == (3, cap, 2)
+
+
+def test_a_cap_beyond_any_memory_is_harmless(model):
+    idata = chainstop.sample(10**15, **OPTIONS, **LOOSE)
+    assert_like_pymcs(idata, pm.sample(LOOSE_STOP, **OPTIONS))
+
+
+def test_a_run_ends_where_the_memory_would(model, monkeypatch):
+    sysconf = os.sysconf
+    monkeypatch.setattr(os, "sysconf", lambda name: 1 if name == "SC_PHYS_PAGES" else sysconf(name))
+    with convergence_warnings():
+        report = Report.from_idata(chainstop.sample(**OPTIONS, **NEVER))
+    assert (report.stopped_by, report.draws) == ("cap", 1000)
+    assert any("memory" in warning for warning in report.warnings)
 
 
 def test_max_time_ends_tuning(model):

@@ -69,6 +69,10 @@ class TracePoller:
                 failure = self._sampler.close()
                 if self._keeper:
                     self._keeper.write(self._sampler.latest)
+        if self._live.stopped_by == "cap" and self._sampler.capped_by_memory:
+            self._live.notes.append(
+                "The cap was lowered to the draws that this machine's memory holds."
+            )
         # A chain that died beyond the stop is as good as one that was halted there.
         if failure and self._live.stopped_by not in ("criteria", "cap", "gave_up"):
             raise failure
@@ -78,6 +82,8 @@ class TracePoller:
     def _poll(self, ctrl_c: CtrlC) -> None:
         sampler = self._sampler
         before, moved = sampler.latest, time.monotonic()
+        sampler.resume()
+        ctrl_c.sleep(_SHORTEST_WAIT)
         while not ctrl_c.pressed:
             snapshot = sampler.look()
             if min(snapshot.rows) > min(before.rows):
@@ -130,20 +136,20 @@ class TracePoller:
     def _wait(self, snapshot: Snapshot) -> float:
         """Seconds until the next look, which will copy the whole trace."""
         now, sampling, cost = time.monotonic(), self._sampler.seconds, snapshot.cost
+        # However costly a look is, the trace grows by at most half before the next.
+        least = min(2 * cost, sampling / 2)
         if snapshot.length < self._first_possible_stop:
             wait = self._until(self._first_possible_stop)
             if wait > 20 * cost:  # an extra look costs less than an error in this forecast
                 wait *= 0.75
-            wait = max(wait, 2 * cost)
+            wait = max(wait, least)
         else:
             # Over a run of T seconds, looks w apart cost cT/w and overshoot by about w.
-            wait = max(
-                self._until(self._live.next_check - self._live.resumed),
-                math.sqrt(2 * cost * sampling),
-            )
-            wait = min(wait, max(self._until(self._cap), 2 * cost))
+            best = min(math.sqrt(2 * cost * sampling), sampling / 2)
+            wait = max(self._until(self._live.next_check), best)
+            wait = min(wait, max(self._until(self._cap), least))
         # The pace changes during tuning, so no wait may be longer than the run so far.
-        wait = min(wait, max(sampling, 2 * cost), max(_LONGEST_WAIT, 20 * cost))
+        wait = min(wait, sampling, max(_LONGEST_WAIT, 20 * cost))
         if now < self._deadline:
             wait = min(wait, self._deadline - now)
         return max(wait, _SHORTEST_WAIT)

@@ -66,6 +66,7 @@ def run_nutpie(
         interrupts_held(polled=True) as ctrl_c,
         closing(BackgroundChains(prepared.compiled, max_draws, chains, cores, options)) as sampler,
     ):
+        max_draws = sampler.draws
         layout = Layout(prepared.compiled, sampler.look(), options)
         to_idata(layout.template)  # labels that cannot be stored must fail now, not at the end
         live = LiveRun(

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
+import math
 import os
+import sys
 import threading
 import time
 import warnings
@@ -15,6 +17,11 @@ from chainstop.errors import SettingError, describe, warn
 from chainstop.samplers.ending import TOO_FEW_DRAWS
 from chainstop.samplers.nutpie.trace import Snapshot
 from chainstop.stats.layout import available_cores
+
+#: A look that takes this share of the time sampled so far is made with the chains paused.
+_COSTLY = 0.1
+#: About how many numbers nutpie records beside each draw.
+_STATISTICS = 20
 
 
 class ChainError(RuntimeError):
@@ -28,8 +35,11 @@ class BackgroundChains:
     throwing away every chain's draws. So the draws are always taken from a copy, and one spare
     chain is left in the queue: if it ever starts, a thread has come free.
 
+    The chains wait for the first `resume`.
+
     Attributes:
         latest: The last `look`.
+        draws: The cap in force: the one asked for, unless it is `capped_by_memory`.
         cores: The CPUs that the chains keep busy.
         crowded: Whether the chains leave no CPU idle.
     """
@@ -42,6 +52,8 @@ class BackgroundChains:
         import nutpie
 
         self._chains = chains
+        self.draws = min(draws, _most_draws(compiled, chains))
+        self.capped_by_memory = self.draws < draws
         self.cores = min(chains, cores or chains, available_cores())
         self.crowded = self.cores == available_cores()
         # nutpie's own bars would show the spare.
@@ -56,7 +68,7 @@ class BackgroundChains:
             with _confined(cores if cores and cores < chains else None):
                 self._sampler = nutpie.sample(
                     compiled,
-                    draws=draws,
+                    draws=self.draws,
                     chains=chains + spare,
                     cores=chains,
                     blocking=False,
@@ -65,6 +77,7 @@ class BackgroundChains:
                 )
         except (AttributeError, OverflowError, RuntimeError, TypeError, ValueError) as error:
             raise SettingError(f"nutpie refused its settings: {_brief(error)}") from error
+        self._pause()
         # nutpie's conversion needs its settings, but not its threads or their trace.
         self._converter = copy.copy(self._sampler)
         del self._converter._sampler
@@ -92,10 +105,16 @@ class BackgroundChains:
     def look(self) -> Snapshot:
         """A copy of the trace, or the last copy if nutpie has failed and dropped its own."""
         if self._running:
+            # Chains that draw about as fast as we copy would multiply the trace during each look.
+            hold = not self._paused and self.latest.cost > _COSTLY * self.latest.sampled_for
+            if hold:
+                self._pause()
             start, sampled_for = time.monotonic(), self.seconds
             with self._noting_failure():
                 draws, stats = self._sampler.inspect().get_arrow_trace()
                 self.latest = Snapshot.of(draws, stats, self._chains, start, sampled_for)
+            if hold:
+                self.resume()
         if not hasattr(self, "latest"):
             raise SettingError(f"nutpie could not start: {self.close()}")
         return self.latest
@@ -116,10 +135,13 @@ class BackgroundChains:
         finally:
             timer.cancel()
             timer.join()
-            if self._paused:
-                self._since, self._paused = time.monotonic(), False
-                with self._noting_failure():
-                    self._sampler.resume()
+            self.resume()
+
+    def resume(self) -> None:
+        if self._paused:
+            self._since, self._paused = time.monotonic(), False
+            with self._noting_failure():
+                self._sampler.resume()
 
     def _pause(self) -> None:
         self._banked, self._paused = self.seconds, True
@@ -146,6 +168,19 @@ class BackgroundChains:
                 raise
             self._running = False
             self._failure = self._failure or ChainError(_brief(error))
+
+
+def _most_draws(compiled: Any, chains: int) -> int:
+    """Draws per chain that would fill the machine's memory, or PyMC's usual number if that is more.
+
+    nutpie reserves addresses for its whole cap, and aborts the process if the system refuses them.
+    """
+    try:
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        values = sum(map(math.prod, compiled.shapes.values()))
+    except (AttributeError, OSError, TypeError, ValueError):
+        return sys.maxsize
+    return max(memory // (8 * (values + _STATISTICS) * max(chains, 2)), 1000)
 
 
 def _brief(error: BaseException) -> str:

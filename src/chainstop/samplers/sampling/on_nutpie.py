@@ -68,10 +68,13 @@ class _Stopping:
         options.pop("cores", None)
         if request.restart:
             compiled, options = request.restart(compiled, options)
-        bars = getattr(options.get("progress_callback"), "__self__", None)
+        bars: Any = getattr(options.get("progress_callback"), "__self__", None)
         ctrl_c = self.guards.enter_context(interrupts_held(polled=True))
         started = clock_start(request.started, settings.max_time)
         with closing(BackgroundChains(compiled, draws, chains, cores, options)) as sampler:
+            draws = sampler.draws
+            if hasattr(bars, "_draws"):
+                bars._draws = draws  # from which they work out where tuning ends
             layout = Layout(compiled, sampler.look(), options)
             self.live = live = request.open_live(
                 settings,
