@@ -17,7 +17,7 @@ from chainstop.presets import PRESETS
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("plugins/*/README.md")]
 #: These start threads, or leave them.
-LAST = {"numpyro.md", "performance.md"}
+LAST = {"numpyro.md", "performance.md", "sample.md"}
 
 
 def name(page):

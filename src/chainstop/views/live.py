@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import textwrap
 import time
@@ -25,13 +26,16 @@ class LiveStatus(Protocol):
     def close(self, report: Report | None) -> None: ...
 
 
-def open_status(progress: Any, *, beside: Any = None) -> LiveStatus | None:
+def open_status(
+    progress: Any, *, beside: Any = None, terminal_taken: bool = False
+) -> LiveStatus | None:
     """The display for a ``progress`` setting, or None for none.
 
     Nothing is written before the first update, and no thread is ever started.
 
     Args:
         beside: A sampler's running ``rich.progress.Progress``, with which to share the screen.
+        terminal_taken: The sampler redraws bars of another kind, so a terminal gets only the end.
     """
     if progress is False:
         return None
@@ -42,7 +46,7 @@ def open_status(progress: Any, *, beside: Any = None) -> LiveStatus | None:
     if beside is not None and beside.console.is_interactive:
         return PanelStatus(BesideBars(beside), under_bars=True)
     if is_terminal(sys.stderr):
-        return PanelStatus(Footer(sys.stderr))
+        return PanelStatus(Footer(sys.stderr), redraws=not terminal_taken)
     return LogStatus(sys.stderr) if progress else None
 
 
@@ -56,12 +60,13 @@ class PanelStatus:
 
     Args:
         under_bars: Whether PyMC's bars are above it, with a time left that is not our forecast.
+        redraws: False shows it only when the run has ended.
     """
 
-    def __init__(self, screen: Screen, *, under_bars: bool = False) -> None:
+    def __init__(self, screen: Screen, *, under_bars: bool = False, redraws: bool = True) -> None:
         self._screen, self._under_bars = screen, under_bars
         self._latest: Progress | None = None
-        self._next_redraw = 0.0
+        self._next_redraw = 0.0 if redraws else math.inf
 
     def update(self, progress: Progress) -> None:
         self._latest = progress

@@ -73,7 +73,7 @@ def run_nutpie(
             parsed,
             layout.template,
             max_draws=max_draws,
-            status=open_status(parsed.progress),
+            status=open_status(parsed.progress, terminal_taken=options["progress_bar"]),
             started=started,
             workers=sampler.cores,
             entrance=Entrance("compiled" if prepared.compiled is model else "nutpie"),

@@ -80,7 +80,11 @@ class _Stopping:
                 settings,
                 layout.template,
                 max_draws=draws,
-                status=open_status(settings.progress, beside=rich_bars(bars)),
+                status=open_status(
+                    settings.progress,
+                    beside=rich_bars(bars),
+                    terminal_taken=options["progress_bar"],
+                ),
                 started=started,
                 workers=sampler.cores,
             )
