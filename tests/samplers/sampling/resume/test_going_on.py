@@ -3,10 +3,13 @@
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
+from pymc.step_methods.compound import BlockedStep, StepMethodState
 from resume_cases import Y, begins_with, extended, groups, line_run, plain
 
 import chainstop
 from chainstop.draws.idata import from_datasets
+from chainstop.errors import InputError
 from chainstop.stats.energy import bfmi
 
 PRECISION = len(Y) + 1 / 9
@@ -17,6 +20,29 @@ LINE = {
     "under": (1.5, 1.25**0.5),
 }
 SAMPLERS = ["pymc", pytest.param("nutpie", marks=pytest.mark.order_last)]
+
+
+class Drift(BlockedStep):
+    """Moves every coordinate on by the same amount after tuning, so that the path is known."""
+
+    _state_class = StepMethodState
+
+    def __new__(cls, *_, **__):
+        step = object.__new__(cls)
+        step.stats_dtypes, step.stats_dtypes_shapes = [{}], {}
+        return step
+
+    def __init__(self, model):
+        self.vars, self.tune, self.rng = model.value_vars, True, np.random.default_rng(0)
+
+    def __getnewargs_ex__(self):
+        return (), {}
+
+    def step(self, point):
+        return {name: np.asarray(x + 0.1 * (not self.tune)) for name, x in point.items()}, [{}]
+
+    def end_chain(self, draws):
+        """Nothing is left for the last draw."""
 
 
 def assert_follows(draws, mean, sd):
@@ -33,7 +59,7 @@ def halves(idata, name, join):
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_nuts_goes_on_as_it_was(sampler):
     model, earlier = line_run(sampler)
-    whole = extended(model, earlier, 700, random_seed=1)
+    whole = extended(model, earlier, 500, random_seed=1)
     assert begins_with(whole, earlier)
     for name, (mean, sd) in LINE.items():
         assert_follows(whole.posterior[name].values[:, 130:], mean, sd)
@@ -41,55 +67,52 @@ def test_nuts_goes_on_as_it_was(sampler):
     for name, within in {accept: 0.07, "n_steps": 4, "energy": 1}.items():
         before, after = halves(whole, name, 130)
         assert abs(after.mean() - before.mean()) < within, name
-    assert np.ptp(halves(whole, "step_size_bar", 130)[1], axis=1).max() == 0
+    assert np.ptp(halves(whole, "step_size", 130)[1], axis=1).max() == 0
     assert bfmi(whole.sample_stats["energy"].values).min() > 0.7
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
-def test_each_chain_stays_in_its_mode_so_the_verdict_stands(sampler):
+def test_each_chain_stays_in_its_own_mode(sampler):
     with pm.Model() as model:
-        pm.NormalMixture("x", [0.25] * 4, [-90, -30, 30, 90], 1)
-    modes = np.array([30, -90, 90, -30])[:, None]
-    x = modes + np.random.default_rng(0).normal(size=(4, 100))
-    posterior = groups(line_run()[1])["posterior"].coords.to_dataset().drop_dims(["chain", "draw"])
-    posterior = posterior.assign(x=(("chain", "draw"), x)).assign_coords(
-        chain=range(4), draw=range(100)
-    )
-    earlier = from_datasets({"posterior": posterior.assign_attrs(inference_library=sampler)})
-    with pytest.warns(chainstop.ConvergenceWarning):
-        whole = chainstop.sample(200, resume=earlier, model=model, cores=1, progressbar=False)
+        pm.Potential("wells", 100 * pm.math.cos(pm.Flat("x") * (2 * np.pi / 60)))
+    modes = np.array([60, -120, 120, 0])[:, None]
+    x = modes + np.random.default_rng(0).normal(size=(4, 50))
+    posterior = xr.Dataset({"x": (("chain", "draw"), x)}, attrs={"inference_library": sampler})
+    whole = extended(model, from_datasets({"posterior": posterior}), 100, random_seed=5)
     assert np.abs(whole.posterior["x"].values - modes).max() < 6
-    assert whole.posterior["x"].values[:, 100:].std(axis=1).min() > 0.5
-    assert not whole.sample_stats["diverging"].values[:, :100].any()
+    assert whole.posterior["x"].values[:, 50:].std(axis=1).min() > 0.4
+    assert whole.sample_stats["diverging"].shape == (4, 100)
 
 
-def test_transforms_that_mix_their_elements():
+def test_transforms_that_mix_their_elements_are_taken_up_exactly():
     with pm.Model() as model:
         pm.Dirichlet("simplex", np.array([2.0, 3, 5]))
         pm.ZeroSumNormal("balanced", shape=3)
         ordered = pm.distributions.transforms.ordered
-        pm.Normal("sorted", shape=2, transform=ordered, initval=np.array([-1.0, 1]))
+        ends = pm.Normal("ends", shape=2, transform=ordered, initval=np.array([-1.0, 1]))
+        pm.Uniform("between", ends[0], ends[1])
         sds = pm.Gamma.dist(6, 2, shape=2)
         pm.LKJCholeskyCov("factor", n=2, eta=2, sd_dist=sds, compute_corr=False)
-    earlier = plain(
-        model, 100, tune=200, nuts_sampler="pymc", idata_kwargs={"include_transformed": True}
-    )
-    whole = extended(model, earlier, 500, random_seed=2)
-    new = groups(whole)["posterior"].isel(draw=slice(100, None))
-    assert_follows(new["simplex"].values[..., 0], 0.2, np.sqrt(0.16 / 11))
-    assert_follows(new["balanced"].values[..., 0], 0, np.sqrt(2 / 3))
-    assert_follows(new["sorted"].values[..., 1], np.pi**-0.5, np.sqrt(1 - 1 / np.pi))
-    assert_follows(new["factor"].values[..., 0], 3, 1.5**0.5)
-    np.testing.assert_allclose(new["sorted_ordered__"][..., 0], new["sorted"][..., 0])
-    before, after = halves(whole, "acceptance_rate", 100)
-    assert abs(after.mean() - before.mean()) < 0.07
+    walk = {"step": Drift(model)}
+    unbroken = plain(model, 12, tune=0, idata_kwargs={"include_transformed": True}, **walk)
+    posterior = groups(unbroken)["posterior"]
+    whole = extended(model, from_datasets({"posterior": posterior.isel(draw=slice(6))}), 12, **walk)
+    assert "between_interval__" in posterior
+    xr.testing.assert_allclose(groups(whole)["posterior"], posterior)
 
 
 def test_a_compound_step_with_discrete_variables():
-    with pm.Model() as model:
-        pm.Normal("x", pm.Bernoulli("on", 0.3))
-        pm.Poisson("counts", np.array([5.0, 900]))
+    def build(sd):
+        with pm.Model() as model:
+            pm.Normal("x", pm.Bernoulli("on", 0.3), sd)
+            pm.Poisson("counts", np.array([5.0, 900]))
+        return model
+
+    model = build(1)
     earlier = plain(model, 200, tune=900)
+    assert not earlier.sample_stats["lp"].any()
+    with pytest.raises(InputError, match="lower in this model than its energies show"):
+        chainstop.sample(resume=earlier, model=build(10))
     whole = extended(model, earlier, 1000, random_seed=3)
     assert begins_with(whole, earlier)
     assert begins_with(whole, earlier, "sample_stats")

@@ -115,6 +115,7 @@ def _inherited(given: Any, earlier: Earlier) -> dict[str, Any]:
     options: dict[str, Any] = {
         "target_accept": acceptance(earlier),
         "maxdepth": deepest_tree(earlier),
+        "step_size_jitter": 0.0,  # so that step_size shows that nothing adapts
     }
     with suppress(KeyError, TypeError, ValueError):
         stored = json.loads(earlier.groups["sample_stats"].attrs["inference_library_settings"])

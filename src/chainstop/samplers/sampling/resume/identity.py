@@ -12,12 +12,15 @@ from chainstop.samplers.sampling.resume.earlier import Earlier
 from chainstop.samplers.sampling.resume.evaluating import Block, Evaluator, at_draws, spread
 from chainstop.wording import count, listing, number, plain
 
-#: Draws of each chain at which the model is evaluated.
-_PROBES = 4
+#: Draws of each chain at which the model is evaluated, and at which energies are averaged.
+_PROBES, _ENERGY_PROBES = 4, 25
 #: A stored log density or deterministic may be off by this much, for each of these precisions.
 _TOLERANCE = {"float64": 1e-7, "float32": 1e-3}
 #: Run through PyMC, these have recorded ``lp`` with either sign.
 _EITHER_SIGN = {"numpyro", "blackjax"}
+_CAUSES = ", so a prior, a transform, the likelihood or some unstored data has changed."
+    ", so a prior, a transform, the likelihood or data that the run does not store has changed."
+)
 
 
 def require_same(model: Any, earlier: Earlier) -> Evaluator:
@@ -30,7 +33,7 @@ def require_same(model: Any, earlier: Earlier) -> Evaluator:
     try:
         if not [*_values(evaluator := Evaluator(model), earlier)]:
             return evaluator
-    except NotImplementedError:  # an operation that exists only in compiled form
+    except Exception:  # some operations exist only in compiled form
         pass
     # The interpreter lacks the rewrites that keep a log density accurate, so it cannot convict.
     _refuse([*_values(evaluator := Evaluator(model, None), earlier)])
@@ -146,7 +149,12 @@ def _values(evaluator: Evaluator, earlier: Earlier) -> Iterator[str]:
         outside = _outside(model, points)
         yield f"The run's draws{outside and ' of '}{outside} are impossible under this model."
     elif np.array_equal(lp, evaluator.log_density(points), equal_nan=True):
-        yield from _density(lp, earlier, probes, tolerance)
+        recorded = earlier.statistic("lp")
+        # Among several step methods PyMC records it only for the last, and leaves zeros.
+        if recorded is not None and recorded[:, probes, -1].any():
+            yield from _density(recorded[:, probes, -1], lp, earlier, tolerance)
+        elif earlier.library == "pymc" and not _by_other_pymc(earlier):
+            yield from _energy(evaluator, earlier)
 
 
 def _mostly_differ(was: Any, now: Any, tolerance: float) -> bool:
@@ -164,14 +172,9 @@ def _outside(model: Any, points: Block) -> str:
     return listing([names[name] for name, x in points.items() if not np.isfinite(x).all()])
 
 
-def _density(lp: Any, earlier: Earlier, probes: Any, tolerance: float) -> Iterator[str]:
-    recorded = earlier.statistic("lp")
-    if recorded is None:
-        return
-    # Among several step methods PyMC records it for the last alone, and leaves zeros.
-    was = recorded[:, probes, -1]
-    usable = np.isfinite(lp) & np.isfinite(was) & (was != 0)
-    was, now = was[usable], lp[usable]
+def _density(was: Any, now: Any, earlier: Earlier, tolerance: float) -> Iterator[str]:
+    usable = np.isfinite(now) & np.isfinite(was) & (was != 0)
+    was, now = was[usable], now[usable]
     if not was.size:
         return
     if earlier.library in _EITHER_SIGN and np.median(abs(now + was)) < np.median(abs(now - was)):
@@ -183,8 +186,31 @@ def _density(lp: Any, earlier: Earlier, probes: Any, tolerance: float) -> Iterat
         at = np.argmax(np.abs(gap))
         yield (
             f"A draw whose log density was {number(was[at], now[at])} in the run has "
-            f"{number(now[at], was[at])} in this model, so a prior, a transform, the likelihood "
-            "or data that the run does not store has changed."
+            f"{number(now[at], was[at])} in this model{_CAUSES}"
+        )
+
+
+def _energy(evaluator: Evaluator, earlier: Earlier) -> Iterator[str]:
+    """A coarser sign than ``lp``, for NUTS among other step methods.
+
+    Its energy is the kinetic energy, a half for each of its coordinates on average, less the log
+    density. The other methods then change the log density, but by nothing on average.
+    """
+    energy, draws = earlier.statistic("energy"), earlier.draws
+    probes = draws.length // 2 + spread(draws.length - draws.length // 2, _ENERGY_PROBES)
+    if energy is None or "tree_depth" not in draws.sample_stats or len(probes) < _ENERGY_PROBES:
+        return
+    points = evaluator.unconstrained(at_draws(draws.posterior, probes))
+    kinetic = energy[:, probes, 0] + evaluator.log_density(points)
+    coordinates = sum(x[0, 0].size for x in points.values() if x.dtype.kind == "f")
+    if not np.isfinite(kinetic).all():
+        return
+    mean = kinetic.mean()
+    excess = mean - np.clip(mean, 0.5, coordinates / 2)
+    if abs(excess) > 0.25 + 7 * kinetic.std() / np.sqrt(kinetic.size):
+        yield (
+            f"The log density of the run's draws is about {abs(excess):.2g} or more "
+            f"{'higher' if excess > 0 else 'lower'} in this model than its energies show{_CAUSES}"
         )
 
 

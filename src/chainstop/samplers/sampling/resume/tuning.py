@@ -82,7 +82,9 @@ class Tuner:
                 late = at_draws(tuning.posterior, slice(tuning.length // 2, None))
                 self._draws = late if tuning.length > 2 * earlier.draws.length else self._draws
         self._draws = {rv.name: self._draws[rv.name] for rv in evaluator.model.free_RVs}
+        #: The first name of each statistic that a step method has claimed, in their order.
         self._seen: list[str] = []
+        self._given: set[int] = set()
         self.settling = 0
 
     def steps(self, start: Mapping[str, Any]) -> list[Any]:
@@ -208,7 +210,13 @@ class Tuner:
             scaling = scaling if mean is None else scaling * mean / scaling.mean()
         else:
             scaling = np.array([mean])
-        return _altered(step, scaling=scaling, reset_tuning=_keep_tuning)
+        return _altered(
+            step,
+            scaling=scaling,
+            steps_until_tune=step.tune_interval,
+            accepted_sum=np.zeros_like(step.accepted_sum),
+            reset_tuning=_keep_tuning,
+        )
 
     def _differential(self, step: Any) -> Any:
         scaling, factor = self._recorded("scaling"), self._recorded("lambda")
