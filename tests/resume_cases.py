@@ -21,7 +21,7 @@ def line(y=Y, x=(1.0, 1.0, 1.0, 1.0, 1.0), prior=3.0, doubling=2, sites=("north"
     """`mu` is normal, `top` gamma, and `under` uniform below it. `wide` has far-apart scales."""
     with pm.Model(coords={"site": sites}) as model:
         mu = pm.Normal("mu", 0, prior)
-        pm.Normal("wide", 0, [1e-3, 1e3][: len(sites)], dims="site")
+        pm.Normal("wide", 0, [0.1, 10][: len(sites)], dims="site")
         pm.Uniform("under", 0, pm.Gamma("top", 6, 2))
         pm.Deterministic("twice", doubling * mu)
         pm.Normal("y", mu * pm.Data("x", np.array(x)), 1, observed=y)
@@ -29,9 +29,17 @@ def line(y=Y, x=(1.0, 1.0, 1.0, 1.0, 1.0), prior=3.0, doubling=2, sites=("north"
 
 
 @cache
-def line_run(sampler="pymc"):
+def line_step():
+    """NUTS, compiled once, and its model."""
     model = line()
-    return model, plain(model, 130, tune=300, nuts_sampler=sampler)
+    return model, pm.NUTS(model=model)
+
+
+@cache
+def line_run(sampler="pymc"):
+    model, step = line_step()
+    how = {"step": step, "tune": 400} if sampler == "pymc" else {"tune": 300}
+    return model, plain(model, 130, nuts_sampler=sampler, **how)
 
 
 def plain(model, draws, **options):

@@ -120,7 +120,9 @@ def check_draws(
     converged = converged and n >= settings.least_saved
     if ending:
         why: StoppedBy = "criteria" if converged else "cap"
-        return build_report(streaks, n, settings, converged=converged, stopped_by=why)
+        return build_report(
+            streaks, n, settings, converged=converged, stopped_by=why, entrance=ending
+        )
     report = build_report(streaks, n, settings, converged=converged, stopped_by=None)
     observers = Observers(settings, errors)
     if streaks.checks and observers.want_checks:

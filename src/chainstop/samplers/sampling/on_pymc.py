@@ -17,8 +17,8 @@ from chainstop.samplers.sampling.request import Request
 from chainstop.samplers.sampling.result import finished, rescued
 
 
-def sample_on_pymc(request: Request) -> Run:
-    """Run ``pm.sample`` with our callback, and any of the user's own."""
+def sample_on_pymc(request: Request, **stand_ins: Any) -> Run:
+    """Run ``pm.sample`` with our callback, any of the user's own, and `stand_ins` for its parts."""
     from pymc.sampling import mcmc
 
     ours = Callback(
@@ -36,7 +36,9 @@ def sample_on_pymc(request: Request) -> Run:
     arguments = request.arguments(callback=ours if theirs is None else both, nuts_sampler="pymc")
     try:
         with closing(GrowingTraces()) as traces:
-            result = rebound(mcmc.sample, init_traces=traces, _sample_return=_package)(**arguments)
+            result = rebound(mcmc.sample, init_traces=traces, _sample_return=_package, **stand_ins)(
+                **arguments
+            )
         if isinstance(ours.latest, LiveRun):
             return finished(ours.latest, result)
     except BaseException as error:

@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 import xarray as xr
 from pymc.step_methods.compound import BlockedStep, StepMethodState
-from resume_cases import Y, begins_with, extended, groups, line_run, plain
+from resume_cases import Y, begins_with, extended, groups, line_run, line_step, plain
 
 import chainstop
 from chainstop.draws.idata import from_datasets
@@ -142,7 +142,13 @@ def test_a_run_of_one_draw_is_tuned_within_the_limit():
     model, earlier = line_run()
     first = from_datasets({"posterior": groups(earlier)["posterior"].isel(draw=[0])})
     tuning = []
-    whole = extended(model, first, 40, callback=lambda trace, draw: tuning.append(draw.tuning))
+    whole = extended(
+        model,
+        first,
+        40,
+        step=line_step()[1],
+        callback=lambda trace, draw: tuning.append(draw.tuning),
+    )
     assert sum(tuning) == 2 * 200
     assert begins_with(whole, first)
     assert whole.posterior.sizes["draw"] == 40

@@ -1,12 +1,17 @@
 """What `sample(resume=...)` returns, and when."""
 
+import re
+from functools import partial
+from types import SimpleNamespace
+
 import numpy as np
 import pymc as pm
 import pytest
-from resume_cases import LOOSE, NEVER, QUIET, begins_with, extended, groups, line_run
+import xarray as xr
+from resume_cases import LOOSE, NEVER, QUIET, begins_with, extended, groups, line_run, line_step
 
 import chainstop
-from chainstop.draws.idata import set_group
+from chainstop.draws.idata import from_datasets, set_group
 from chainstop.errors import InputError, SettingError
 
 
@@ -88,27 +93,30 @@ def test_draws_caps_the_total(model, earlier):
     assert any("draws=100 caps the total" in note for note in report.warnings)
 
 
-def test_a_seed_fixes_the_new_draws_on_any_cores_and_repeats_none(model, earlier, tmp_path):
+def test_a_seed_fixes_the_new_draws_on_any_cores_and_repeats_none(model, tmp_path):
+    earlier, same = line_run()[1], {"random_seed": 1, "step": line_step()[1]}
     earlier.to_netcdf(tmp_path / "fit.nc")
-    one = extended(model, earlier, 161, random_seed=1)
-    two = extended(model, tmp_path / "fit.nc", 161, random_seed=1, cores=2, mp_ctx="fork")
+    one = extended(model, earlier, 161, **same)
+    two = extended(model, tmp_path / "fit.nc", 161, cores=2, mp_ctx="fork", **same)
     assert one.posterior.sizes["draw"] == 161
     assert groups(one)["posterior"].equals(groups(two)["posterior"])
     # Chains that are fed the same numbers soon coincide, wherever they start.
-    mu = extended(model, one, 192, random_seed=1).posterior["mu"].values
+    mu = extended(model, one, 192, **same).posterior["mu"].values
     assert abs(np.corrcoef(mu[:, 130:161].ravel(), mu[:, 161:].ravel())[0, 1]) < 0.5
 
 
 @pytest.mark.parametrize(
     ("error", "at"), [(KeyboardInterrupt, 5), (KeyboardInterrupt, 130), (RuntimeError, 130)]
 )
-def test_ctrl_c_or_a_failure_loses_nothing(model, earlier, error, at):
+def test_ctrl_c_or_a_failure_loses_nothing(model, error, at):
+    earlier = line_run()[1]
+
     def fail(trace, draw):
         if draw.draw_idx == at:
             raise error
 
     try:
-        whole = extended(model, earlier, 1000, callback=fail)
+        whole = extended(model, earlier, 1000, callback=fail, step=line_step()[1])
     except RuntimeError as raised:
         whole = raised.chainstop_run.idata
     report = chainstop.Report.from_idata(whole)
@@ -116,6 +124,25 @@ def test_ctrl_c_or_a_failure_loses_nothing(model, earlier, error, at):
     assert not report.converged
     assert report.draws == whole.posterior.sizes["draw"]
     assert report.draws == 130 if at == 5 else 140 < report.draws <= 161
+
+
+@pytest.mark.parametrize("length", [130, 20_000])
+def test_the_line_in_the_verdict_gets_the_draws(length):
+    with pm.Model() as model:
+        pm.Normal("x")
+    # Exact draws, each repeated until the run holds about 250 that differ.
+    x = np.repeat(np.random.default_rng(1).normal(size=(4, 65)), length // 65 + 1, axis=1)
+    idata = from_datasets({"posterior": xr.Dataset({"x": (("chain", "draw"), x[:, :length])})})
+    with model:
+        with pytest.warns(chainstop.ConvergenceWarning) as caught:
+            idata = chainstop.sample(length, resume=idata)
+        (line,) = re.findall(r"idata = chainstop\.sample\(.*?\)", str(caught[0].message))
+        assert ("draws=" in line) == (length == 20_000)
+        # Only a few more draws are needed to show that they come.
+        sample = partial(chainstop.sample, min_draws=length + 1, **QUIET, **LOOSE)
+        exec(line, names := {"chainstop": SimpleNamespace(sample=sample), "idata": idata})
+    assert names["idata"].posterior.sizes["draw"] > length
+    assert chainstop.Report.from_idata(names["idata"]).converged
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ import numpy as np
 from chainstop.samplers.sampling.choice import choose
 from chainstop.samplers.sampling.on_nutpie import sample_on_nutpie
 from chainstop.samplers.sampling.on_pymc import sample_on_pymc
+from chainstop.samplers.sampling.rebinding import rebound
 from chainstop.samplers.sampling.request import Request
 from chainstop.samplers.sampling.resume.earlier import Earlier
 from chainstop.samplers.sampling.resume.evaluating import Evaluator
@@ -65,22 +66,24 @@ def go_on(request: Request, earlier: Earlier, evaluator: Evaluator, names: list[
     if earlier.library in {"nutpie", "numpyro", "blackjax"} and not given.get("quiet"):
         _log.info("chainstop: this %s run goes on with PyMC's own NUTS.", earlier.library)
     tuner = Tuner(earlier, evaluator, given)
-    steps = tuner.steps(starts.first_point)
+    steps = tuner.steps(starts.points[0])
     own = {"step": steps, "tune": tuner.settling, "initvals": starts.initvals}
     more = replace(more, keywords=keywords | own | {"nuts_sampler": "pymc"})
+    stand_ins = {"make_initial_point_fns_per_chain": starts.initial_point_functions}
     if obstacle := choose(more).obstacle:
-        return _unstoppable(more if request.draws else replace(more, draws=_BATCH), obstacle)
-    return sample_on_pymc(more).idata
+        more = more if request.draws else replace(more, draws=min(more.cap, _BATCH))
+        return _unstoppable(more, obstacle, stand_ins)
+    return sample_on_pymc(more, **stand_ins).idata
 
 
-def _unstoppable(request: Request, obstacle: str) -> Any:
+def _unstoppable(request: Request, obstacle: str, stand_ins: dict[str, Any]) -> Any:
     from pymc.sampling import mcmc
 
     note = (
         f"This run cannot be stopped early ({obstacle}), so it takes {count(request.cap, 'draw')}"
     )
     _log.warning("chainstop: %s more and is checked afterwards.", plain(note))
-    return mcmc.sample(**request.arguments())
+    return rebound(mcmc.sample, **stand_ins)(**request.arguments())
 
 
 def _seed(given: Any, length: int, starts: Starts) -> int:

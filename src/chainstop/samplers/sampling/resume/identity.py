@@ -19,8 +19,6 @@ _TOLERANCE = {"float64": 1e-7, "float32": 1e-3}
 #: Run through PyMC, these have recorded ``lp`` with either sign.
 _EITHER_SIGN = {"numpyro", "blackjax"}
 _CAUSES = ", so a prior, a transform, the likelihood or some unstored data has changed."
-    ", so a prior, a transform, the likelihood or data that the run does not store has changed."
-)
 
 
 def require_same(model: Any, earlier: Earlier) -> Evaluator:

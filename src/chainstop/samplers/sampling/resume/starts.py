@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -30,12 +30,12 @@ class Starts:
     Attributes:
         initvals: As ``pm.sample`` takes them.
         positions: ``(chain, coordinate)``, on the sampler's own scale.
-        first_point: The first chain's, as a step method takes it.
+        points: The same by name, as a step method takes them.
     """
 
     initvals: list[dict[str, Any]]
     positions: NDArray[Any]
-    first_point: dict[str, Any]
+    points: list[dict[str, Any]]
 
     @classmethod
     def of(cls, draws: Draws, evaluator: Evaluator) -> Starts:
@@ -58,7 +58,11 @@ class Starts:
             initvals.append(point)
             positions.append(position)
             points.append({name: np.array(x[0, 0]) for name, x in values.items()})
-        return cls(initvals, np.array(positions), points[0])
+        return cls(initvals, np.array(positions), points)
+
+    def initial_point_functions(self, **_: Any) -> list[Callable[[Any], dict[str, Any]]]:
+        """Stands in for PyMC's, which compiles one a chain and fails on ``pymc.dims`` variables."""
+        return [lambda _seed, point=point: dict(point) for point in self.points]  # type: ignore[misc]
 
     def placed(self, compiled: Any, options: Mapping[str, Any]) -> Any:
         """nutpie's `compiled` model, such that a run with `options` starts at these draws.
