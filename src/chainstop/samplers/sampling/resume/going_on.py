@@ -65,7 +65,7 @@ def go_on(request: Request, earlier: Earlier, evaluator: Evaluator, names: list[
             return sample_on_nutpie(replace(more, keywords=keywords | own, restart=restart)).idata
     if earlier.library in {"nutpie", "numpyro", "blackjax"} and not given.get("quiet"):
         _log.info("chainstop: this %s run goes on with PyMC's own NUTS.", earlier.library)
-    tuner = Tuner(earlier, evaluator, given)
+    tuner = Tuner(earlier, evaluator, request)
     steps = tuner.steps(starts.points[0])
     own = {"step": steps, "tune": tuner.settling, "initvals": starts.initvals}
     more = replace(more, keywords=keywords | own | {"nuts_sampler": "pymc"})

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from chainstop.draws import as_draws
 from chainstop.samplers.pymc.steps import methods_of
+from chainstop.samplers.sampling.request import Request
 from chainstop.samplers.sampling.resume.earlier import Earlier
 from chainstop.samplers.sampling.resume.evaluating import (
     Block,
@@ -71,9 +72,9 @@ class Tuner:
         settling: The draws that those need to discard before their tuning is as good as it was.
     """
 
-    def __init__(self, earlier: Earlier, evaluator: Evaluator, keywords: Mapping[str, Any]) -> None:
-        self._earlier, self._evaluator, self._keywords = earlier, evaluator, keywords
-        self._options = step_options(keywords)
+    def __init__(self, earlier: Earlier, evaluator: Evaluator, request: Request) -> None:
+        self._earlier, self._evaluator, self._request = earlier, evaluator, request
+        self._keywords, self._options = request.keywords, step_options(request.keywords)
         self._draws = earlier.draws.posterior
         warmup = earlier.groups.get("warmup_posterior")
         if earlier.draws.chains * earlier.draws.length < _LEAST_DRAWS and warmup:
@@ -91,8 +92,7 @@ class Tuner:
         """Those given as ``step=``, which are left as they are, and others for what remains."""
         from pymc.sampling import mcmc
 
-        model, given = self._evaluator.model, self._keywords.get("step")
-        provided, selected = mcmc.assign_step_methods(model, given, methods=mcmc.STEP_METHODS)
+        provided, selected = self._request.step_methods(self._keywords.get("step"))
         compiling = self._keywords.get("compile_kwargs")
         if hasattr(mcmc, "resolve_backend_compile_kwargs"):
             compiling = mcmc.resolve_backend_compile_kwargs(
@@ -103,7 +103,7 @@ class Tuner:
         if (depth := deepest_tree(self._earlier)) and mcmc.NUTS in selected:
             self._options.setdefault("nuts", {}).setdefault("max_treedepth", depth)
         made = mcmc.instantiate_steppers(
-            model,
+            self._request.model,
             list(provided),
             selected,
             step_kwargs=self._options,
