@@ -18,7 +18,7 @@ def finished(live: LiveRun, result: Any) -> Run:
     if is_trace(result):
         return Run(result, live.report)
     for name in ("posterior", "sample_stats"):
-        if name not in group_names(result):
+        if name not in group_names(result) and f"warmup_{name}" in group_names(result):
             set_group(result, name, group_of(result, f"warmup_{name}").isel(draw=slice(0)))
     return Run(live.attach(result), live.report)
 

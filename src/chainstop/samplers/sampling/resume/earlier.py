@@ -55,6 +55,20 @@ class Earlier:
                 return np.asarray(values, float).reshape(*values.shape[:2], -1)
         return None
 
+    def acceptance(self, method: int = 0) -> float | None:
+        """How often the run's Hamiltonian sampler accepted, as a target for the next."""
+        rates = self.statistic("acceptance_rate")
+        if rates is None or method >= rates.shape[2] or not np.isfinite(rates[..., method]).any():
+            return None
+        # The median leaves out a chain that was stuck.
+        return float(np.clip(np.median(np.nanmean(rates[..., method], axis=1)), 0.6, 0.999))
+
+    def deepest_tree(self) -> int | None:
+        """The run's limit on the depth of a tree, if it shows itself to be above the usual 10."""
+        depths = self.statistic("tree_depth")
+        deepest = 0 if depths is None else int(np.nanmax(depths, initial=0))
+        return deepest if deepest > 10 else None
+
 
 def read_earlier(source: Any, settings: Settings) -> Earlier:
     """What ``resume=`` names. A file is closed again, so the result may be saved over it."""

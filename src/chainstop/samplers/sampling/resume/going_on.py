@@ -23,8 +23,6 @@ from chainstop.samplers.sampling.resume.starts import CannotPlaceError, Starts
 from chainstop.samplers.sampling.resume.tuning import (
     MOST_SETTLING,
     Tuner,
-    acceptance,
-    deepest_tree,
     step_options,
 )
 from chainstop.wording import count, plain
@@ -63,8 +61,8 @@ def go_on(request: Request, earlier: Earlier, evaluator: Evaluator, names: list[
 
         with suppress(CannotPlaceError):
             return sample_on_nutpie(replace(more, keywords=keywords | own, restart=restart)).idata
-    if earlier.library in {"nutpie", "numpyro", "blackjax"} and not given.get("quiet"):
-        _log.info("chainstop: this %s run goes on with PyMC's own NUTS.", earlier.library)
+    if earlier.library in {"nutpie", "numpyro", "blackjax"}:
+        _log.info("chainstop: this %s run goes on with PyMC's own step methods.", earlier.library)
     tuner = Tuner(earlier, evaluator, request)
     steps = tuner.steps(starts.points[0])
     own = {"step": steps, "tune": tuner.settling, "initvals": starts.initvals}
@@ -116,8 +114,8 @@ def _pymc_takes_nutpie() -> bool:
 def _inherited(given: Any, earlier: Earlier) -> dict[str, Any]:
     """The run's own options for nutpie, as recorded or as they show, but for those `given`."""
     options: dict[str, Any] = {
-        "target_accept": acceptance(earlier),
-        "maxdepth": deepest_tree(earlier),
+        "target_accept": earlier.acceptance(),
+        "maxdepth": earlier.deepest_tree(),
         "step_size_jitter": 0.0,  # so that step_size shows that nothing adapts
     }
     with suppress(KeyError, TypeError, ValueError):

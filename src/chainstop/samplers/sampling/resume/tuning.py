@@ -37,22 +37,6 @@ _GAMMA = 0.25
 _MOST_DENSE = 500
 
 
-def acceptance(earlier: Earlier, method: int = 0) -> float | None:
-    """How often the run's Hamiltonian sampler accepted, as a target for the next."""
-    rates = earlier.statistic("acceptance_rate")
-    if rates is None or method >= rates.shape[2] or not np.isfinite(rates[..., method]).any():
-        return None
-    # The median leaves out a chain that was stuck.
-    return float(np.clip(np.median(np.nanmean(rates[..., method], axis=1)), 0.6, 0.999))
-
-
-def deepest_tree(earlier: Earlier) -> int | None:
-    """The run's limit on the depth of a tree, if it shows itself to be above the usual 10."""
-    depths = earlier.statistic("tree_depth")
-    deepest = 0 if depths is None else int(np.nanmax(depths, initial=0))
-    return deepest if deepest > 10 else None
-
-
 def step_options(keywords: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """The keywords of ``pm.sample`` that are for step methods, by the name of each method."""
     import pymc
@@ -100,7 +84,7 @@ class Tuner:
             )
         if not provided and "nuts" not in self._options:
             selected = self._as_before(selected)
-        if (depth := deepest_tree(self._earlier)) and mcmc.NUTS in selected:
+        if (depth := self._earlier.deepest_tree()) and mcmc.NUTS in selected:
             self._options.setdefault("nuts", {}).setdefault("max_treedepth", depth)
         made = mcmc.instantiate_steppers(
             self._request.model,
@@ -156,7 +140,7 @@ class Tuner:
         rank, size = self._seen.count("energy"), self._recorded("step_size_bar", "step_size")
         self._seen.append("energy")
         asked = id(step) in self._given or "target_accept" in self._options.get("nuts", {})
-        target = step.target_accept if asked else acceptance(self._earlier, rank)
+        target = step.target_accept if asked else self._earlier.acceptance(rank)
         changes: dict[str, Any] = {}
         if "Adapt" in type(step.potential).__name__:
             potential = changes["potential"] = self._potential(step, size)
