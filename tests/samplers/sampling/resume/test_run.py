@@ -72,7 +72,7 @@ def test_a_run_that_passes_is_returned_at_once(model, resumed, name, tmp_path):
         pytest.importorskip("zarr")
         with np.testing.suppress_warnings() as quiet:
             quiet.filter(Warning)
-            resumed.to_zarr(source)
+            xr.DataTree.from_dict(groups(resumed)).to_zarr(source)
     calls = []
     again = chainstop.sample(resume=source, model=model, callback=lambda **_: calls.append(1))
     assert not calls

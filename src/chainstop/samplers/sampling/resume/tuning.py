@@ -141,7 +141,8 @@ class Tuner:
         self._seen.append("energy")
         asked = id(step) in self._given or "target_accept" in self._options.get("nuts", {})
         target = step.target_accept if asked else self._earlier.acceptance(rank)
-        changes: dict[str, Any] = {}
+        # A step that has been used is past its tuning, and PyMC's workers do not set it back.
+        changes: dict[str, Any] = {"tune": True, "iter_count": 0, "divergences": 0}
         if "Adapt" in type(step.potential).__name__:
             potential = changes["potential"] = self._potential(step, size)
             changes["integrator"] = CpuLeapfrogIntegrator(potential, step._logp_dlogp_func)
