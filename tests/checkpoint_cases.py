@@ -50,7 +50,7 @@ def files(path):
     return {file.name: file.read_bytes() for file in path.iterdir()}
 
 
-def wait_until(condition, seconds=60):
+def wait_until(condition, seconds=25):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "waited in vain"

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from chainstop.readers.binary import hdf5
+from chainstop.errors import InputError
+from chainstop.readers.binary import checkpoint, hdf5
 from chainstop.readers.binary.zarr_trace import STATE
 
 #: Seconds of silence that end a run, by default: one that looks complete, and any other.
@@ -48,7 +49,9 @@ class Growth:
         return time.monotonic() - self._changed
 
     def signed_off(self) -> bool:
-        """Whether every chain has the footer that CmdStan writes last."""
+        """Whether a checkpoint is finished, or every chain has the footer that CmdStan writes."""
+        if contents := self._checkpoint():
+            return contents.kept is not None
         # A chain that has only just started is still empty, but a folder's log is no chain.
         heads = {file: _bytes(file, 0) for file in self._state or () if file.is_file()}
         chains = [
@@ -58,17 +61,29 @@ class Growth:
 
     def patience(self) -> float:
         """Seconds of silence after which a run that has draws is taken to have ended."""
+        if contents := self._checkpoint():
+            return max(_AFTER_PARTIAL, 3 * contents.every, 3 * self._longest_pause)
         paused = _PAUSES * self._longest_pause
         if self.quiet < max(_AFTER_COMPLETE, paused):  # spares opening the files
             return max(_AFTER_PARTIAL, paused)
         complete = all(map(_looks_complete, self._state or ()))
         return max(_AFTER_COMPLETE if complete else _AFTER_PARTIAL, paused)
 
+    def _checkpoint(self) -> checkpoint.Contents | None:
+        for file in self._state or ():
+            if file.name == checkpoint.HEAD:
+                with suppress(InputError):
+                    return checkpoint.read_head(file.parent)[0]
+        return None
+
 
 def _files(paths: Sequence[Path]) -> list[Path]:
     files = []
     for path in paths:
         with suppress(OSError):
+            if checkpoint.is_checkpoint(path):
+                files.append(path / checkpoint.HEAD)
+                continue
             files += sorted(path.iterdir()) if path.is_dir() else [path]
             # A ZarrTrace grows too deep in its folder to show there, but counts its draws here.
             files += sorted(path.glob(f"{STATE}/draw_idx/**/*"))

@@ -41,9 +41,12 @@ class Contents:
         parts: How many there are.
         lengths: Each chain's rows, tuning included.
         tune: The rows of each chain that are tuning.
+        every: The most seconds between two writes.
         seconds: The time spent sampling them.
         attrs: The sampler's name and version, as in InferenceData.
         variables: The dtype and shape of a row, by group and name.
+        extra: Variables that are stored only so that the run can go on.
+        returns: Whether nutpie was to return "warmup", and in which group "unconstrained" values.
         facts: What the run knew and its draws do not show, as in InferenceData's `RUN_ATTR`.
         kept: The first of the rows that a finished run returned, and their end.
         notes: What a report on these draws should say.
@@ -52,11 +55,14 @@ class Contents:
     parts: int = 0
     lengths: list[int] = field(default_factory=list)
     tune: int = 0
+    every: float = 0.0
     seconds: float = 0.0
     attrs: Mapping[str, str] = field(default_factory=dict)
     variables: Groups = field(default_factory=dict)
+    extra: list[str] = field(default_factory=list)
     dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     coords: Mapping[str, Any] = field(default_factory=dict)
+    returns: Mapping[str, Any] = field(default_factory=dict)
     facts: str = "{}"
     kept: tuple[int, int] | None = None
     notes: tuple[str, ...] = ()
@@ -154,7 +160,11 @@ def _read(paths: Sequence[Path]) -> Draws:
     start, stop = contents.kept or (contents.tune, contents.shortest)
     if stop <= start:
         raise NoDrawsYet(ONLY_TUNING if any(contents.lengths) else "There are no draws yet.")
-    judged = {group: contents.variables[group] for group in ("posterior", "sample_stats")}
+    rows = contents.variables["posterior"]
+    judged = {
+        "posterior": {name: row for name, row in rows.items() if name not in contents.extra},
+        "sample_stats": contents.variables["sample_stats"],
+    }
     leading = len(contents.lengths), stop - start
     shapes = [(*leading, *shape) for of in judged.values() for _, shape in of.values()]
     limits.check_declared(shapes)

@@ -25,14 +25,14 @@ def require_ours(path: Path) -> None:
         return
     if not path.is_dir():
         raise InputError(
-            f"{path} is a file, and not a checkpoint, so it was left alone. Give checkpoint= a "
+            "This is a file, and not a checkpoint, so it was left alone. Give checkpoint= a "
             "new path. To add draws to a saved run, pass it as resume=."
         )
     if (path / part_name(1)).exists():
-        raise InputError(f"{path}: The checkpoint is damaged: its {HEAD} is missing.")
+        raise InputError(f"The checkpoint is damaged: its {HEAD} is missing.")
     if any(entry.name not in (LOCK, _UNFINISHED) for entry in path.iterdir()):
         raise InputError(
-            f"{path} holds other files, and is not a checkpoint, so it was left alone. Give "
+            "This folder holds other files, and is not a checkpoint, so it was left alone. Give "
             "checkpoint= a new path, or an empty folder."
         )
 

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,8 @@ from chainstop.errors import InputError, describe, warn
 from chainstop.readers.binary import checkpoint as stored
 from chainstop.readers.binary.checkpoint import Contents, Groups
 from chainstop.readers.binary.trees import write_tree
-from chainstop.samplers.checkpoint.folder import Folder
+from chainstop.readers.reader import naming
+from chainstop.samplers.checkpoint.folder import Folder, require_ours
 from chainstop.samplers.checkpoint.sigterm import Sigterm
 from chainstop.wording import count, plain
 
@@ -59,8 +61,18 @@ class Checkpoint(ExitStack):
         #: When sampling would have started, had it never been broken off.
         self._origin: float | None = None
 
-    def open(self) -> None:
-        """Become the path's one writer, and read what it holds."""
+    def read(self) -> bool:
+        """Take up what the path holds, and return whether that includes any draws."""
+        with naming(self.path):
+            require_ours(self.path)
+            if (self.path / stored.HEAD).exists():
+                self.contents, self.setup, self.state = stored.read_head(
+                    self.path, "setup", "state"
+                )
+        return any(self.contents.lengths)
+
+    def claim(self) -> None:
+        """Become the path's one writer."""
         self.callback(self.sigterm.release)
         self.callback(self._folder.release)
         self.sigterm.last_acts.append(self._say_where)
@@ -69,13 +81,13 @@ class Checkpoint(ExitStack):
         except OSError as error:
             if error.errno not in _NO_ROOM:
                 cause = f"The checkpoint {self.path} cannot be written ({_cause(error)})."
-                raise InputError(cause) from error
+                raise InputError(plain(cause)) from error
             self._fail(error)
-        if (self.path / stored.HEAD).exists():
-            self.contents, self.setup, self.state = stored.read_head(self.path, "setup", "state")
 
-    def start(self) -> None:
-        """Sampling is under way, and its adapter will from now on watch `wait` and `sigterm`."""
+    def start(self, library: str, **attrs: str) -> None:
+        """`library` is sampling, and its adapter will from now on watch `wait` and `sigterm`."""
+        attrs |= {"inference_library": library, "inference_library_version": version(library)}
+        self.contents = replace(self.contents, attrs=attrs)
         self.begin()
         self._origin = self._began - self.contents.seconds
         self.sigterm.hold()
@@ -108,7 +120,9 @@ class Checkpoint(ExitStack):
         with self.failing_softly():
             if not self._folder.claimed:
                 self._claim_late()
-            contents = replace(self.contents, kept=changes.pop("kept", None), **changes)
+            contents = replace(
+                self.contents, every=self.every, kept=changes.pop("kept", None), **changes
+            )
             if rows:
                 contents = self._add_part(contents, rows, lengths)
                 contents = replace(contents, seconds=start - (self._origin or start))

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import json
 import time
 from collections.abc import Callable
 
 from chainstop.runs.live import LiveRun
 from chainstop.samplers.checkpoint.writer import Checkpoint, described
 from chainstop.samplers.interrupts import CtrlC
+from chainstop.samplers.nutpie.sampler import BackgroundChains
 from chainstop.samplers.nutpie.trace import Layout, Snapshot
 
 #: Seconds between looks at the clock and the signals while asleep.
@@ -22,11 +24,22 @@ class SnapshotKeeper:
     """
 
     def __init__(
-        self, checkpoint: Checkpoint, layout: Layout, live: LiveRun, catch_up: Callable[[], None]
+        self,
+        checkpoint: Checkpoint,
+        layout: Layout,
+        live: LiveRun,
+        sampler: BackgroundChains,
+        catch_up: Callable[[], None],
     ) -> None:
         self._checkpoint, self._layout, self._live = checkpoint, layout, live
         self._catch_up = catch_up
-        checkpoint.start()
+        settings, self._returns = sampler.settings, sampler.returns
+        if hasattr(settings, "as_dict"):  # later releases, which record this in their result
+            self._state = {"tune": settings.as_dict()["settings"]["num_tune"]}
+            checkpoint.start("nutpie", inference_library_settings=json.dumps(settings.as_dict()))
+        else:
+            self._state = {"tune": settings.num_tune}
+            checkpoint.start("nutpie")
 
     def step(self, snapshot: Snapshot) -> None:
         """Write if it is time."""
@@ -50,8 +63,9 @@ class SnapshotKeeper:
                 checkpoint.write(
                     lambda chain, span: self._layout.rows(snapshot, chain, span),
                     [rows] * len(snapshot.rows),
-                    state=checkpoint.state,
+                    state=self._state,
                     tune=tune,
+                    returns=self._returns,
                     **described(self._layout.template),
                 )
 

@@ -48,7 +48,7 @@ class TracePoller:
         self._first_possible_stop = min(cap, max(least, self._first_check))
         self._pace = math.inf  # seconds per draw of the slowest chain, erring on the fast side
         self._keeper = live.checkpoint and SnapshotKeeper(
-            live.checkpoint, layout, live, self._keep_latest
+            live.checkpoint, layout, live, sampler, self._keep_latest
         )
 
     @property

@@ -98,6 +98,19 @@ class BackgroundChains:
             return converter._extract(self.latest.cut(length, warmup=warmup))
 
     @property
+    def returns(self) -> dict[str, Any]:
+        """Whether `result` has warm-up, and which group, if any, has the unconstrained values."""
+        converter, group = self._converter, "posterior"
+        if hasattr(converter._compiled_model, "reparameterized_names"):
+            group = "unconstrained_posterior" if converter._store_unconstrained else ""
+        return {"warmup": bool(converter._save_warmup), "unconstrained": group}
+
+    @property
+    def settings(self) -> Any:
+        """nutpie's settings for this run, with its defaults filled in."""
+        return self._converter._settings
+
+    @property
     def seconds(self) -> float:
         """Time spent sampling, without pauses."""
         return self._banked + (0 if self._paused else time.monotonic() - self._since)

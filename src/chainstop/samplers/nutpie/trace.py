@@ -132,11 +132,12 @@ class Layout:
 
     def rows(self, snapshot: Snapshot, chain: int, span: slice) -> dict[str, dict[str, Any]]:
         """Some of one chain's rows, tuning included, as a checkpoint groups them."""
-        hidden = [name for name in snapshot.draws[0].schema.names if name not in self._variables]
+        # nutpie returns these, though most of their rows are empty.
+        sparse = {"divergence_draw", "divergence_energy_error", "transformation_update_id"}
+        stats = [n for n in snapshot.stats[0].schema.names if n in self._stats or n in sparse]
         sources = {
             "posterior": (snapshot.draws, self._variables),
-            "unconstrained": (snapshot.draws, hidden),
-            "sample_stats": (snapshot.stats, self._stats),
+            "sample_stats": (snapshot.stats, stats),
         }
         at = [span.start], span.stop - span.start
         return {

@@ -40,7 +40,7 @@ class Keeper:
         self._patient_until, self._ending = 0.0, False
         # A chain's state is whole only between draws, so both signals wait for that.
         self._ctrl_c = checkpoint.enter_context(interrupts_held(polled=True))
-        checkpoint.start()
+        checkpoint.start("pymc")
 
     def restore(self) -> dict[int, Place]:
         """Refill the traces, and return the place of each chain that is to go on from one."""

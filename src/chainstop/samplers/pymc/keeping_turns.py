@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from chainstop.samplers.checkpoint.writer import Checkpoint
+from chainstop.samplers.pymc.growing import make_room
 from chainstop.samplers.pymc.internals import override
 from chainstop.samplers.pymc.keeper import Keeper
 from chainstop.samplers.pymc.run import PymcRun
@@ -58,6 +59,7 @@ class TurnKeeper(Keeper):
                 trace = self._run.sampling.traces[chain]
                 if self.has_moved(chain, length):
                     if trace.draw_idx < length:  # its step is past the draw, so that is needed now
+                        make_room(trace, length)
                         record()
                         trace.draw_idx -= 1
                     self.places[chain] = place_of(self._steps[chain], point, length)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import fields
 from typing import Any, TypedDict
 
 import numpy as np
@@ -73,12 +74,15 @@ def _state_of(holder: Any) -> dict[str, Any]:
     from pymc.step_methods.state import WithSamplingState
 
     state: dict[str, Any] = {"kind": type(holder).__name__, "values": {}, "rngs": {}, "parts": {}}
+    # PyMC insists that these stay as they were made.
+    declared = fields(holder._state_class) if hasattr(holder, "_state_class") else ()
+    fixed = _NOT_STATE | {field.name for field in declared if field.metadata.get("frozen")}
     for name, value in vars(holder).items():
         if isinstance(value, np.random.Generator):
             state["rngs"][name] = value.bit_generator.state
         elif isinstance(value, WithSamplingState) and not hasattr(value, "step"):
             state["parts"][name] = _state_of(value)
-        elif name not in _NOT_STATE:
+        elif name not in fixed:
             with suppress(TypeError, RecursionError):
                 state["values"][name] = _copy(value)
     return state

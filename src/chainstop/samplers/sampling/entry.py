@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any, Unpack
 
@@ -12,6 +13,7 @@ from chainstop.samplers.pymc.callback import Callback
 from chainstop.samplers.sampling.afterwards import sample_then_check
 from chainstop.samplers.sampling.block import innermost
 from chainstop.samplers.sampling.checkpoint.run import checkpointed
+from chainstop.samplers.sampling.checkpoint.stored_run import as_source
 from chainstop.samplers.sampling.choice import Choice, choose
 from chainstop.samplers.sampling.on_nutpie import sample_on_nutpie
 from chainstop.samplers.sampling.on_pymc import sample_on_pymc
@@ -60,7 +62,7 @@ def fulfil(request: Request) -> Run:
     if request.checkpoint is not None:
         return checkpointed(request, fulfil)
     if request.resume is not None:
-        return resume_run(request)
+        return resume_run(replace(request, resume=as_source(request.resume, request.model)))
     return sample_afresh(request, choose(request))
 
 

@@ -1,5 +1,9 @@
+import itertools
+
 import pytest
 from pymc_cases import compound_case, exact_case, nuts_case
+
+from chainstop.samplers.checkpoint.writer import Checkpoint
 
 
 @pytest.fixture(scope="session")
@@ -25,3 +29,10 @@ def cores(request):
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "fit.ckpt"
+
+
+@pytest.fixture
+def often(monkeypatch):
+    """A write is due at every 25th draw, however fast the machine."""
+    waits = itertools.cycle([1] * 24 + [0])
+    monkeypatch.setattr(Checkpoint, "wait", property(lambda _: next(waits)))

@@ -45,8 +45,8 @@ def interrupted(run, length, **options):
         return run(callback=ctrl_c_at(length), **options)
 
 
-def test_a_checkpoint_changes_nothing_in_a_run(compound, path, cores):
-    idata = line(compound, path, cores=cores, checkpoint_every=0.05)
+def test_a_checkpoint_changes_nothing_in_a_run(compound, path, cores, often):
+    idata = line(compound, path, cores=cores)
     assert_same_run(idata, unbroken(compound))
     assert contents(path).parts > 1
     stored, live = chainstop.check(path, **RULE), chainstop.Report.from_idata(idata)
@@ -55,12 +55,16 @@ def test_a_checkpoint_changes_nothing_in_a_run(compound, path, cores):
     assert live.stopped_by == "criteria"
 
 
-def test_kills_at_random_moments_change_nothing(nuts, path, cores):
+def test_kills_at_random_moments_change_nothing(nuts, path, cores, often):
+    def never_finish(trace, draw):
+        if draw.draw_idx >= TUNE + STOP - 5:
+            time.sleep(600)
+
     expected, delays = unbroken(nuts), random.Random(cores)
-    for target in (5, TUNE // 2, TUNE + 20):
-        with job(lambda: line(nuts, path, cores=cores, checkpoint_every=0)) as process:
+    for target in (5, TUNE // 2, TUNE + 5):
+        with job(lambda: line(nuts, path, cores=cores, callback=never_finish)) as process:
             wait_until(lambda: rows(path) >= target)  # noqa: B023
-            time.sleep(delays.uniform(0, 0.03))  # most of a run that always writes is writing
+            time.sleep(delays.uniform(0, 0.03))
             before = rows(path)
             os.killpg(process.pid, signal.SIGKILL)
             assert ending(process) == -signal.SIGKILL
@@ -133,13 +137,13 @@ def test_a_higher_cap_adds_draws_and_a_lower_one_loses_none(exact, path, cores):
     assert_same_run(line(exact, path, cores=cores), unbroken(exact))
 
 
-def test_a_crash_keeps_the_draws_before_it(exact, path, cores):
+def test_a_crash_keeps_the_draws_before_it(exact, path, cores, often):
     def crash(trace, draw):
         if draw.draw_idx == TUNE + 100:
             raise RuntimeError("out of luck")
 
     with pytest.raises(RuntimeError, match="out of luck"), convergence_warnings():
-        line(exact, path, cores=cores, callback=crash, checkpoint_every=30 if cores == 1 else 0)
+        line(exact, path, cores=cores, callback=crash)
     assert rows(path) > TUNE
     stored = load([path], BUILT_IN)
     idata = line(exact, path, cores=cores)

@@ -1,0 +1,161 @@
+"""Runs that go on from their draws alone: nutpie's, resumed ones, and another release's."""
+
+import os
+import shutil
+import signal
+from pathlib import Path
+
+import numpy as np
+import nutpie
+import pymc as pm
+import pytest
+import xarray as xr
+from checkpoint_cases import (
+    RULE,
+    assert_begins_with,
+    contents,
+    ending,
+    groups_of,
+    job,
+    line,
+    rows,
+    wait_until,
+)
+from pymc_cases import NEVER, TUNE, convergence_warnings
+
+import chainstop
+from chainstop.draws import as_draws
+from chainstop.errors import InputError
+from chainstop.readers import BUILT_IN, NoDrawsYet, load
+from chainstop.readers.binary.checkpoint import read_head
+
+STORED = Path(__file__).parents[3] / "stored" / "checkpoint_1"
+
+
+def small_model():
+    """The model of the stored checkpoint."""
+    with pm.Model(coords={"site": ["north", "south"]}) as model:
+        mu = pm.Normal("mu", dims="site")
+        pm.Normal("y", mu, pm.LogNormal("scale", 0, 0.3), observed=[0.5, -1.0], dims="site")
+    return model
+
+
+@pytest.fixture(scope="module")
+def on_nutpie():
+    """Runs nutpie on a model that is compiled once."""
+    model = small_model()
+    compiled = nutpie.compile_pymc_model(model)
+
+    def run(path, **options):
+        defaults = {
+            "chains": 2,
+            "tune": 400,
+            "random_seed": 3,
+            "progressbar": False,
+            "compute_convergence_checks": False,
+            **RULE,
+        }
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(nutpie, "compile_pymc_model", lambda *_, **__: compiled)
+            options = defaults | options
+            return chainstop.sample(model=model, nuts_sampler="nutpie", checkpoint=path, **options)
+
+    run(None)
+    return run
+
+
+def outline(idata):
+    return {
+        name: (
+            {key: group[key].dims for key in group.data_vars if group[key].dtype.kind in "biuf"},
+            {key: group[key].values.tolist() for key in group.coords if key != "draw"},
+        )
+        for name, group in groups_of(idata).items()
+        if group.data_vars
+    }
+
+
+def test_nutpie_is_unchanged_and_its_result_is_returned_again(on_nutpie, path):
+    first, again = on_nutpie(path), on_nutpie(path)
+    xr.testing.assert_equal(groups_of(first)["posterior"], groups_of(on_nutpie(None))["posterior"])
+    for name, group in groups_of(first).items():
+        xr.testing.assert_identical(groups_of(again)[name], group)
+    assert chainstop.check(path, **RULE).draws == 120
+
+
+def test_nutpie_keeps_its_draws_through_a_kill_and_a_sigterm(on_nutpie, path):
+    endless, stored = {**NEVER, "draws": 10**6, "every": 10**5}, []
+    for number in (signal.SIGKILL, signal.SIGTERM):
+        before = max(rows(path), 400)
+        with job(lambda: on_nutpie(path, checkpoint_every=0.01, **endless)) as process:
+            wait_until(lambda: rows(path) > before)  # noqa: B023
+            os.kill(process.pid, number)
+            assert ending(process) == -number
+        stored.append(load([path], BUILT_IN))
+    idata = on_nutpie(path, min_draws=stored[1].length + 200, draws=10**6, every=200)
+    for draws in stored:
+        assert_begins_with(idata, draws)
+    assert_begins_with(idata, load([path], BUILT_IN))
+    assert outline(idata) == outline(on_nutpie(None))
+    assert chainstop.Report.from_idata(idata).stopped_by == "criteria"
+    assert idata["posterior"].attrs["inference_library"] == "nutpie"
+
+
+def test_nutpie_tunes_on_from_where_it_was(on_nutpie, path):
+    with job(lambda: on_nutpie(path, tune=10**6, checkpoint_every=0.01)) as process:
+        wait_until(lambda: rows(path))
+        os.kill(process.pid, signal.SIGTERM)
+        ending(process)
+    with pytest.raises(NoDrawsYet, match="only tuning"):
+        chainstop.check(path)
+    done = rows(path)
+    with job(lambda: on_nutpie(path, tune=10**6, checkpoint_every=0.01)) as process:
+        wait_until(lambda: contents(path).parts > 0 and planned(path) < 10**6)
+    assert planned(path) == 10**6 - done
+
+
+def planned(path):
+    return read_head(path, "state")[1]["tune"]
+
+
+def test_nutpie_goes_on_though_var_names_leaves_out_a_free_variable(on_nutpie, path):
+    with convergence_warnings():
+        first = on_nutpie(path, var_names=["mu"], draws=50)
+    idata = on_nutpie(path, var_names=["mu"], min_draws=120)
+    np.testing.assert_array_equal(idata["posterior"]["mu"][:, :50], first["posterior"]["mu"])
+    assert "scale" not in {*first["posterior"].data_vars, *idata["posterior"].data_vars}
+    for report in (chainstop.Report.from_idata(idata), chainstop.check(path, **RULE)):
+        assert list(report.parameters.index) == ["mu[north]", "mu[south]"]
+        assert report.draws > 50
+
+
+def test_a_resumed_run_has_a_checkpoint_too(nuts, path):
+    def press(trace, draw):
+        if draw.chain == 0 and not draw.tuning and next(counter) == 30:
+            signal.raise_signal(signal.SIGINT)
+
+    counter = iter(range(10**6))
+    with convergence_warnings():
+        source, other = (line(nuts, None, draws=45, random_seed=seed) for seed in (1, 2))
+        line(nuts, path, resume=source, cores=2, min_draws=120, callback=press)
+    stored = load([path], BUILT_IN)
+    assert 45 < stored.length < 120
+    with pytest.raises(InputError, match="does not begin with the draws given as resume="):
+        line(nuts, path, resume=other)
+    idata = line(nuts, path, resume=source, min_draws=120)
+    assert_begins_with(idata, as_draws(source))
+    assert_begins_with(idata, stored)
+    assert idata["warmup_posterior"].sizes["draw"] == TUNE
+    assert chainstop.check(path, **RULE).draws == idata["posterior"].sizes["draw"] >= 120
+
+
+def test_the_stored_checkpoint_goes_on_or_is_resumed(path):
+    shutil.copytree(STORED, path)
+    options = {"model": small_model(), "cores": 1, "progressbar": False, "quiet": True, **RULE}
+    stored = load([STORED], BUILT_IN)
+    resumed = chainstop.sample(resume=path, **options | {"every": 5, "consecutive": 1})
+    np.testing.assert_array_equal(resumed["observed_data"]["y"], [0.5, -1.0])
+    idata = chainstop.sample(checkpoint=path, min_draws=40, **options)
+    for each in (resumed, idata):
+        assert_begins_with(each, stored)
+    assert chainstop.Report.from_idata(idata).stopped_by == "criteria"

@@ -1,0 +1,107 @@
+"""SIGTERM, Ctrl-C and a killed parent, sent to real processes."""
+
+import os
+import signal
+import sys
+import time
+from contextlib import contextmanager
+
+import psutil
+import pytest
+from checkpoint_cases import contents, ending, is_running, job, line, rows, wait_until
+from pymc_cases import NEVER, TUNE, convergence_warnings, exact_case
+
+from chainstop.samplers.checkpoint import sigterm
+
+ENDLESS = {**NEVER, "draws": 10**6}
+
+
+@pytest.fixture(scope="module")
+def slow():
+    return exact_case(seconds=0.002)
+
+
+@contextmanager
+def under_way(case, path, cores, prepare=lambda: None, **options):
+    """A job whose chains all have draws after tuning, and its workers."""
+    marker = path.with_name("sampling")
+
+    def mark(trace, draw):
+        if draw.draw_idx == TUNE + 5:
+            with marker.open("a") as file:
+                file.write(".")
+
+    def work():
+        prepare()
+        with convergence_warnings():
+            line(case, path, cores=cores, callback=mark, **ENDLESS, **options)
+
+    with job(work) as process:
+        wait_until(lambda: marker.exists() and marker.read_text() == "....")
+        yield process, psutil.Process(process.pid).children()
+
+
+@pytest.mark.parametrize("send", [os.kill, os.killpg])
+def test_sigterm_writes_and_then_kills(slow, path, cores, send):
+    with under_way(slow, path, cores) as (process, workers):
+        assert (rows(path), len(workers)) == (0, 4 * (cores > 1))
+        send(process.pid, signal.SIGTERM)
+        assert ending(process) == -signal.SIGTERM
+        assert not any(map(is_running, workers))
+    assert rows(path) > TUNE + 5
+
+
+def test_the_programs_own_handler_follows_the_write(slow, path, cores):
+    def prepare():
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit(3 if rows(path) > TUNE + 5 else 4))
+
+    with under_way(slow, path, cores, prepare) as (process, workers):
+        os.killpg(process.pid, signal.SIGTERM)
+        assert ending(process) == 3
+        assert not any(map(is_running, workers))
+
+
+def test_a_handler_that_returns_lets_the_run_go_on(slow, path):
+    def prepare():
+        signal.signal(signal.SIGTERM, lambda *_: None)
+
+    with under_way(slow, path, 2, prepare) as (process, _):
+        os.killpg(process.pid, signal.SIGTERM)
+        wait_until(lambda: rows(path))
+        first = rows(path)
+        time.sleep(0.3)
+        os.killpg(process.pid, signal.SIGINT)
+        assert ending(process) == 0
+    assert rows(path) > first
+    assert contents(path).kept is None
+
+
+def test_a_draw_that_never_ends_does_not_hold_sigterm_up(exact, path, monkeypatch):
+    monkeypatch.setattr(sigterm, "_GRACE", 0.1)
+
+    def hang(trace, draw):
+        if draw.draw_idx == 5:
+            signal.raise_signal(signal.SIGTERM)
+            time.sleep(600)
+
+    with job(lambda: line(exact, path, callback=hang)) as process:
+        assert ending(process) == -signal.SIGTERM
+
+
+def test_workers_of_a_killed_run_neither_block_the_next_nor_stay(slow, path):
+    with under_way(slow, path, 2, checkpoint_every=0.05) as (process, workers):
+        for worker in workers:
+            worker.suspend()
+        process.kill()
+        ending(process)
+        assert all(map(is_running, workers))
+        assert line(slow, path)["posterior"].sizes["draw"] == 120
+        for worker in workers:
+            worker.resume()
+        wait_until(lambda: not any(map(is_running, workers)))
+
+
+def test_the_handlers_are_put_back(exact, path, cores):
+    before = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
+    line(exact, path, cores=cores)
+    assert [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)] == before
