@@ -62,6 +62,19 @@ def test_a_block_holds_its_report_and_gives_it_to_no_other_run(population):
 
 
 @pytest.mark.order_last
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.skipif(pm.__version__.startswith("5."), reason="its ZarrTrace needs Zarr 2")
+def test_a_zarr_trace(tmp_path, caplog):
+    zarr = pytest.importorskip("zarr")
+    from pymc.backends.zarr import ZarrTrace
+
+    trace = ZarrTrace(zarr.storage.LocalStore(tmp_path), draws_per_chunk=200)
+    idata = exact_case().until_converged(draws=200, chains=2, trace=trace, **LOOSE)
+    assert (Report.from_idata(idata).converged, idata["posterior"].sizes["draw"]) == (True, 200)
+    assert "ZarrTrace" in said(caplog)
+
+
+@pytest.mark.order_last
 def test_numpyro(caplog):
     with pm.Model():
         pm.Normal("x")

@@ -4,7 +4,7 @@ import itertools
 import os
 import signal
 import threading
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import nutpie
@@ -88,6 +88,21 @@ def test_the_cap(model, cap):
     assert idata["posterior"]["x"].shape == (3, cap, 2)
 
 
+def test_burn_in_joins_the_warmup(model):
+    idata = chainstop.sample(**OPTIONS, **LOOSE, burn=20)
+    expected = pm.sample(20 + LOOSE_STOP, **OPTIONS)["posterior"]["x"].values
+    np.testing.assert_array_equal(idata["warmup_posterior"]["x"], expected[:, :20])
+    np.testing.assert_array_equal(idata["posterior"]["x"], expected[:, 20:])
+
+
+def test_a_pymc_that_reaches_nutpie_another_way_is_checked_afterwards(model, monkeypatch):
+    external = pm.sampling.mcmc._sample_external_nuts
+    monkeypatch.setattr(pm.sampling.mcmc, "_sample_external_nuts", partial(external))
+    report = Report.from_idata(chainstop.sample(**OPTIONS, **LOOSE))
+    assert (report.converged, report.draws) == (True, 1000)
+    assert "checked afterwards" in report.warnings[-1]
+
+
 def test_a_cap_beyond_any_memory_is_harmless(model):
     idata = chainstop.sample(10**15, **OPTIONS, **LOOSE)
     assert_like_pymcs(idata, pm.sample(LOOSE_STOP, **OPTIONS))
@@ -102,9 +117,11 @@ def test_a_run_ends_where_the_memory_would(model, monkeypatch):
     assert any("memory" in warning for warning in report.warnings)
 
 
+@pytest.mark.filterwarnings("ignore:Passing `log_likelihood`:FutureWarning")
 def test_max_time_ends_tuning(model):
+    more = {"idata_kwargs": {"log_likelihood": True}} if PYMC_6 else {}
     with convergence_warnings() as warned:
-        idata = chainstop.sample(**OPTIONS | {"tune": 10**7}, max_time=0.2)
+        idata = chainstop.sample(**OPTIONS | {"tune": 10**7}, **more, max_time=0.2)
     report = Report.from_idata(idata)
     assert (report.status, report.stopped_by, report.draws) == ("undetermined", "time", 0)
     assert idata["posterior"]["x"].shape == (3, 0, 2)

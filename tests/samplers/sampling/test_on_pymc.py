@@ -90,7 +90,8 @@ def test_the_cap_warns_once(exact, cores):
         idata = exact.until_converged(draws=130, cores=cores)
     assert_first_draws(idata, exact.baseline, 4, 130)
     assert Report.from_idata(idata).stopped_by == "cap"
-    assert len(warned) == 1
+    [warning] = warned
+    assert "chainstop.sample(resume=idata)" in warning
 
 
 def test_memory_follows_the_draws_and_not_the_cap(exact):
@@ -116,6 +117,22 @@ def test_max_time_ends_tuning(cores, tmp_path):
     assert idata["warmup_posterior"].sizes["draw"] > 0
     [warning] = warned
     assert "tuning" in warning
+
+
+@pytest.mark.filterwarnings("ignore:Passing `log_likelihood`:FutureWarning")
+def test_no_draws_is_no_error_for_the_log_likelihood():
+    with pm.Model():
+        pm.Normal("y", pm.Poisson("k", 5), observed=[4.0, 5.0])
+        with convergence_warnings():
+            idata = chainstop.sample(
+                tune=10**7,
+                chains=2,
+                cores=1,
+                max_time=0.05,
+                quiet=True,
+                idata_kwargs={"log_likelihood": True},
+            )
+    assert Report.from_idata(idata).stopped_by == "time"
 
 
 def test_max_time_counts_compiling_but_leaves_time_to_sample():

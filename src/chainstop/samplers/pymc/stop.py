@@ -22,7 +22,6 @@ from chainstop.samplers.pymc.attach import (
     store_report,
 )
 from chainstop.samplers.pymc.callback import NEVER_CALLED, NOT_STARTED, Callback
-from chainstop.samplers.sampling import entry
 from chainstop.samplers.sampling.block import close_block, open_block
 from chainstop.samplers.sampling.request import parse_request
 from chainstop.settings import Settings, parse_settings
@@ -55,7 +54,9 @@ class Stop(Callback, ShowsReport):
             super().__call__(trace, draw)
 
     def __enter__(self) -> Self:
-        open_block(self._sample, entry.sample)
+        from chainstop.samplers.sampling.entry import sample
+
+        open_block(self._sample, sample)
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
@@ -113,13 +114,15 @@ class Stop(Callback, ShowsReport):
 
     def _sample(self, given: Mapping[str, Any]) -> Any:
         """A `sample` inside this Stop's block."""
+        from chainstop.samplers.sampling.entry import fulfil
+
         self._follow_edits()
         # First, so that no failure below can leave an earlier run's verdict standing.
         self.latest, self._attached = unchecked_report(self._settings, NOT_STARTED), None
         request = replace(parse_request(given, self._keywords), on_live=(self._follow,))
         self._sampling = True
         try:
-            run = entry.fulfil(request)
+            run = fulfil(request)
         finally:
             self._sampling = False
         self._keep(run, request.settings)

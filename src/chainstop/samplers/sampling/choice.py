@@ -28,6 +28,8 @@ def choose(request: Request) -> Choice:
         return Choice(sampler, f"PyMC runs {sampler} in one piece")
     if request.nutpie_options.get("zarr_store") is not None:
         return Choice(sampler, "nutpie writes it to a zarr_store")
+    if not _reaches_nutpie():
+        return Choice(sampler, "this PyMC calls nutpie in a way that chainstop does not know")
     return Choice(sampler)
 
 
@@ -45,6 +47,17 @@ def _default(request: Request) -> str:
     _, selected = request.step_methods()
     alone = len(selected) == 1 and issubclass(next(iter(selected)), mcmc.NUTS)
     return "nutpie" if alone else "pymc"
+
+
+def _reaches_nutpie() -> bool:
+    """Whether ``pm.sample`` comes to nutpie by the names that `sample_on_nutpie` rebinds."""
+    from pymc.sampling import mcmc
+
+    def names(function: Any) -> tuple[str, ...]:
+        return getattr(getattr(inspect.unwrap(function), "__code__", None), "co_names", ())
+
+    external = "_sample_external_nuts"
+    return external in names(mcmc.sample) and "nutpie" in names(getattr(mcmc, external, None))
 
 
 def _pymc_obstacle(request: Request) -> str | None:

@@ -12,13 +12,10 @@ from chainstop.runs.live import Run
 from chainstop.samplers.pymc.callback import Callback
 from chainstop.samplers.sampling.afterwards import sample_then_check
 from chainstop.samplers.sampling.block import innermost
-from chainstop.samplers.sampling.checkpoint.run import checkpointed
-from chainstop.samplers.sampling.checkpoint.stored_run import as_source
 from chainstop.samplers.sampling.choice import Choice, choose
 from chainstop.samplers.sampling.on_nutpie import sample_on_nutpie
 from chainstop.samplers.sampling.on_pymc import sample_on_pymc
 from chainstop.samplers.sampling.request import Request, parse_request
-from chainstop.samplers.sampling.resume.run import resume as resume_run
 
 
 @shows_settings
@@ -59,10 +56,16 @@ def sample(  # type: ignore[misc]  # var_names is PyMC's here
 
 def fulfil(request: Request) -> Run:
     """Do all that `request` asks. The result's `idata` is what ``pm.sample`` would return."""
+    # These two are large, and a plain run should not wait for their import.
     if request.checkpoint is not None:
+        from chainstop.samplers.sampling.checkpoint.run import checkpointed
+
         return checkpointed(request, fulfil)
     if request.resume is not None:
-        return resume_run(replace(request, resume=as_source(request.resume, request.model)))
+        from chainstop.samplers.sampling.checkpoint.stored_run import as_source
+        from chainstop.samplers.sampling.resume.run import resume
+
+        return resume(replace(request, resume=as_source(request.resume, request.model)))
     return sample_afresh(request, choose(request))
 
 

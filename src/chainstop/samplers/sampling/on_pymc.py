@@ -54,6 +54,8 @@ def _package(**arguments: Any) -> Any:
     """PyMC's last step, which would lose the draws to a Ctrl-C or to a warning that is an error."""
     from pymc.sampling import mcmc
 
+    if len(arguments["traces"][0]) <= arguments["tune"]:  # there is no posterior to compute it on
+        arguments["idata_kwargs"].pop("log_likelihood", None)
     with interrupts_held(insistent=True, deliver=False), warnings.catch_warnings():
         warnings.filterwarnings("ignore", TOO_FEW_DRAWS)
         return mcmc._sample_return(**arguments)

@@ -29,7 +29,8 @@ def rescued(live: LiveRun | None, error: BaseException) -> Run:
     if live is not None and live.length and not getattr(error, "chainstop_run", None):
         with suppress(Exception):
             live.finish("interrupt")
-            run = Run(LiveRun.idata(live), live.report)
+            # A resumed run's own attach is for the sampler's part of it, and stores nothing.
+            run = Run(LiveRun.attach(live, live.idata()), live.report)
     if run is None:
         raise error
     if not isinstance(error, KeyboardInterrupt):
