@@ -1,5 +1,7 @@
 """The default rule, and the presets that must keep their released stops."""
 
+import re
+
 import numpy as np
 import pytest
 import reference
@@ -181,3 +183,22 @@ def test_healthy_walkers_are_not_called_stranded_at_any_length(shape):
     x = shape(ar1(64, 2000, (20,), phi=phi_for(30)))
     for length in (50, 200, 400, 600, 1000, 2000):
         assert "stranded" not in check(walkers(x[:, :length])).message
+
+
+@pytest.mark.parametrize("signs", [[1], [1, 1], [1, -1, 1, -1], [1, 0, 0, 0]])
+@pytest.mark.parametrize(("height", "decay"), [(200, 5), (1e4, 0.01), (1e170, 0.01)])
+def test_a_brief_wild_start_never_passes_until_it_is_dropped(signs, height, decay):
+    start = height * np.outer(signs, np.exp(-np.arange(3000) / decay))
+    x = ar1(len(signs), 3000, phi=0.1) + start
+    report = check(x)
+    assert not report.converged
+    assert not replay(x).converged
+    assert check(x, burn=int(re.search(r"burn=(\d+)", report.message)[1])).converged
+
+
+def test_a_start_that_changes_no_estimate_passes_and_so_does_a_heavy_tail():
+    x = ar1(4, 3000, phi=0)
+    x[:, :2] += 10
+    assert check(x).converged
+    heavy = np.random.default_rng(0).standard_cauchy((4, 1000, 2000))
+    assert check(heavy).converged

@@ -68,7 +68,7 @@ def test_separate_modes_lead_over_divergences():
     assert leading_cause(check(nuts(apart, x > 2))) == "modes"
 
 
-@pytest.mark.parametrize(("height", "decay"), [(30, 5), (30, 60), (1000, 100), (20, 250)])
+@pytest.mark.parametrize(("height", "decay"), [(30, 5), (100, 5), (30, 60), (1000, 100), (20, 250)])
 @pytest.mark.parametrize("chains", [1, 4])
 def test_the_burn_that_a_transient_is_given_mends_it(chains, height, decay):
     x = ar1(chains, 3000, phi=0.1) + height * np.exp(-np.arange(3000) / decay)

@@ -10,6 +10,7 @@ from chainstop.arrays import Ints
 from chainstop.criteria import Criterion
 from chainstop.estimates.cache import SharedSort
 from chainstop.rule.outcomes import Outcomes
+from chainstop.rule.starts import wild_start
 
 
 class Streaks:
@@ -24,7 +25,8 @@ class Streaks:
         tau_range: The least, mean and greatest τ at those checks that computed it.
     """
 
-    def __init__(self, outcomes: Outcomes) -> None:
+    def __init__(self, outcomes: Outcomes, *, wild_starts: bool = False) -> None:
+        self._wild_starts = wild_starts
         self.outcomes, self._criteria = outcomes, outcomes.criteria
         self.checks: list[int] = []
         self.tau_range: dict[int, tuple[float, float, float]] = {}
@@ -66,6 +68,8 @@ class Streaks:
                     unknown.append((criterion.costly, -n, order))
                 elif not outcome.passed:
                     return False
+        if self.spoilt_by_start(self.checks[-1]) is not None:
+            return False
         # Newest first: a failure there rules out a stop for the most checks to come.
         queue = [(self._criteria[order], -back) for _, back, order in sorted(unknown)]
         lengths, last = frozenset(n for _, n in queue), self.checks[-1]
@@ -78,6 +82,12 @@ class Streaks:
             or self._fails_in_batches(queue, whole)
             or not all(evaluate(c, n, whole).passed for c, n in queue)
         )
+
+    def spoilt_by_start(self, n: int) -> int | None:
+        """The scalar whose wild start bars a stop, whatever the criteria say."""
+        if not self._wild_starts:
+            return None
+        return wild_start(self.outcomes.estimates, n, self.outcomes.health(n).judged)
 
     def checks_to_go(self) -> int:
         """The fewest more checks after which, for all that is known, `satisfied` could be true."""

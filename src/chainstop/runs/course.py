@@ -44,7 +44,8 @@ def burn_in_for(settings: Settings, table: Table, every: int, estimates: Estimat
 def streaks_for(
     settings: Settings, estimates: Estimates, every: int, errors: dict[str, str]
 ) -> Streaks:
-    return Streaks(Outcomes(settings.criteria, estimates, every, errors, strays=settings.strays))
+    outcomes = Outcomes(settings.criteria, estimates, every, errors, strays=settings.strays)
+    return Streaks(outcomes, wild_starts=settings.given is not None)
 
 
 class Course:

@@ -11,7 +11,7 @@ from chainstop.verdict.causes import explanation
 from chainstop.verdict.causes.axes import swapped_axes
 from chainstop.verdict.causes.divergences import remedy_for_divergences
 from chainstop.verdict.causes.log_density import impossible
-from chainstop.verdict.causes.transient import brief_transient
+from chainstop.verdict.causes.transient import brief_transient, wild_opening
 from chainstop.verdict.diagnosis import diagnose
 from chainstop.verdict.forecast import forecast, starts
 from chainstop.verdict.sampler_warnings import diverged, tally
@@ -71,6 +71,8 @@ def on_unconverged(case: Case, streaks: Streaks) -> Verdict:
         what = f"{listing(broken)} could not be evaluated, and the warnings say why."
         off = case.entrance.setting(broken[0], None, "off")
         return Verdict("undetermined", f"{what} Mend it, or turn it off with {off}.")
+    if not failing and (column := streaks.spoilt_by_start(n)) is not None:
+        return Verdict("needs_more_draws", wild_opening(case, column))
     settings = case.settings
     if not failing and case.entrance.way == "saved" and case.stopped_by is None:
         settings = replace(settings, least_live=settings.least_saved)

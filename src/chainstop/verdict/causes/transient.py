@@ -52,9 +52,22 @@ def transient(case: Case) -> str | None:
     mended &= astray | (opening.std(axis=(1, 2)) < spread / 3)
     if not mended.any():
         return None
+    return _advice(case, cut, listing(np.array(labels)[mended], 3))
+
+
+def wild_opening(case: Case, column: int) -> str:
+    """For the start that the default rule refuses, which lies within the first tenth."""
+    x = case.estimates.values(case.n, np.array([column]))[0]
+    offsets, tenth = abs(x - np.median(x)).max(axis=0), max(2, case.n // 10)
+    last = np.flatnonzero(offsets[:tenth] > offsets[tenth:].max())[-1]
+    return _advice(case, rounded(2 * int(last) + 2), case.estimates.scalars.labels[column])
+
+
+def _advice(case: Case, cut: int, names: str) -> str:
+    draws = case.draws
     finding = (
         f"The first {cut:,} {'kept ' if case.estimates.cut else ''}draws are a transient, in which "
-        f"{listing(np.array(labels)[mended], 3)} had not yet settled."
+        f"{names} had not yet settled."
     )
     if only_hamiltonian(draws.sample_stats):
         argument = case.entrance.warm_up(draws.library)
