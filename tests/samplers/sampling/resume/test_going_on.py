@@ -152,3 +152,15 @@ def test_a_run_of_one_draw_is_tuned_within_the_limit():
     assert sum(tuning) == 2 * 200
     assert begins_with(whole, first)
     assert whole.posterior.sizes["draw"] == 40
+
+
+def test_a_run_of_numpyros_goes_on_with_its_sign_of_lp():
+    model, earlier = line_run()
+    held = groups(earlier)
+    held["posterior"].attrs["inference_library"] = "numpyro"
+    stats = held["sample_stats"][["lp", "energy", "diverging", "step_size", "acceptance_rate"]]
+    held["sample_stats"] = stats.assign(lp=-stats["lp"])
+    whole = extended(model, from_datasets(held), 170, step=line_step()[1], random_seed=6)
+    before, after = halves(whole, "lp", 130)
+    assert abs(after.mean() - before.mean()) < 1
+    assert set(whole.sample_stats.data_vars) == set(stats.data_vars)

@@ -34,6 +34,8 @@ class ContinuedRun(LiveRun):
         self._earlier = earlier = replace(earlier, sample_stats=stats, earliest_stop=None)
         self.resumed = earlier.length
         self._on_nutpie = "fisher_distance" in {*stats, *template.sample_stats}
+        self._negated = [name for name, source in self._sources.items() if source == "lp"]
+        self._negated = self._negated if _has_potential_for_lp(stats) else []
         self._offsets: dict[str, Any] | None = None
         cap = self.resumed + max_draws
         super().__init__(settings, earlier, max_draws=cap, existing=self.resumed + 1, **rest)
@@ -57,6 +59,7 @@ class ContinuedRun(LiveRun):
         for name, before in self._earlier.sample_stats.items():
             source = self._sources.get(name)
             stats[name] = (sample_stats or {})[source] if source else filler(before, length)
+        stats |= {name: -stats[name] for name in self._negated}
         if self._offsets is None and length:
             self._offsets = self._levelling(stats)
         for name, offset in (self._offsets or {}).items():
@@ -75,7 +78,7 @@ class ContinuedRun(LiveRun):
         before, offsets = self._earlier.sample_stats, {}
         if "divergences" in self._sources:  # a running count
             offsets["divergences"] = before["divergences"][:, -1:]
-        if self._on_nutpie and {"lp", "energy"} <= stats.keys():
+        if self._on_nutpie and {"lp", "energy"} <= stats.keys() and not self._negated:
             # nutpie's energy holds the log determinant of its mass matrix. That is a constant,
             # but a step between two constants would pass for a low BFMI.
             was = (before["energy"] + before["lp"]).mean(axis=1, keepdims=True)
@@ -88,6 +91,16 @@ def filler(like: Any, length: int) -> Any:
     """`length` draws of a statistic that a sampler does not record: NaN, zero or no text."""
     blank = {"f": np.nan, "b": False, "i": 0, "u": 0}.get(like.dtype.kind, "")
     return np.full((like.shape[0], length, *like.shape[2:]), blank, like.dtype)
+
+
+def _has_potential_for_lp(stats: Mapping[str, Any]) -> bool:
+    """Whether ``lp`` is minus the log density, as PyMC stores it from NumPyro."""
+    lp, energy = stats.get("lp"), stats.get("energy")
+    if lp is None or energy is None or lp.shape != energy.shape:
+        return False
+    with np.errstate(invalid="ignore"):
+        rises = np.sum((lp - lp.mean(axis=1, keepdims=True)) * energy) > 0
+    return bool(rises and np.all(energy >= lp))
 
 
 def _matched(earlier: Draws, new: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, str]]:

@@ -175,8 +175,8 @@ def _density(was: Any, now: Any, earlier: Earlier, tolerance: float) -> Iterator
     was, now = was[usable], now[usable]
     if not was.size:
         return
-    if earlier.library in _EITHER_SIGN and np.median(abs(now + was)) < np.median(abs(now - was)):
-        was = -was
+    if earlier.library in _EITHER_SIGN:
+        was = np.copysign(was, now)
     gap = now - was
     if _by_other_pymc(earlier):  # whose normalising constants may not be this one's
         gap = gap - np.median(gap)
