@@ -1,6 +1,6 @@
 """Kill checkpointed runs at random moments, and see what is lost: python benchmarks/kills.py.
 
-Each run is killed again and again, until it ends by itself. Half of the runs write without pause,
+Each run is killed up to eight times, and then left to end. Half of the runs write without pause,
 so that most of their kills fall inside a write.
 """
 
@@ -30,6 +30,7 @@ from chainstop.readers.binary.checkpoint import HEAD, Contents, read_head
 
 #: Seconds between the writes of the runs that pause.
 EVERY = 0.5
+KILLS = 8
 #: A rule that never passes, so that each run goes to its cap.
 COMMON = {
     "chains": 4,
@@ -64,14 +65,14 @@ def lines() -> dict[str, Line]:
 
         def line(**options: Any) -> Any:
             step.sampling_state = fresh
-            return sample(200, tune=150, model=model, step=step, cores=cores, **options)
+            return sample(300, tune=60, model=model, step=step, cores=cores, **options)
 
         return line
 
     return {
         "NUTS, one core": own(smooth, pm.NUTS(model=smooth), 1),
         "NUTS and Gibbs, two cores": own(mixed, compound, 2),
-        "nutpie": partial(sample, 8000, tune=4000, model=smooth, nuts_sampler="nutpie"),
+        "nutpie": partial(sample, 6000, tune=2000, every=1000, model=smooth, nuts_sampler="nutpie"),
     }
 
 
@@ -107,7 +108,9 @@ def trial(line: Line, seed: int, tally: Counter[str]) -> float:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "fit.ckpt")
         run = partial(line, random_seed=seed, checkpoint=path, checkpoint_every=every)
-        while (age := kill_once(run, path, delays.uniform(0, every or 0.3))) is not None:
+        for _ in range(KILLS):
+            if (age := kill_once(run, path, delays.uniform(0, every or 0.3))) is None:
+                break
             unfinished = path / "chainstop.tmp", path / f"draws-{stored(path).parts + 1:06}.h5"
             tally.update(kills=1, torn=any(map(Path.exists, unfinished)))
             oldest = max(oldest, age)

@@ -6,6 +6,7 @@ whichever head a reader opens, all that it describes is whole.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -93,9 +94,14 @@ def read_head(folder: Path, *sections: str) -> tuple[Any, ...]:
 
 
 def read_rows(
-    folder: Path, contents: Contents, spans: Sequence[tuple[int, int]], *, load: bool = True
+    folder: Path, contents: Contents, spans: Sequence[tuple[int, int]], *, load: bool = False
 ) -> list[Groups]:
-    """Each chain's rows within its span, as ``(row, ...)`` arrays, in memory or left on disk."""
+    """Each chain's rows within its span, as ``(row, ...)`` arrays.
+
+    Unless told to `load` them, it leaves them on disk if they are many.
+    """
+    width = sum(math.prod(shape) for of in contents.variables.values() for _, shape in of.values())
+    load = load or 8 * width * sum(stop - start for start, stop in spans) <= limits.EAGER_BYTES
     pieces: list[list[Groups]] = [[] for _ in spans]
     # A part overrides earlier ones from its start, so the last is read first.
     ends = [stop for _, stop in spans]
@@ -120,7 +126,9 @@ def read_rows(
     return [_joined(found[::-1] or [empty]) for found in pieces]
 
 
-def read_level(folder: Path, contents: Contents, start: int, stop: int, *, load: bool) -> Groups:
+def read_level(
+    folder: Path, contents: Contents, start: int, stop: int, *, load: bool = False
+) -> Groups:
     """Rows `start` to `stop` of every chain, as ``(chain, draw, ...)`` arrays."""
     chains = read_rows(folder, contents, [(start, stop)] * len(contents.lengths), load=load)
     return _joined(
@@ -168,8 +176,7 @@ def _read(paths: Sequence[Path]) -> Draws:
     leading = len(contents.lengths), stop - start
     shapes = [(*leading, *shape) for of in judged.values() for _, shape in of.values()]
     limits.check_declared(shapes)
-    load = 8 * sum(map(np.prod, shapes)) <= limits.EAGER_BYTES
-    groups = read_level(folder, replace(contents, variables=judged), start, stop, load=load)
+    groups = read_level(folder, replace(contents, variables=judged), start, stop)
     attrs = {**contents.attrs, RUN_ATTR: contents.facts}
     posterior, stats = groups.values()
     draws = from_groups(posterior, stats, contents.dims, contents.coords, attrs)

@@ -25,7 +25,9 @@ def write_tree(group: Any, tree: Any) -> None:
         if values.dtype.kind in "mM":
             values = values.view(np.int64)
         if values.dtype.kind in "OU" or values.size <= 1:
-            return {**facts, "items": [encode(item) for item in values.ravel().tolist()]}
+            items = values.ravel().tolist()
+            is_text = set(map(type, items)) <= {str, type(None)}
+            return {**facts, "items": items if is_text else [*map(encode, items)]}
         if values.dtype.kind not in "biufc":
             raise TypeError(f"an array of {values.dtype} cannot be stored")
         name = str(len(group))

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
-from importlib.metadata import version
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -86,7 +86,8 @@ class Checkpoint(ExitStack):
 
     def start(self, library: str, **attrs: str) -> None:
         """`library` is sampling, and its adapter will from now on watch `wait` and `sigterm`."""
-        attrs |= {"inference_library": library, "inference_library_version": version(library)}
+        version = import_module(library).__version__
+        attrs |= {"inference_library": library, "inference_library_version": version}
         self.contents = replace(self.contents, attrs=attrs)
         self.begin()
         self._origin = self._began - self.contents.seconds

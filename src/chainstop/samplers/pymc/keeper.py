@@ -53,7 +53,7 @@ class Keeper:
             self._require_same("stored variables", sorted(contents.variables[group]), sorted(names))
         self.places = list(state["places"])
         lengths = [min(length, sampling.total) for length in contents.lengths]
-        chains = read_rows(checkpoint.path, contents, [(0, n) for n in lengths], load=False)
+        chains = read_rows(checkpoint.path, contents, [(0, n) for n in lengths])
         found = {}
         for chain, (place, length) in enumerate(zip(self.places, lengths, strict=True)):
             if place:

@@ -91,7 +91,10 @@ def test_it_goes_on_with_other_cores_and_another_seed(compound, path):
     assert 0 < rows(path) < TUNE
     so_far = interrupted(run, TUNE + 30, cores=2, random_seed=None)
     assert rows(path) >= TUNE + so_far["posterior"].sizes["draw"]
-    assert_same_run(run(cores=1, chains=None, tune=500, random_seed=8), unbroken(compound))
+    earlier = contents(path).seconds
+    idata = run(cores=1, chains=None, tune=500, random_seed=8)
+    assert_same_run(idata, unbroken(compound))
+    assert idata["posterior"].attrs["sampling_time"] > contents(path).seconds > earlier > 0
 
 
 @pytest.mark.parametrize("kind", [pm.Metropolis, pm.Slice, pm.DEMetropolisZ])

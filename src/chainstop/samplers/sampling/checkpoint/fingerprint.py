@@ -6,7 +6,7 @@ import hashlib
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from importlib.metadata import version
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -44,7 +44,7 @@ def fingerprint(model: Any) -> dict[str, Any]:
         digest = _Digest()
         digest.add([*map(str, values or ())])
         labels[dim] = digest.result()
-    libraries = [version("pymc"), version("pytensor")]
+    libraries = [import_module(name).__version__ for name in ("pymc", "pytensor")]
     return {"libraries": libraries, "definitions": definitions, "data": data, "labels": labels}
 
 

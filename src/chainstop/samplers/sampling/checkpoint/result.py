@@ -20,7 +20,7 @@ def packed(idata: Any, folder: Path, contents: Contents) -> dict[str, Any] | Non
     A variable that equals the checkpoint's `kept` rows has None for its values.
     """
     assert contents.kept is not None
-    stored = read_level(folder, contents, *contents.kept, load=False)
+    stored = read_level(folder, contents, *contents.kept)
     try:
         groups = {
             name: _packed_group(group_of(idata, name), stored.get(name, {}))

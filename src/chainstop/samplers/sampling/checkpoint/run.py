@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from chainstop.draws import as_draws
-from chainstop.draws.convert import RUN_ATTR
+from chainstop.draws.convert import RUN_ATTR, group_names
 from chainstop.draws.idata import REPORT_ATTR, posterior_of
 from chainstop.errors import SettingError, warn
 from chainstop.readers.binary.checkpoint import read_head
@@ -60,13 +60,23 @@ def checkpointed(request: Request, fulfil: Callable[[Request], Run]) -> Run:
         def follow(live: LiveRun) -> None:
             live.checkpoint = checkpoint
 
+        # A resumed run counts its earlier time by itself.
+        earlier = checkpoint.contents.seconds if request.resume is None else 0.0
         run = fulfil(replace(request, checkpoint=None, on_live=(*request.on_live, follow)))
+        if earlier and not is_trace(run.idata):
+            _add_sampling_time(run.idata, earlier)
         with checkpoint.failing_softly():
             _store_the_rest(checkpoint, run)
         drop(run, extra)
         with checkpoint.failing_softly():
             _store_result(checkpoint, run, terms)
         return _with_any_failure(run, checkpoint)
+
+
+def _add_sampling_time(idata: Any, seconds: float) -> None:
+    for attrs in (idata[name].attrs for name in group_names(idata)):
+        if "sampling_time" in attrs:
+            attrs["sampling_time"] += seconds
 
 
 def _same_place(given: Any, path: Path) -> bool:
