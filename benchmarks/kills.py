@@ -126,7 +126,7 @@ def trial(line: Line, seed: int, tally: Counter[str]) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("runs", nargs="?", type=int, default=4, help="for each sampler")
+    parser.add_argument("runs", nargs="?", type=int, default=2, help="for each sampler")
     runs = parser.parse_args().runs
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
