@@ -1,5 +1,6 @@
 """The default rule, and the presets that must keep their released stops."""
 
+import math
 import re
 
 import numpy as np
@@ -141,6 +142,26 @@ def test_a_live_run_of_few_chains_waits_for_the_floor(chains, floor):
     assert monitor.update(x[:, floor - 50 :])
     assert monitor.report.draws == floor
     assert replay(x, min_draws=0).draws < floor
+
+
+def test_a_slow_run_must_pass_again_a_quarter_later():
+    x = ar1(4, 8000, phi=phi_for(20))
+    first = replay(x, min_draws=800).draws
+    again = 50 * math.ceil(first / 40)
+    assert first > 1000
+    assert replay(x).draws == replay(x, min_draws=again).draws
+    waiting = replay(x[:, :first])
+    assert (waiting.status, waiting.draws_needed) == ("needs_more_draws", again)
+    assert f"waits for {again:,} draws" in waiting.message
+    assert check(x[:, :first]).converged
+
+
+def test_so_must_a_run_that_had_a_transient_and_its_result_replays_alike():
+    x = ar1(4, 3000, phi=0) + 50 * 0.9 ** np.arange(3000)
+    monitor = Monitor()
+    assert monitor.update(x)
+    assert monitor.report.burn
+    assert monitor.report.draws == replay(monitor.idata).draws == 1000
 
 
 def test_a_saved_run_has_a_lower_floor_and_many_chains_have_none():

@@ -63,6 +63,10 @@ DEFAULT = Preset(
 )
 
 
+#: A slow run hovers about its thresholds for many checks, and its first pass is often luck.
+CONFIRMED = 1.25
+
+
 def default_threshold(criterion: Criterion) -> float:
     """Under the default rule, for a run of a few chains."""
     given = DEFAULT.thresholds.get(criterion.name)
@@ -75,12 +79,15 @@ class Fit:
 
     Attributes:
         least_saved, least_live: Kept draws per chain before `check` passes, and a live run stops.
+        confirm_from: A live run that first passes beyond this length, or that had a transient,
+            must pass again when it is `CONFIRMED` times as long.
         strays: Whether to look for single chains that lie apart from the rest.
     """
 
     thresholds: Mapping[str, float] = field(default_factory=dict)
     least_saved: int = 0
     least_live: int = 0
+    confirm_from: int | None = None
     strays: bool = False
 
 
@@ -91,4 +98,5 @@ def fit_for(chains: int, *, walkers: bool) -> Fit:
         return Fit({"maxRhat": 1.03, "maxGR": 1.02, "minTz": 400}, strays=True)
     # A few short chains show neither a slow drift nor a rare jump between modes. A live run needs
     # the higher floor, since it would stop at the first of many checks that missed them.
-    return Fit({"minBulkESS": 1000} if chains == 1 else {}, 400, max(800, -(-2000 // chains)))
+    least = max(800, -(-2000 // chains))
+    return Fit({"minBulkESS": 1000} if chains == 1 else {}, 400, least, max(1000, least))

@@ -31,7 +31,7 @@ class Settings:
         given: Under the default rule, the canonical names that user or plugin set. Else None.
         least_saved, least_live: The kept draws per chain before which `check` does not pass, and
             a live run does not stop: `min_draws`, or the default rule's floors.
-        strays: Whether a chain that lies apart from the rest is a fault.
+        confirm_from, strays: As in `presets.Fit`.
     """
 
     criteria: tuple[Criterion, ...]
@@ -49,6 +49,7 @@ class Settings:
     given: frozenset[str] | None = None
     least_saved: int = 0
     least_live: int = 0
+    confirm_from: int | None = None
     strays: bool = False
 
     def for_run(self, draws: Draws) -> Settings:
@@ -65,7 +66,12 @@ class Settings:
         fitted = replace(self, criteria=criteria, strays=fit.strays)
         if canonical("min_draws") in self.given:
             return fitted
-        return replace(fitted, least_saved=fit.least_saved, least_live=fit.least_live)
+        return replace(
+            fitted,
+            least_saved=fit.least_saved,
+            least_live=fit.least_live,
+            confirm_from=fit.confirm_from,
+        )
 
     @property
     def radvel(self) -> bool:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 from chainstop.draws.table import Table
 from chainstop.estimates.cache import Estimates
+from chainstop.presets import CONFIRMED
 from chainstop.report import Progress, StoppedBy
 from chainstop.rule.burn import AutoBurnIn, BurnIn, FixedBurnIn, RadvelBurnIn
 from chainstop.rule.faults import Fault
@@ -52,6 +54,7 @@ class Course:
     """Makes each check as the draws for it arrive.
 
     Attributes:
+        settings: Those given, with the floor raised once a first pass is waiting to be confirmed.
         streaks: The checks since the latest cut.
         checked: Draws per chain, burn-in included, at the latest check.
         floor: Draws per chain, burn-in included, before which the run may not stop.
@@ -62,6 +65,7 @@ class Course:
         self, settings: Settings, table: Table, *, workers: int = 1, floor: int | None = None
     ) -> None:
         self.settings, self.table, self._workers = settings, table, workers
+        self._given = settings
         self.errors: dict[str, str] = {}
         self.observers = Observers(settings, self.errors)
         self.stopped_by: StoppedBy | None = None
@@ -149,6 +153,7 @@ class Course:
         settings = self.settings
         cut = self._burn_in.cut_at(total)
         if cut != self.cut:
+            settings = self.settings = self._given
             # The streaks start again, counted over the draws that are now kept.
             streaks = self._streaks(cut)
             for n in range(settings.every, total - cut, settings.every):
@@ -159,7 +164,11 @@ class Course:
         if n:
             self.streaks.record(n)
             if n >= settings.least_live and total >= self.floor and self.streaks.satisfied():
-                self.stopped_by = "criteria"
+                if settings.confirm_from is not None and (n > settings.confirm_from or self.floor):
+                    least = settings.every * math.ceil(CONFIRMED * n / settings.every)
+                    self.settings = replace(settings, least_live=least, confirm_from=None)
+                else:
+                    self.stopped_by = "criteria"
             elif total >= self._next_survey:
                 self._next_survey, self._surveyed = int(total * _SURVEY_GROWTH), n
                 self._survey(n, total, evaluate=survey)

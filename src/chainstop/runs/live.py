@@ -201,7 +201,7 @@ class LiveRun:
                     self._report = build_report(
                         course.streaks,
                         self.length - course.cut,
-                        self.settings,
+                        course.settings,
                         converged=course.stopped_by == "criteria",
                         stopped_by=self.stopped_by,
                         notes=self.notes,

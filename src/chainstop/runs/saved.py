@@ -152,7 +152,7 @@ def replay_draws(draws: Draws, settings: Settings, *, meter: Meter | None = None
         report = build_report(
             course.streaks,
             (course.checked if course.stopped_by else draws.length) - course.cut,
-            settings,
+            course.settings,
             converged=course.stopped_by == "criteria",
             stopped_by=course.stopped_by or "cap",
         )

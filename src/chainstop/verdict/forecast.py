@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from chainstop.criteria import Criterion
+from chainstop.presets import CONFIRMED
 from chainstop.rule.outcomes import Outcomes
 from chainstop.rule.streaks import Streaks
 from chainstop.settings import Settings
@@ -46,4 +47,6 @@ def forecast(
         if n in streaks.outcomes.known[criterion.name] and not criterion.costly:
             missing = criterion.consecutive - streaks.streak(criterion, settle=False)
             needed = max(needed, n + missing * streaks.outcomes.every)
+    if settings.confirm_from is not None and needed > settings.confirm_from:
+        needed *= CONFIRMED
     return n + math.ceil((needed - n) / streaks.outcomes.every) * streaks.outcomes.every

@@ -75,7 +75,7 @@ def on_unconverged(case: Case, streaks: Streaks) -> Verdict:
         return Verdict("needs_more_draws", wild_opening(case, column))
     settings = case.settings
     if not failing and case.entrance.way == "saved" and case.stopped_by is None:
-        settings = replace(settings, least_live=settings.least_saved)
+        settings = replace(settings, least_live=settings.least_saved, confirm_from=None)
     needed = forecast(streaks, n, settings, starts(outcomes, n))
     cause = explanation(case, None) if failing else None
     if not cause:
