@@ -12,7 +12,6 @@ from calibration.targets import HELD_OUT, SEEN, TRAPS
 
 NAMES = {
     "chainstop": "defaults",
-    "stan": "stan (R-hat and ESS)",
     "emcee": "emcee's tutorial",
     "fixed": "1,000 draws",
 }
@@ -29,7 +28,7 @@ def draw(results: Results, path: Path) -> None:
             at = median_stop(healthy, rule), 100 * false_share(results, groups, rule)
             ours = {"color": "C0", "weight": "bold"} if rule == "chainstop" else {"color": "0.3"}
             axis.plot(*at, "o", color=ours["color"], clip_on=False)
-            lift = -11 if rule == "radvel" else 4
+            lift = -11 if rule in ("radvel", "zeus") else 4
             axis.annotate(NAMES.get(rule, rule), at, (5, lift), textcoords="offset points", **ours)
         axis.set_yscale("symlog", linthresh=1)
         axis.set_yticks(ticks := [0, 1, 3, 10, 30, 100], map(str, ticks))

@@ -47,7 +47,7 @@ def test_the_cap_keeps_every_draw(exact, chains, cores, cap):
     assert_first_draws(idata, exact.baseline, chains, cap)
     assert (stop.report.stopped_by, stop.report.draws) == ("cap", cap)
     [warning] = warned
-    assert ("minAfactor is" if cap >= 60 else "No check ran") in warning
+    assert ("table: minAfactor" if cap >= 60 else "No check ran") in warning
 
 
 def test_converging_at_the_cap_is_converging(exact, cores):

@@ -43,6 +43,8 @@ def far_below(case: Case) -> str | None:
         return None
     late = lp[:, case.n // 2 :]
     levels = np.median(late, axis=1)
+    if not np.isfinite(levels).all():
+        return None
     upper = late[levels >= np.median(levels)]
     level = np.median(upper)
     gaps = level - levels
