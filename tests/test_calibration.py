@@ -52,7 +52,7 @@ def test_treacherous_targets_fool_another_rule_and_not_ours(name, fooled):
 
 @pytest.mark.parametrize(
     ("name", "run", "criterion"),
-    [("Slow drift", 0, "maxDrift"), ("Cauchy, by Metropolis", 30, "maxTailError")],
+    [("Slow drift", 0, "maxDrift"), ("Cauchy, by Metropolis", 28, "maxTailError")],
 )
 def test_each_added_default_prevents_a_false_stop(name, run, criterion):
     stream, truth = stream_of(TARGET[name], run), TARGET[name].truth()
