@@ -91,7 +91,9 @@ def test_the_cap(model, cap):
 def test_burn_in_joins_the_warmup(model):
     idata = chainstop.sample(**OPTIONS, **LOOSE, burn=20)
     expected = pm.sample(20 + LOOSE_STOP, **OPTIONS)["posterior"]["x"].values
-    np.testing.assert_array_equal(idata["warmup_posterior"]["x"], expected[:, :20])
+    warmup = idata["warmup_posterior"]["x"].values
+    # PyMC 5 keeps nutpie's tuning draws, whatever discard_tuned_samples says.
+    np.testing.assert_array_equal(warmup[:, 0 if PYMC_6 else OPTIONS["tune"] :], expected[:, :20])
     np.testing.assert_array_equal(idata["posterior"]["x"], expected[:, 20:])
 
 

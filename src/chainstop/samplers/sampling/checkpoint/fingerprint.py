@@ -97,7 +97,7 @@ class _Digest:
                 terms = (flat * weights)[finite]
                 self._sums.append((float(terms.sum()), float(np.abs(terms).sum())))
             else:
-                self._hash.update(np.ascontiguousarray(value, "<i8"))
+                self._hash.update(np.ascontiguousarray(value, "<i8").data)
         elif not isinstance(value, np.random.Generator | np.random.RandomState):
             self._hash.update(_ADDRESS.sub("", repr(value)).encode(errors="replace"))
 

@@ -88,7 +88,11 @@ def _seed(given: Any, length: int, starts: Starts) -> int:
     """One that follows from the user's, but gives other numbers at each point of each run."""
     from pymc.util import get_random_generator
 
-    entropy = [get_random_generator(given).integers(2**62), length, zlib.crc32(starts.positions)]
+    entropy = [
+        get_random_generator(given).integers(2**62),
+        length,
+        zlib.crc32(starts.positions.data),
+    ]
     return int(np.random.default_rng(entropy).integers(2**62))
 
 
