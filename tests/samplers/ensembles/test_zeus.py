@@ -216,3 +216,21 @@ def test_mistakes_are_named():
         with pytest.raises(ChainstopError, match=message):
             call()
     assert ZeusStop().report.status == "undetermined"
+
+
+@unconverged
+def test_a_stranded_walker_never_passes():
+    def with_an_island(x):
+        return np.logaddexp(gaussian(x), gaussian((x - 30) / 0.3) - 40)
+
+    def report(stranded):
+        seeded()
+        start = ball(walkers=32)
+        start[:stranded] = 30 + 0.1 * start[:stranded]
+        sampler = zeus.EnsembleSampler(32, 2, with_an_island, vectorize=True, verbose=False)
+        return run_zeus(sampler, start, max_draws=500).report
+
+    assert report(stranded=0).converged
+    lost = report(stranded=1)
+    assert lost.status == "not_mixing"
+    assert lost.message.startswith("Walker 0 is stranded")
