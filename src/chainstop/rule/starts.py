@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from chainstop.arrays import Ints
+from chainstop.arrays import Floats, Ints
 from chainstop.estimates.cache import Estimates
 from chainstop.stats.guard import scaled
 
@@ -17,16 +17,27 @@ _BEYOND, _FAR_BEYOND = 2, 100
 _SHIFT, _INFLATION = 0.1, 1.25
 
 
-def wild_start(estimates: Estimates, n: int, judged: Ints) -> int | None:
-    """A scalar whose estimates from the first `n` kept draws are spoilt by their opening."""
+def opening_length(n: int) -> int:
+    """How many of `n` draws a wild start may take up."""
+    return max(2, n // 10)
+
+
+def start_in_sd(estimates: Estimates, n: int, judged: Ints) -> Floats:
+    """How far from each scalar's mean the furthest chain begins."""
     moments = estimates.moments(n)
     with np.errstate(all="ignore"):
-        out = (abs(moments.first - moments.pooled_mean[:, None]).max(axis=1) / moments.sd)[judged]
+        return (abs(moments.first - moments.pooled_mean[:, None]).max(axis=1) / moments.sd)[judged]
+
+
+def wild_start(estimates: Estimates, n: int, judged: Ints) -> int | None:
+    """A scalar whose estimates from the first `n` kept draws are spoilt by their opening."""
+    moments, out = estimates.moments(n), start_in_sd(estimates, n, judged)
+    with np.errstate(all="ignore"):
         far = np.flatnonzero(out > _FAR)
         for column in judged[far[np.argsort(-out[far])[:_CANDIDATES]]]:
             x = scaled(estimates.values(n, np.array([column])), moments.exponent[[column]])[0]
             x = x - np.median(x)
-            rest = x[:, max(2, n // 10) :]
+            rest = x[:, opening_length(n) :]
             first, second = abs(x[:, :2]).T / abs(rest).max()
             wild = ((first > _BEYOND) & (second > 1)) | (first > _FAR_BEYOND)
             shift = abs(x.mean() - rest.mean()) / rest.std()

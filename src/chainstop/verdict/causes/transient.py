@@ -8,6 +8,7 @@ from chainstop.arrays import Floats
 from chainstop.draws import Draws, Scalars, Selection
 from chainstop.draws.table import MemoryTable
 from chainstop.rule.burn import AutoBurnIn
+from chainstop.rule.starts import opening_length, start_in_sd
 from chainstop.stats import summary
 from chainstop.stats.energy import only_hamiltonian
 from chainstop.stats.guard import exponent_of, scaled
@@ -58,7 +59,7 @@ def transient(case: Case) -> str | None:
 def wild_opening(case: Case, column: int) -> str:
     """For the start that the default rule refuses, which lies within the first tenth."""
     x = case.estimates.values(case.n, np.array([column]))[0]
-    offsets, tenth = abs(x - np.median(x)).max(axis=0), max(2, case.n // 10)
+    offsets, tenth = abs(x - np.median(x)).max(axis=0), opening_length(case.n)
     last = np.flatnonzero(offsets[:tenth] > offsets[tenth:].max())[-1]
     return _advice(case, rounded(2 * int(last) + 2), case.estimates.scalars.labels[column])
 
@@ -80,10 +81,8 @@ def _advice(case: Case, cut: int, names: str) -> str:
 
 def brief_transient(case: Case) -> str | None:
     """One that is over too soon for ranks to show, yet inflates the sd."""
-    stats, judged = case.stats, case.outcomes.health(case.n).judged
-    first = case.estimates.moments(case.n).first[judged]
+    far = start_in_sd(case.estimates, case.n, case.outcomes.health(case.n).judged) > _FAR
     with np.errstate(all="ignore"):
-        far = abs(first - stats.mean[:, None]) > _FAR * stats.sd[:, None]
         return transient(case) if far.any() else None
 
 
