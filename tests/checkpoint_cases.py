@@ -9,9 +9,8 @@ from contextlib import contextmanager, suppress
 import numpy as np
 import psutil
 import xarray as xr
-from pymc_cases import LOOSE, TUNE
+from pymc_cases import LOOSE
 
-import chainstop
 from chainstop.draws.convert import group_names, group_of
 from chainstop.readers.binary.checkpoint import HEAD, read_head
 
@@ -22,19 +21,8 @@ STOP = 120
 
 def line(case, path, **options):
     """The one line that a job runs, and runs again."""
-    case.step.sampling_state = case._fresh
-    defaults = {
-        "tune": TUNE,
-        "chains": 4,
-        "cores": 1,
-        "random_seed": 7,
-        "progressbar": False,
-        "mp_ctx": "fork",
-        "compute_convergence_checks": False,
-        "discard_tuned_samples": False,
-    }
-    options = defaults | RULE | options
-    return chainstop.sample(step=case.step, model=case.model, checkpoint=path, **options)
+    options = {"discard_tuned_samples": False} | RULE | options
+    return case.until_converged(checkpoint=path, **options)
 
 
 def contents(path):
