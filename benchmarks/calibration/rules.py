@@ -61,7 +61,7 @@ def chainstop_rule(stream: Stream, **keywords: Any) -> Halt | None:
     while not live.stopped_by:
         block = stream.draws(live.length, live.length + 500)
         live.feed(block.posterior, block.sample_stats)
-    return Halt(live.course.cut, live.length) if live.stopped_by == "criteria" else None
+    return Halt(live.schedule.cut, live.length) if live.stopped_by == "criteria" else None
 
 
 def emcee_tutorial(stream: Stream) -> Halt | None:

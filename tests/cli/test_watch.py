@@ -11,7 +11,7 @@ from chains import ar1
 
 import chainstop
 from chainstop.cli import growth, watching
-from chainstop.runs.course import Course
+from chainstop.runs.schedule import CheckSchedule
 
 QUICKLY = ("--interval", "0.02", "--json")
 HEADER = "# stan_version_major = 2\n# method = sample\n# id = {}\nlp__,mu,sigma\n"
@@ -144,7 +144,7 @@ def test_nothing_to_judge(cli, monkeypatch):
 
 
 def test_a_crash_in_the_checks_is_no_verdict(cli, monkeypatch):
-    monkeypatch.setattr(Course, "advance", lambda *args, **kwargs: 1 / 0)
+    monkeypatch.setattr(CheckSchedule, "advance", lambda *args, **kwargs: 1 / 0)
     result = cli("watch", *write_stan(ar1(2, 100, (2,)), footer=""), *QUICKLY)
     assert (result.code, result.out) == (2, "")
     assert "ZeroDivisionError" in result.err

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from chainstop import Criterion, Monitor, replay
 from chainstop.draws import Draws, Selection
-from chainstop.draws.tape import Tape
+from chainstop.draws.buffer import DrawBuffer
 from chainstop.runs import live
 from chainstop.settings import parse_settings
 
@@ -78,12 +78,12 @@ def test_checks_that_cannot_stop_the_run_wait_unless_sampling_is_slow(monkeypatc
 @given(st.lists(st.tuples(st.integers(0, 300), st.booleans()), max_size=12))
 def test_growth_leaves_earlier_views_whole(blocks):
     x = ar1(3, 3600, (20,))
-    tape, views = Tape(Draws({"x": x}), Selection()), []
+    buffer, views = DrawBuffer(Draws({"x": x}), Selection()), []
     for size, look in blocks:
-        tape.append({"x": x[:, tape.length : tape.length + size]}, {})
+        buffer.append({"x": x[:, buffer.length : buffer.length + size]}, {})
         if look:
-            views.append(tape.draws.posterior["x"])
-    views.append(tape.draws.posterior["x"])
+            views.append(buffer.draws.posterior["x"])
+    views.append(buffer.draws.posterior["x"])
     assert views[-1].shape[1] == sum(size for size, _ in blocks)
     for view in views:
         np.testing.assert_array_equal(view, x[:, : view.shape[1]])
@@ -107,13 +107,13 @@ spans = st.lists(st.integers(0, 400), min_size=2, max_size=2).map(sorted)
 def test_the_window_gives_the_runs_draws_and_never_rewrites_them(moves):
     x = ar1(2, 400, (3,)).astype(np.float32)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("chainstop.draws.tape._SMALL", 60)
-        tape = Tape(Draws({"x": x}), Selection())
+        patch.setattr("chainstop.draws.buffer._SMALL", 60)
+        buffer = DrawBuffer(Draws({"x": x}), Selection())
     read, length = [], 0
     for followed, other in moves:
         length = max(length, followed[1], other[1])
-        tape.append({"x": x[:, tape.length : length]}, {})
-        tape.follow(*followed)
-        read += [(span, tape.read(*span)) for span in (followed, other)]
+        buffer.append({"x": x[:, buffer.length : length]}, {})
+        buffer.follow(*followed)
+        read += [(span, buffer.read(*span)) for span in (followed, other)]
     for (start, stop), values in read:
         np.testing.assert_array_equal(values, x[:, start:stop].transpose(2, 0, 1))

@@ -7,7 +7,7 @@ import xarray as xr
 from chains import ar1
 
 from chainstop import ChainstopError, ConvergenceWarning, Criterion, Monitor, Report
-from chainstop.runs import course
+from chainstop.runs import schedule
 
 
 def test_every_draw_up_to_the_stop_comes_back_in_its_own_dtype():
@@ -87,7 +87,7 @@ def test_warnings_as_errors_do_not_cost_the_draws():
 
 
 def test_a_fault_of_ours_keeps_the_draws_and_claims_nothing(monkeypatch):
-    monkeypatch.setattr(course.Streaks, "satisfied", lambda self: 1 / 0)
+    monkeypatch.setattr(schedule.Streaks, "satisfied", lambda self: 1 / 0)
     monitor, x = Monitor(), ar1(4, 3000, phi=0)
     assert not monitor.update(x[:, :1000])
     assert not monitor.update(x[:, 1000:])

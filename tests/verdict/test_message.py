@@ -17,7 +17,7 @@ from chainstop.criteria.built_in import chainstop_criteria
 from chainstop.draws import Draws
 from chainstop.runs.live import LiveRun
 from chainstop.settings import parse_settings
-from chainstop.verdict.entrance import Entrance
+from chainstop.verdict.entry_point import EntryPoint
 from chainstop.views.causes import SIGNS, leading_cause
 from chainstop.views.criteria import MEANINGS, progress_rows, report_rows
 from chainstop.views.live_text import final_panel
@@ -38,7 +38,7 @@ def nuts(x, diverging=None, energy=None):
 
 def live(way, x=SLOW, **settings):
     run = LiveRun(
-        parse_settings(settings), Draws({"x": x}), max_draws=x.shape[1], entrance=Entrance(way)
+        parse_settings(settings), Draws({"x": x}), max_draws=x.shape[1], entry_point=EntryPoint(way)
     )
     run.feed({"x": x})
     return run.finish()

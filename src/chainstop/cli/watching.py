@@ -22,7 +22,7 @@ from chainstop.errors import ChainstopError, InputError
 from chainstop.report import Report, StoppedBy
 from chainstop.runs.live import LiveRun
 from chainstop.settings import Settings
-from chainstop.verdict.entrance import Entrance
+from chainstop.verdict.entry_point import EntryPoint
 from chainstop.views.live import LiveStatus, PanelStatus, open_status
 from chainstop.views.live_screens import Footer, is_terminal
 from chainstop.wording import number
@@ -78,7 +78,7 @@ class Feeder:
                 existing=draws.earliest_stop or 0,
                 status=self._status,
                 started=self.started,
-                entrance=Entrance("watch"),
+                entry_point=EntryPoint("watch"),
             )
         # What the readers say of unfinished files goes out of date with every read.
         self.notes = list(draws.notes)

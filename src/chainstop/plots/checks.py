@@ -9,7 +9,7 @@ import numpy as np
 
 from chainstop.arrays import Floats
 from chainstop.plots import panels
-from chainstop.plots.hindsight import hindsight
+from chainstop.plots.check_history import hindsight
 from chainstop.plots.panels import BLUE, GREEN, GREY, RED, SMALL, PlotPanel
 from chainstop.plots.subject import Subject
 from chainstop.report import CriterionResult, Report

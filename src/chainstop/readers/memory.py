@@ -17,10 +17,10 @@ from chainstop.draws.scalars import element_label
 from chainstop.errors import InputError
 from chainstop.readers.binary import zarr_trace
 from chainstop.readers.columns import from_columns
-from chainstop.readers.doubts import as_sampled
 from chainstop.readers.frames import from_frame
 from chainstop.readers.joining import joined
 from chainstop.readers.lengths import AllBlank, kept_draws, noted
+from chainstop.readers.non_mcmc import as_sampled
 from chainstop.readers.rows import ONE_CHAIN, from_rows
 
 

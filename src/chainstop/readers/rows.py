@@ -15,10 +15,10 @@ from chainstop.draws.roles import Roles
 from chainstop.errors import InputError
 from chainstop.readers import interleaving
 from chainstop.readers.columns import from_columns
-from chainstop.readers.doubts import doubt_about, doubted, warnings_about
 from chainstop.readers.keys import Cells, codes_of, find, is_whole, levels_of, occurrence
 from chainstop.readers.lengths import noted, shortened, trimming_note, without_padding
 from chainstop.readers.long_format import widened
+from chainstop.readers.non_mcmc import doubt_about, doubted, warnings_about
 from chainstop.readers.reader import NoDrawsYet
 from chainstop.readers.weights import check_repeats, headerless_warning, take_repeats
 from chainstop.wording import listing

@@ -9,7 +9,7 @@ import numpy as np
 
 from chainstop.arrays import Bools, Ints
 from chainstop.estimates.cache import Estimates
-from chainstop.rule.stillness import name_scalars, stillness
+from chainstop.rule.constants import name_scalars, stillness
 from chainstop.stats.guard import scaled
 from chainstop.stats.moments import Moments
 from chainstop.wording import listing

@@ -18,7 +18,7 @@ from chainstop.estimates.cache import ALONE, Estimates, SharedSort
 from chainstop.estimates.stats import Stats
 from chainstop.rule.faults import Health, examine
 from chainstop.rule.measuring import as_floats, badness, is_labelled, worst_labelled
-from chainstop.rule.strays import stranded
+from chainstop.rule.stranded_walkers import stranded
 from chainstop.stats.ess import LEAST_DRAWS
 from chainstop.wording import plain
 

@@ -10,15 +10,15 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from chainstop.draws import Draws
+from chainstop.draws.buffer import DrawBuffer
 from chainstop.draws.idata import REPORT_ATTR, posterior_of, record_run, split_burn, to_idata
 from chainstop.draws.roles import Roles
-from chainstop.draws.tape import Tape
 from chainstop.errors import ConvergenceWarning, InputError, SettingError, describe, warn
 from chainstop.report import Progress, Report, StoppedBy
-from chainstop.runs.course import Course
+from chainstop.runs.schedule import CheckSchedule
 from chainstop.settings import Settings
 from chainstop.verdict.causes.log_density import impossible
-from chainstop.verdict.entrance import SAVED, Entrance
+from chainstop.verdict.entry_point import SAVED, EntryPoint
 from chainstop.verdict.writing import build_report, unchecked_report
 from chainstop.views.holder import ShowsReport
 from chainstop.views.live import LiveStatus
@@ -62,10 +62,10 @@ class LiveRun:
         started: The ``time.monotonic()`` from which ``max_time`` counts.
         workers: Threads for the costly statistics: the cores that the sampler leaves idle while it
             waits for a check.
-        entrance: How the user came in, for the verdict's remedies.
+        entry_point: How the user came in, for the verdict's remedies.
 
     Attributes:
-        course: The cuts and checks so far.
+        schedule: The cuts and checks so far.
         notes: Warnings for the report, to which an adapter may add.
         checkpoint: Where the adapter is to store the run as it goes, if anywhere.
         failure: Why checking has ended early or never began, as after a fault of ours.
@@ -85,18 +85,18 @@ class LiveRun:
         status: LiveStatus | None = None,
         started: float | None = None,
         workers: int = 1,
-        entrance: Entrance = SAVED,
+        entry_point: EntryPoint = SAVED,
     ) -> None:
         if {"chain", "draw"} & set(settings.selection.coords):
             raise SettingError("coords cannot select chains or draws of a live run.")
         settings = settings.for_run(template)
-        self.settings, self._status, self.entrance = settings, status, entrance
+        self.settings, self._status, self.entry_point = settings, status, entry_point
         self._max_draws = None if max_draws is None else max(max_draws, existing)
         self._started = time.monotonic() if started is None else started
-        self._tape = Tape(template, settings.selection)
-        for problem in self._tape.scalars.unmatched:
+        self._buffer = DrawBuffer(template, settings.selection)
+        for problem in self._buffer.scalars.unmatched:
             _log.warning("chainstop: %s", plain(problem))
-        self.course = Course(settings, self._tape, workers=workers, floor=existing)
+        self.schedule = CheckSchedule(settings, self._buffer, workers=workers, floor=existing)
         self._pace_from: tuple[float, int] | None = None
         self._seconds_per_draw: float | None = None
         self.failure: str | None = None
@@ -108,19 +108,19 @@ class LiveRun:
     @property
     def draws(self) -> Draws:
         """All that were fed, without copying. Those past `length` came after the stop."""
-        return self._tape.draws
+        return self._buffer.draws
 
     @property
     def length(self) -> int:
         """Draws per chain, burn-in included, that the run has: all fed, or those up to its stop."""
-        return self.course.checked if self.course.stopped_by else self._tape.length
+        return self.schedule.checked if self.schedule.stopped_by else self._buffer.length
 
     @property
     def next_check(self) -> int:
         """The `length` at which the next check falls, or the cap if that is sooner."""
-        length = max(self.course.next_check, self._tape.length + 1)
+        length = max(self.schedule.next_check, self._buffer.length + 1)
         if self.failure:
-            length = self._tape.length + self.settings.every
+            length = self._buffer.length + self.settings.every
         return length if self._max_draws is None else min(length, self._max_draws)
 
     @property
@@ -129,12 +129,12 @@ class LiveRun:
 
         Checks cost less in a batch, so those that cannot end the run wait, but only for a moment.
         """
-        if self.failure or self.course.observers.want_checks or not self._seconds_per_draw:
+        if self.failure or self.schedule.observers.want_checks or not self._seconds_per_draw:
             return self.next_check
         every = self.settings.every
         more = every * int(_BATCH_SECONDS / (every * self._seconds_per_draw))
         length = min(
-            self.next_check + more, self.course.next_possible_stop, self._max_draws or math.inf
+            self.next_check + more, self.schedule.next_possible_stop, self._max_draws or math.inf
         )
         return max(self.next_check, int(length))
 
@@ -154,9 +154,9 @@ class LiveRun:
             return True
         self.keep(posterior, sample_stats)
         self._advance()
-        if self.course.stopped_by:
-            self.stopped_by = self.course.stopped_by
-        elif self._max_draws is not None and self._tape.length >= self._max_draws:
+        if self.schedule.stopped_by:
+            self.stopped_by = self.schedule.stopped_by
+        elif self._max_draws is not None and self._buffer.length >= self._max_draws:
             self.stopped_by = "cap"
         elif self.out_of_time:
             self.stopped_by = "time"
@@ -164,13 +164,13 @@ class LiveRun:
 
     def learn(self, roles: Roles) -> None:
         """Take the roles as they stand after the sampler's warm-up, before the first block."""
-        self._tape.learn(roles)
+        self._buffer.learn(roles)
 
     def keep(
         self, posterior: Mapping[str, Any], sample_stats: Mapping[str, Any] | None = None
     ) -> None:
         """Add blocks without checking them yet."""
-        self._tape.append(posterior, sample_stats or {}, most=self._max_draws)
+        self._buffer.append(posterior, sample_stats or {}, most=self._max_draws)
         self._report = None
 
     def finish(self, stopped_by: StoppedBy | None = None) -> Report:
@@ -180,13 +180,13 @@ class LiveRun:
         """
         if not self._finished:
             self._finished = True
-            self.stopped_by = self.course.stopped_by or self.stopped_by or stopped_by
+            self.stopped_by = self.schedule.stopped_by or self.stopped_by or stopped_by
             self._report = None
             report = self.report
             self._show(lambda status: status.close(report))
-            known = len(self.course.errors)
-            self.course.observers.finished(report)
-            late = list(self.course.errors.values())[known:]
+            known = len(self.schedule.errors)
+            self.schedule.observers.finished(report)
+            late = list(self.schedule.errors.values())[known:]
             self._report = replace(report, warnings=[*report.warnings, *late])
             warn_unless_converged(report)
         return self.report
@@ -195,17 +195,17 @@ class LiveRun:
     def report(self) -> Report:
         """The report on the draws so far."""
         if self._report is None:
-            course = self.course
+            schedule = self.schedule
             try:
                 if not self.failure:
                     self._report = build_report(
-                        course.streaks,
-                        self.length - course.cut,
-                        course.settings,
-                        converged=course.stopped_by == "criteria",
+                        schedule.streaks,
+                        self.length - schedule.cut,
+                        schedule.settings,
+                        converged=schedule.stopped_by == "criteria",
                         stopped_by=self.stopped_by,
                         notes=self.notes,
-                        entrance=self.entrance,
+                        entry_point=self.entry_point,
                     )
             except KeyboardInterrupt:
                 if not self._finished:
@@ -214,7 +214,7 @@ class LiveRun:
             except Exception as error:
                 self._fail(error)
         if self._report is None:
-            burn = min(self.course.cut, self.length)
+            burn = min(self.schedule.cut, self.length)
             self._report = unchecked_report(
                 self.settings,
                 self.failure or "",
@@ -242,20 +242,20 @@ class LiveRun:
                 f"These draws are (chain, draw) = {shape}, but the report is about "
                 f"{(report.chains, report.draws)}, so it does not describe them."
             )
-        earliest = max(0, self.course.floor - report.burn)
+        earliest = max(0, self.schedule.floor - report.burn)
         draws = self.draws
         record_run(idata, draws.free, earliest, draws.roles.after(draws.posterior, report.burn))
         posterior_of(idata).attrs[REPORT_ATTR] = report.to_json()
         return idata
 
     def _advance(self) -> None:
-        if self.failure or self._tape.length < self.course.next_check:
+        if self.failure or self._buffer.length < self.schedule.next_check:
             return
-        now, length = time.monotonic(), self._tape.length
+        now, length = time.monotonic(), self._buffer.length
         since, base = self._pace_from = self._pace_from or (now, length)
         self._seconds_per_draw = (now - since) / (length - base) if length > base else None
         try:
-            self.course.advance(
+            self.schedule.advance(
                 self._update_status if self._status else None,
                 seconds_per_draw=self._seconds_per_draw,
             )
@@ -265,7 +265,7 @@ class LiveRun:
 
     def _tell_if_hopeless(self) -> None:
         """Say so at once, since the report may be hours away."""
-        streaks = self.course.streaks
+        streaks = self.schedule.streaks
         checks = [] if self._told else streaks.checks
         fault = streaks.outcomes.health(checks[-1]).fault if checks else None
         if fault and fault.final:

@@ -16,12 +16,12 @@ from chainstop.keywords import Keywords, shows_settings
 from chainstop.readers.loading import draws_in
 from chainstop.report import Progress, Report, StoppedBy
 from chainstop.rule.streaks import Streaks
-from chainstop.runs.course import Course, burn_in_for, streaks_for
 from chainstop.runs.observers import Observers
+from chainstop.runs.schedule import CheckSchedule, burn_in_for, streaks_for
 from chainstop.settings import Settings, parse_settings
 from chainstop.stats.ess import LEAST_DRAWS
 from chainstop.stats.layout import available_cores
-from chainstop.verdict.entrance import Entrance
+from chainstop.verdict.entry_point import EntryPoint
 from chainstop.verdict.writing import build_report
 from chainstop.views.live import open_status
 
@@ -72,7 +72,7 @@ def check_draws(
     *,
     full_history: bool = False,
     meter: Meter | None = None,
-    ending: Entrance | None = None,
+    ending: EntryPoint | None = None,
 ) -> Report:
     """`check`. With `full_history`, the history also samples the earlier checks.
 
@@ -121,7 +121,7 @@ def check_draws(
     if ending:
         why: StoppedBy = "criteria" if converged else "cap"
         return build_report(
-            streaks, n, settings, converged=converged, stopped_by=why, entrance=ending
+            streaks, n, settings, converged=converged, stopped_by=why, entry_point=ending
         )
     report = build_report(streaks, n, settings, converged=converged, stopped_by=None)
     observers = Observers(settings, errors)
@@ -137,7 +137,7 @@ def replay_draws(draws: Draws, settings: Settings, *, meter: Meter | None = None
     """`replay`."""
     settings = settings.for_run(draws)
     table = MemoryTable(draws, Scalars(draws, settings.selection))
-    course = Course(settings, table, workers=available_cores())
+    schedule = CheckSchedule(settings, table, workers=available_cores())
     status = open_status(settings.progress) if settings.progress is not None else None
 
     def listen(progress: Progress) -> None:
@@ -148,18 +148,18 @@ def replay_draws(draws: Draws, settings: Settings, *, meter: Meter | None = None
 
     report = None
     try:
-        course.advance(listen if status or meter else None, survey=True)
+        schedule.advance(listen if status or meter else None, survey=True)
         report = build_report(
-            course.streaks,
-            (course.checked if course.stopped_by else draws.length) - course.cut,
-            course.settings,
-            converged=course.stopped_by == "criteria",
-            stopped_by=course.stopped_by or "cap",
+            schedule.streaks,
+            (schedule.checked if schedule.stopped_by else draws.length) - schedule.cut,
+            schedule.settings,
+            converged=schedule.stopped_by == "criteria",
+            stopped_by=schedule.stopped_by or "cap",
         )
     finally:
         if status:
             status.close(report)
-    return _observed(report, course.observers, course.errors)
+    return _observed(report, schedule.observers, schedule.errors)
 
 
 def _estimates(table: Table, cut: int, settings: Settings) -> Estimates:

@@ -17,7 +17,7 @@ from chainstop.keywords import Keywords, shows_settings
 from chainstop.report import Report
 from chainstop.runs.live import LiveRun
 from chainstop.settings import parse_settings
-from chainstop.verdict.entrance import Entrance
+from chainstop.verdict.entry_point import EntryPoint
 from chainstop.verdict.writing import unchecked_report
 from chainstop.views.holder import ShowsReport
 from chainstop.views.live import open_status
@@ -70,7 +70,7 @@ class Monitor(ShowsReport):
                 max_draws=self._max_draws,
                 status=open_status(self._settings.progress),
                 started=self._started,
-                entrance=Entrance("Monitor"),
+                entry_point=EntryPoint("Monitor"),
             )
         halt = self._live.feed(draws.posterior, draws.sample_stats)
         if halt:

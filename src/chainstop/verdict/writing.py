@@ -11,17 +11,17 @@ import numpy as np
 
 from chainstop.criteria import Criterion
 from chainstop.report import CriterionResult, Report, StoppedBy
+from chainstop.rule.constants import skipped
 from chainstop.rule.outcomes import Outcome, Outcomes
-from chainstop.rule.stillness import skipped
 from chainstop.rule.streaks import Streaks
 from chainstop.settings import Settings
 from chainstop.stats.energy import only_hamiltonian
 from chainstop.stats.ess import LEAST_DRAWS
-from chainstop.verdict.case import Case
-from chainstop.verdict.entrance import SAVED, Entrance
+from chainstop.verdict.entry_point import SAVED, EntryPoint
+from chainstop.verdict.evidence import Evidence
 from chainstop.verdict.message import on_converged, on_too_few, on_unconverged
 from chainstop.verdict.sampler_warnings import sampler_warnings
-from chainstop.verdict.standing import is_built_in
+from chainstop.verdict.shortfalls import is_built_in
 
 _UNEVALUATED = Outcome(math.nan, passed=False)
 
@@ -85,18 +85,18 @@ def build_report(
     converged: bool,
     stopped_by: StoppedBy | None,
     notes: Iterable[str] = (),
-    entrance: Entrance = SAVED,
+    entry_point: EntryPoint = SAVED,
 ) -> Report:
     """The report on the first `n` kept draws, which may run past the last check."""
     estimates = streaks.outcomes.estimates
     draws, total = estimates.table.draws, estimates.cut + n
     notes = [*notes, *draws.notes, *estimates.scalars.notes]
-    case = Case(streaks.outcomes, n, {}, settings, entrance, stopped_by)
+    evidence = Evidence(streaks.outcomes, n, {}, settings, entry_point, stopped_by)
     if n < LEAST_DRAWS:
         burn = min(estimates.cut, draws.length)
         return unchecked_report(
             settings,
-            on_too_few(case).message,
+            on_too_few(evidence).message,
             stopped_by=stopped_by,
             chains=draws.chains,
             draws=max(n, 0),
@@ -109,8 +109,8 @@ def build_report(
     }
     parameters = _parameters(streaks.outcomes, n)
     streaks.note_tau(n)
-    case = replace(case, results=results)
-    verdict = on_converged(case) if converged else on_unconverged(case, streaks)
+    evidence = replace(evidence, results=results)
+    verdict = on_converged(evidence) if converged else on_unconverged(evidence, streaks)
     amiss = streaks.outcomes.health(n).fault or verdict.status == "not_mixing" or not streaks.checks
     warnings = [
         *([verdict.message] if amiss else []),
@@ -119,7 +119,7 @@ def build_report(
         *sampler_warnings(draws, estimates.cut, total),
         *_caveats(streaks.outcomes, n),
         *notes,
-        *([entrance.thinning] if entrance.thinning and not converged else []),
+        *([entry_point.thinning] if entry_point.thinning and not converged else []),
     ]
     return Report(
         status=verdict.status,

@@ -13,8 +13,8 @@ from chainstop.draws.convert import Dimensioned, by_chain_and_draw, from_groups
 from chainstop.draws.lazy import LazyArray, first_draws, size_of
 from chainstop.errors import InputError
 from chainstop.readers import limits
-from chainstop.readers.doubts import as_sampled
 from chainstop.readers.lengths import noted
+from chainstop.readers.non_mcmc import as_sampled
 from chainstop.wording import listing
 
 

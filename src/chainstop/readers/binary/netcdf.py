@@ -22,8 +22,8 @@ from chainstop.errors import InputError
 from chainstop.readers import limits
 from chainstop.readers.binary import decoded, hdf5
 from chainstop.readers.binary.groups import Group, draws_of, no_posterior
-from chainstop.readers.doubts import ATTRS
 from chainstop.readers.joining import each_array_file
+from chainstop.readers.non_mcmc import ATTRS
 from chainstop.readers.reader import NoDrawsYet, Reader, first_bytes
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")

@@ -16,10 +16,10 @@ from chainstop.draws.names import arviz_name
 from chainstop.draws.roles import Roles
 from chainstop.errors import InputError
 from chainstop.readers.columns import check_distinct, from_columns
-from chainstop.readers.doubts import FIXED_PARAM, doubted, not_a_chain
 from chainstop.readers.file_names import family, grouped
 from chainstop.readers.joining import each_file
 from chainstop.readers.lengths import noted
+from chainstop.readers.non_mcmc import FIXED_PARAM, doubted, not_a_chain
 from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader, naming
 from chainstop.readers.text.cells import is_content, split
 from chainstop.readers.text.grid import Grid, read_grid

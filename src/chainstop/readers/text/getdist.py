@@ -13,9 +13,9 @@ from chainstop.draws import Draws
 from chainstop.draws.names import split_statistics
 from chainstop.errors import InputError
 from chainstop.readers.columns import check_distinct, from_columns
-from chainstop.readers.doubts import doubted, temperature_of, tempered
 from chainstop.readers.file_names import grouped
 from chainstop.readers.joining import each_file
+from chainstop.readers.non_mcmc import doubted, temperature_of, tempered
 from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader, naming
 from chainstop.readers.text.cells import is_content, number
 from chainstop.readers.text.grid import Grid, is_short, read_grid

@@ -10,8 +10,8 @@ import numpy as np
 
 from chainstop.draws import Draws
 from chainstop.readers.columns import check_distinct, from_columns
-from chainstop.readers.doubts import doubted, tempered
 from chainstop.readers.joining import each_file
+from chainstop.readers.non_mcmc import doubted, tempered
 from chainstop.readers.reader import Reader
 from chainstop.readers.text.cells import is_content, number, split
 from chainstop.readers.text.grid import is_short, read_grid

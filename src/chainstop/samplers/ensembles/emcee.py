@@ -24,7 +24,7 @@ from chainstop.samplers.ensembles.names import Columns, name_columns
 from chainstop.samplers.ensembles.walkers import Walkers
 from chainstop.samplers.interrupts import interrupts_held
 from chainstop.settings import parse_settings
-from chainstop.verdict.entrance import Entrance
+from chainstop.verdict.entry_point import EntryPoint
 
 #: Steps are stored about this often, which bounds what a killed process loses from its file.
 _ROUND_SECONDS = 1.0
@@ -93,7 +93,7 @@ def run_emcee(
         max_draws=max_draws,
         existing=existing,
         started=started,
-        entrance=Entrance("emcee", thin_by),
+        entry_point=EntryPoint("emcee", thin_by),
     )
     deadline = started + (parsed.max_time or math.inf)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from chainstop.draws.tape import make_room
+from chainstop.draws.buffer import make_room
 from chainstop.errors import require
 from chainstop.samplers.ensembles.emcee_steps import Step
 from chainstop.samplers.ensembles.walkers import Steps

@@ -33,7 +33,7 @@ class Walkers:
 
     Args:
         sizes: The walkers in each ensemble.
-        **limits: `LiveRun`'s ``max_draws``, ``existing``, ``started`` and ``entrance``.
+        **limits: `LiveRun`'s ``max_draws``, ``existing``, ``started`` and ``entry_point``.
 
     Attributes:
         fed: The steps that have been passed to `feed`.
@@ -45,7 +45,7 @@ class Walkers:
         self._columns = columns
         self._ensemble = np.repeat(np.arange(len(sizes)), sizes)
         self.fed = 0
-        # The narrowest type, so that the tape takes on that of the sampler's store.
+        # The narrowest type, so that the buffer takes on that of the sampler's store.
         none = np.empty((sum(sizes), 0), np.float32)
         template = Draws(
             {name: none.reshape(*none.shape, *np.shape(at)) for name, at in columns.items()},

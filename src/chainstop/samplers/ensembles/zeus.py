@@ -19,7 +19,7 @@ from chainstop.samplers.ensembles.names import name_columns
 from chainstop.samplers.ensembles.walkers import Walkers, checked_start
 from chainstop.samplers.ensembles.zeus_store import growing_store
 from chainstop.settings import parse_settings
-from chainstop.verdict.entrance import Entrance
+from chainstop.verdict.entry_point import EntryPoint
 from chainstop.verdict.writing import unchecked_report
 from chainstop.views.holder import ShowsReport
 
@@ -71,7 +71,7 @@ class ZeusStop(ShowsReport):
             [chain.shape[1]],
             max_draws=cap,
             existing=len(chain),
-            entrance=Entrance("ZeusStop"),
+            entry_point=EntryPoint("ZeusStop"),
         )
         return _GrowingChain(walkers, sampler)
 
@@ -135,7 +135,7 @@ def run_zeus(
         max_draws=max_draws,
         existing=existing,
         started=started,
-        entrance=Entrance("zeus", thin_by),
+        entry_point=EntryPoint("zeus", thin_by),
     )
     growing = _GrowingChain(walkers, sampler)
 

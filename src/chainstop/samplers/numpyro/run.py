@@ -14,7 +14,7 @@ from chainstop.runs.live import LiveRun, Run
 from chainstop.samplers.ending import run_to_end
 from chainstop.samplers.interrupts import CtrlC, interrupts_held
 from chainstop.settings import split_settings
-from chainstop.verdict.entrance import Entrance
+from chainstop.verdict.entry_point import EntryPoint
 from chainstop.views.live import open_status
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ def run_numpyro(
         max_draws=max_draws,
         status=open_status(parsed.progress),
         started=started,
-        entrance=Entrance("numpyro"),
+        entry_point=EntryPoint("numpyro"),
     )
     live.notes.extend(labels.notes)
 

@@ -21,7 +21,7 @@ from chainstop.samplers.nutpie.poller import TracePoller
 from chainstop.samplers.nutpie.sampler import BackgroundChains
 from chainstop.samplers.nutpie.trace import Layout
 from chainstop.settings import split_settings
-from chainstop.verdict.entrance import Entrance
+from chainstop.verdict.entry_point import EntryPoint
 from chainstop.views.live import open_status
 
 
@@ -76,7 +76,7 @@ def run_nutpie(
             status=open_status(parsed.progress, terminal_taken=options["progress_bar"]),
             started=started,
             workers=sampler.cores,
-            entrance=Entrance("compiled" if prepared.compiled is model else "nutpie"),
+            entry_point=EntryPoint("compiled" if prepared.compiled is model else "nutpie"),
         )
         poller = TracePoller(sampler, layout, live, max_draws, started)
 

@@ -22,7 +22,7 @@ from chainstop.samplers.pymc.internals import (
 from chainstop.samplers.pymc.traces import Block, TraceReader
 from chainstop.settings import Settings
 from chainstop.stats.layout import available_cores
-from chainstop.verdict.entrance import Entrance
+from chainstop.verdict.entry_point import EntryPoint
 from chainstop.views.live import open_status
 
 #: The most draws that a chain takes before another has its turn.
@@ -60,7 +60,7 @@ class PymcRun:
             started=None if started is None else clock_start(started, settings.max_time),
             # PyMC's workers wait for each check, so their cores are free meanwhile.
             workers=min(sampling.cores, len(sampling.traces), available_cores()),
-            entrance=Entrance("callback"),
+            entry_point=EntryPoint("callback"),
         )
         #: A trace's length less the live run's, at the same draw.
         self._ahead = sampling.tune - self.live.resumed

@@ -15,7 +15,7 @@ from chainstop.arguments import canonical, is_number, whole_number
 from chainstop.errors import InputError, SettingError, require
 from chainstop.runs.live import LiveRun
 from chainstop.settings import Settings, parse_settings
-from chainstop.verdict.entrance import Entrance
+from chainstop.verdict.entry_point import EntryPoint
 
 #: The cap on draws per chain where ``draws`` is not given.
 DEFAULT_CAP = 20_000
@@ -82,7 +82,7 @@ class Request:
         return self._assigned[self.model]
 
     def announce(self, live: LiveRun) -> None:
-        live.entrance = Entrance("sample")
+        live.entry_point = EntryPoint("sample")
         for listener in self.on_live:
             listener(live)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from chainstop.arrays import Floats
 from chainstop.stats import ess_bulk
-from chainstop.verdict.case import Case
+from chainstop.verdict.evidence import Evidence
 
 _TURNS = {"2π": math.tau, "360": 360.0}
 #: How many of the draws must lie on the second turn.
@@ -19,10 +19,10 @@ _WIDEST = 0.2
 _LEAST_ESS = 50
 
 
-def wrapped_angle(case: Case) -> str | None:
-    for label, x in zip(*case.suspects, strict=True):
+def wrapped_angle(evidence: Evidence) -> str | None:
+    for label, x in zip(*evidence.suspects, strict=True):
         for name, turn in _TURNS.items():
-            if _wraps(x[:, case.n // 10 :] / turn):
+            if _wraps(x[:, evidence.n // 10 :] / turn):
                 return (
                     f"The draws of {label} lie in places that are {name} apart, as an angle "
                     "does when it wraps around. If it is an angle, they are one peak, which more "

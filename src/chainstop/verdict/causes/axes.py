@@ -6,7 +6,7 @@ import numpy as np
 
 from chainstop.arrays import Floats
 from chainstop.draws import Draws
-from chainstop.verdict.entrance import Entrance
+from chainstop.verdict.entry_point import EntryPoint
 from chainstop.wording import count
 
 #: An axis is suspect if it is this long, and this many times as long as that of the draws.
@@ -17,9 +17,9 @@ _LINKED = 0.2
 _ALONG, _ACROSS = 500, 32
 
 
-def swapped_axes(draws: Draws, entrance: Entrance) -> str | None:
+def swapped_axes(draws: Draws, entry_point: EntryPoint) -> str | None:
     labelled = draws.sample_stats or draws.library or draws.ensemble is not None
-    if not entrance.reads_files or labelled or not draws.length:
+    if not entry_point.reads_files or labelled or not draws.length:
         return None
     array = max(draws.posterior.values(), key=lambda array: max(array.shape))
     shape = tuple(array.shape)

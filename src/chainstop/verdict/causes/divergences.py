@@ -6,9 +6,9 @@ import numpy as np
 
 from chainstop.arrays import Bools
 from chainstop.rule.faults import Fault
-from chainstop.verdict.case import Case
+from chainstop.verdict.evidence import Evidence
 from chainstop.verdict.sampler_warnings import diverged, statistic, tally
-from chainstop.verdict.standing import shortfalls
+from chainstop.verdict.shortfalls import shortfalls
 from chainstop.wording import sentence
 
 #: Fewer than this many, or this share of the draws, are left to a warning.
@@ -20,32 +20,34 @@ _SEPARATE = 1.5
 _OFF_CENTRE, _ERRORS = 0.2, 3
 
 
-def divergences(case: Case, fault: Fault | None) -> str | None:
-    found = diverged(case.draws, *case.span)
+def divergences(evidence: Evidence, fault: Fault | None) -> str | None:
+    found = diverged(evidence.draws, *evidence.span)
     if found is None or found.sum() < max(_SEVERAL, _SHARE * found.size):
         return None
-    apart = case.stats.rhat.max() > _SEPARATE
+    apart = evidence.stats.rhat.max() > _SEPARATE
     if fault and (fault.kind == "strays" or (fault.kind == "modes" and apart)):
         return None
     return (
-        f"The run has {tally(found)}{_gathering(case, found)}: the sampler cannot follow part "
-        f"of the posterior, and a longer run will not cure that. {sentence(shortfalls(case, 1))} "
-        f"{remedy_for_divergences(case)}"
+        f"The run has {tally(found)}{_gathering(evidence, found)}: the sampler cannot follow part "
+        f"of the posterior, and a longer run will not cure that. {sentence(shortfalls(evidence, 1))} "
+        f"{remedy_for_divergences(evidence)}"
     )
 
 
-def remedy_for_divergences(case: Case) -> str:
-    accepted = statistic(case.draws, "acceptance_rate", *case.span)
+def remedy_for_divergences(evidence: Evidence) -> str:
+    accepted = statistic(evidence.draws, "acceptance_rate", *evidence.span)
     usual = 0.0 if accepted is None else float(np.mean(accepted))
     reparameterise = "Reparameterise (the non-centred form, for a hierarchical model)"
     if usual > 0.98:
         return f"{reparameterise}, since the steps are small already."
-    setting = case.entrance.target_accept(case.draws.library, 0.99 if usual > 0.92 else 0.95)
+    setting = evidence.entry_point.target_accept(
+        evidence.draws.library, 0.99 if usual > 0.92 else 0.95
+    )
     return f"{reparameterise}, or sample again with {setting}."
 
 
-def _gathering(case: Case, found: Bools) -> str:
-    labels, values = case.suspects
+def _gathering(evidence: Evidence, found: Bools) -> str:
+    labels, values = evidence.suspects
     offsets = []
     for x in values:
         ordered = np.sort(x, axis=None)

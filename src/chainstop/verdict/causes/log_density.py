@@ -7,7 +7,7 @@ import numpy as np
 from chainstop.arrays import Ints
 from chainstop.estimates.cache import Estimates
 from chainstop.rule.faults import name_chains
-from chainstop.verdict.case import Case
+from chainstop.verdict.evidence import Evidence
 
 #: A chain is far below the others by this many log units, and this many of their own sd.
 _NEGLIGIBLE, _SDS = 7, 5
@@ -36,12 +36,12 @@ def impossible(estimates: Estimates, n: int) -> str | None:
     )
 
 
-def far_below(case: Case) -> str | None:
+def far_below(evidence: Evidence) -> str | None:
     """Up to half of the chains, at rest where the density is negligible beside the others'."""
-    lp = case.log_density
-    if lp is None or len(lp) < 2 or case.n < _LEAST_DRAWS:
+    lp = evidence.log_density
+    if lp is None or len(lp) < 2 or evidence.n < _LEAST_DRAWS:
         return None
-    late = lp[:, case.n // 2 :]
+    late = lp[:, evidence.n // 2 :]
     levels = np.median(late, axis=1)
     if not np.isfinite(levels).all():
         return None
@@ -50,7 +50,7 @@ def far_below(case: Case) -> str | None:
     gaps = level - levels
     limit = max(_NEGLIGIBLE, _SDS * 1.4826 * np.median(abs(upper - level)))
     # Chains that have hardly moved understate the spread, and one may still be in a tail.
-    mixed = case.n > _MIXED * np.median(case.stats.tau)
+    mixed = evidence.n > _MIXED * np.median(evidence.stats.tau)
     low = np.flatnonzero(gaps > limit * (1 if mixed else 2.5))
     if not len(low):
         return None
@@ -61,26 +61,29 @@ def far_below(case: Case) -> str | None:
     depth = f"{np.median(gaps[low]):,.0f}" if np.ptp(gaps[low]) < 0.1 * gaps[low].min() else ""
     verb, them = ("is", "it") if len(low) == 1 else ("are", "them")
     return (
-        f"{name_chains(case.estimates, low).capitalize()} {verb} stranded "
+        f"{name_chains(evidence.estimates, low).capitalize()} {verb} stranded "
         f"{depth or f'{least} to {most}'} log units below the rest, away from them in "
-        f"{_furthest(case, low)}. The density there is negligible, and more draws are unlikely to "
+        f"{_furthest(evidence, low)}. The density there is negligible, and more draws are unlikely to "
         f"bring {them} back. Restart {them} among the others, or drop {them} with "
-        f"{_without(case, low)}."
+        f"{_without(evidence, low)}."
     )
 
 
-def _furthest(case: Case, low: Ints) -> str:
-    moments, judged = case.estimates.moments(case.n), case.outcomes.health(case.n).judged
-    means, rest = moments.mean[judged], np.delete(np.arange(case.draws.chains), low)
+def _furthest(evidence: Evidence, low: Ints) -> str:
+    moments, judged = (
+        evidence.estimates.moments(evidence.n),
+        evidence.outcomes.health(evidence.n).judged,
+    )
+    means, rest = moments.mean[judged], np.delete(np.arange(evidence.draws.chains), low)
     offset = abs(means[:, low] - np.median(means[:, rest], axis=1, keepdims=True)).mean(axis=1)
     spread = np.sqrt(np.median(moments.squares[judged][:, rest], axis=1))
-    return str(case.stats.labels[np.argmax(np.nan_to_num(offset / spread))])
+    return str(evidence.stats.labels[np.argmax(np.nan_to_num(offset / spread))])
 
 
-def _without(case: Case, low: Ints) -> str:
+def _without(evidence: Evidence, low: Ints) -> str:
     """The ``coords`` that select the other chains."""
-    chains = case.draws.chains
-    labels = case.draws.labels_of("chain", chains)
+    chains = evidence.draws.chains
+    labels = evidence.draws.labels_of("chain", chains)
     kept = np.delete(labels, low).tolist()
     code, typed = repr(kept), ",".join(map(str, kept))
     if len(kept) > 8 and np.array_equal(labels, np.arange(chains)):
@@ -89,4 +92,4 @@ def _without(case: Case, low: Ints) -> str:
         else:
             code = f"[c for c in range({chains}) if c not in {low.tolist()}]"
             typed = typed if len(kept) <= 32 else f"{','.join(map(str, kept[:5]))},..."
-    return case.entrance.judged_again("coords", f"{{'chain': {code}}}", f"chain={typed}")
+    return evidence.entry_point.judged_again("coords", f"{{'chain': {code}}}", f"chain={typed}")

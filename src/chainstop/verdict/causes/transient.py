@@ -12,7 +12,7 @@ from chainstop.rule.starts import opening_length, start_in_sd
 from chainstop.stats import summary
 from chainstop.stats.energy import only_hamiltonian
 from chainstop.stats.guard import exponent_of, scaled
-from chainstop.verdict.case import Case
+from chainstop.verdict.evidence import Evidence
 from chainstop.wording import listing, rounded
 
 _LEAST_DRAWS = 100
@@ -24,21 +24,21 @@ _GAIN = 2
 _FAR = 8
 
 
-def transient(case: Case) -> str | None:
+def transient(evidence: Evidence) -> str | None:
     """The start that ``burn="auto"`` would cut from the worst scalars, if cutting it mends them."""
-    draws, burn = case.draws, case.settings.burn
+    draws, burn = evidence.draws, evidence.settings.burn
     automatic = burn == "auto" or (burn is None and draws.auto_burn)
     # A live run moves its own cut as it grows.
-    if case.n < _LEAST_DRAWS or (automatic and not case.entrance.reads_files):
+    if evidence.n < _LEAST_DRAWS or (automatic and not evidence.entry_point.reads_files):
         return None
-    labels, x = case.suspects
+    labels, x = evidence.suspects
     x = scaled(x, exponent_of(x))
-    cut = _cut(x, case.log_density)
+    cut = _cut(x, evidence.log_density)
     if not cut:
         return None
     # The end of a slow transient is hard to see, so later cuts are tried too.
-    later = (rounded(at) for at in (3 * cut // 2, 2 * cut, case.n // 4, case.n // 2))
-    cuts = [cut, *(at for at in later if cut < at <= 0.75 * case.n)]
+    later = (rounded(at) for at in (3 * cut // 2, 2 * cut, evidence.n // 4, evidence.n // 2))
+    cuts = [cut, *(at for at in later if cut < at <= 0.75 * evidence.n)]
     left = {at: summary(x[..., at:].transpose(1, 2, 0)) for at in (0, *cuts)}
     ess = {at: np.fmin(found["ess_bulk"], found["ess_tail"]) for at, found in left.items()}
     cut = max(cuts, key=lambda at: ess[at].min())
@@ -53,37 +53,40 @@ def transient(case: Case) -> str | None:
     mended &= astray | (opening.std(axis=(1, 2)) < spread / 3)
     if not mended.any():
         return None
-    return _advice(case, cut, listing(np.array(labels)[mended], 3))
+    return _advice(evidence, cut, listing(np.array(labels)[mended], 3))
 
 
-def wild_opening(case: Case, column: int) -> str:
+def wild_opening(evidence: Evidence, column: int) -> str:
     """For the start that the default rule refuses, which lies within the first tenth."""
-    x = case.estimates.values(case.n, np.array([column]))[0]
-    offsets, tenth = abs(x - np.median(x)).max(axis=0), opening_length(case.n)
+    x = evidence.estimates.values(evidence.n, np.array([column]))[0]
+    offsets, tenth = abs(x - np.median(x)).max(axis=0), opening_length(evidence.n)
     last = np.flatnonzero(offsets[:tenth] > offsets[tenth:].max())[-1]
-    return _advice(case, rounded(2 * int(last) + 2), case.estimates.scalars.labels[column])
+    return _advice(evidence, rounded(2 * int(last) + 2), evidence.estimates.scalars.labels[column])
 
 
-def _advice(case: Case, cut: int, names: str) -> str:
-    draws = case.draws
+def _advice(evidence: Evidence, cut: int, names: str) -> str:
+    draws = evidence.draws
     finding = (
-        f"The first {cut:,} {'kept ' if case.estimates.cut else ''}draws are a transient, in which "
+        f"The first {cut:,} {'kept ' if evidence.estimates.cut else ''}draws are a transient, in which "
         f"{names} had not yet settled."
     )
     if only_hamiltonian(draws.sample_stats):
-        argument = case.entrance.warm_up(draws.library)
+        argument = evidence.entry_point.warm_up(draws.library)
         return f"{finding} The warm-up was too short, so sample again with a larger {argument}."
     # A live run's result has lost its burn-in already.
-    total = cut + (case.estimates.cut if case.entrance.reads_files else 0)
-    again = case.entrance.judged_again("burn", str(total), str(total))
+    total = cut + (evidence.estimates.cut if evidence.entry_point.reads_files else 0)
+    again = evidence.entry_point.judged_again("burn", str(total), str(total))
     return f"{finding} Drop the start with {again}, and judge the rest."
 
 
-def brief_transient(case: Case) -> str | None:
+def brief_transient(evidence: Evidence) -> str | None:
     """One that is over too soon for ranks to show, yet inflates the sd."""
-    far = start_in_sd(case.estimates, case.n, case.outcomes.health(case.n).judged) > _FAR
+    far = (
+        start_in_sd(evidence.estimates, evidence.n, evidence.outcomes.health(evidence.n).judged)
+        > _FAR
+    )
     with np.errstate(all="ignore"):
-        return transient(case) if far.any() else None
+        return transient(evidence) if far.any() else None
 
 
 def _cut(x: Floats, lp: Floats | None) -> int:

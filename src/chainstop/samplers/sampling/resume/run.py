@@ -26,7 +26,7 @@ from chainstop.samplers.sampling.resume.evaluating import Evaluator, at_draws
 from chainstop.samplers.sampling.resume.going_on import go_on
 from chainstop.samplers.sampling.resume.identity import require_same
 from chainstop.samplers.sampling.resume.joining import joined
-from chainstop.verdict.entrance import Entrance
+from chainstop.verdict.entry_point import EntryPoint
 from chainstop.wording import count, listing, plain
 
 _log = logging.getLogger("chainstop")
@@ -108,7 +108,7 @@ class _Resumption:
 
     def _judge(self, draws: Draws) -> Report:
         settings = self._request.settings
-        return check_draws(load(draws, settings), settings, ending=Entrance("sample"))
+        return check_draws(load(draws, settings), settings, ending=EntryPoint("sample"))
 
     def _as_watched(self, live: ContinuedRun, stopped_by: StoppedBy | None) -> Run:
         with interrupts_held(insistent=True, deliver=False):

@@ -7,7 +7,7 @@ import numpy as np
 from chainstop.criteria import Criterion
 from chainstop.criteria.ranks import TAIL_ERROR, tail_error
 from chainstop.stats.usual import USUAL_ESS, USUAL_RHAT
-from chainstop.verdict.case import Case
+from chainstop.verdict.evidence import Evidence
 from chainstop.views.text import shortfall
 from chainstop.wording import listing, number
 
@@ -50,53 +50,53 @@ def is_built_in(criterion: Criterion) -> bool:
     return str(getattr(criterion.measure, "__module__", "")).startswith("chainstop.criteria.")
 
 
-def shortfalls(case: Case, most: int = 2) -> str:
+def shortfalls(evidence: Evidence, most: int = 2) -> str:
     """What a run most lacks, as a clause."""
-    failing = {c.name: c for c in case.outcomes.criteria if not case.results[c.name].passed}
+    failing = {c.name: c for c in evidence.outcomes.criteria if not evidence.results[c.name].passed}
     known = [name for name in _LACKS if name in failing and is_built_in(failing[name])]
     # The user's own come first, and have no plainer words than their names.
     clauses = {
-        name: f"the criterion {shortfall(name, case.results[name])}"
+        name: f"the criterion {shortfall(name, evidence.results[name])}"
         for name in failing
         if name not in known
     }
     for name in known:
-        clauses.setdefault(_LACKS[name].partition(" (")[0], _lack(case, failing[name]))
+        clauses.setdefault(_LACKS[name].partition(" (")[0], _lack(evidence, failing[name]))
     return ", and ".join(list(clauses.values())[:most])
 
 
-def _lack(case: Case, criterion: Criterion) -> str:
-    result, who = case.results[criterion.name], []
+def _lack(evidence: Evidence, criterion: Criterion) -> str:
+    result, who = evidence.results[criterion.name], []
     if criterion.name in _PER_SCALAR:
         with np.errstate(all="ignore"):
-            values = criterion.measure(stats=case.stats)
+            values = criterion.measure(stats=evidence.stats)
         order = np.argsort(values if criterion.above is not None else -values)
-        who = [case.stats.labels[at] for at in order if not criterion.passes(values[at])]
-    chains = "the chains" if case.draws.ensemble is None else "the walkers"
+        who = [evidence.stats.labels[at] for at in order if not criterion.passes(values[at])]
+    chains = "the chains" if evidence.draws.ensemble is None else "the walkers"
     return _LACKS[criterion.name].format(
         who=listing(who, 3 if len(who) == 3 else 2) or result.worst or "the parameters",
-        chains="the parts of the chain" if case.draws.chains == 1 else chains,
+        chains="the parts of the chain" if evidence.draws.chains == 1 else chains,
         value=number(result.value, result.threshold),
         whole=number(float(np.floor(result.value))),
         limit=number(result.threshold),
     )
 
 
-def usual_standard(case: Case) -> str | None:
+def usual_standard(evidence: Evidence) -> str | None:
     """A clause to say that the run would pass by R-hat and ESS alone, if it would."""
-    stats = case.stats
+    stats = evidence.stats
     rhat, ess = stats.rhat.max(), np.minimum(stats.ess_bulk, stats.ess_tail).min()
     if not (rhat < USUAL_RHAT and ess >= USUAL_ESS):
         return None
     return f"The run meets the usual standard (R-hat under {USUAL_RHAT}, ESS over {USUAL_ESS})"
 
 
-def precision(case: Case) -> str:
+def precision(evidence: Evidence) -> str:
     """How well the means and the tails of the least precise scalars are known."""
-    stats = case.stats
+    stats = evidence.stats
     with np.errstate(all="ignore"):
         errors = stats.mcse_mean / stats.sd, tail_error(stats)
-    if case.n < _LEAST_FOR_ESS:
+    if evidence.n < _LEAST_FOR_ESS:
         least = np.full(len(stats.labels), stats.chains**-0.5)
         errors = np.fmax(errors[0], least), np.fmax(errors[1], TAIL_ERROR * least)
     if not all(np.isfinite(error).any() for error in errors):

@@ -21,7 +21,7 @@ from chainstop.wording import listing
 _SMALL = 1 << 19
 
 
-class Tape(Table):
+class DrawBuffer(Table):
     """The one owner of a live run's draws.
 
     It copies each block into ``(draw, chain, ...)`` buffers of the block's own dtype, which `draws`
@@ -46,7 +46,7 @@ class Tape(Table):
     def append(
         self, posterior: Mapping[str, Any], sample_stats: Mapping[str, Any], most: int | None = None
     ) -> None:
-        """Add a block, up to a length of `most`. One that fails leaves the tape as it was."""
+        """Add a block, up to a length of `most`. One that fails leaves the buffer as it was."""
         groups = ((self._posterior, posterior), (self._stats, sample_stats))
         added = next(iter(posterior.values())).shape[1] if posterior else 0
         for buffers, block in groups:

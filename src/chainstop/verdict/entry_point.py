@@ -28,7 +28,7 @@ _RESUME_CAP, _ENSEMBLE_CAP = 20_000, 100_000
 
 
 @dataclass(frozen=True)
-class Entrance:
+class EntryPoint:
     """The call that a verdict answers.
 
     Attributes:
@@ -141,4 +141,4 @@ class Entrance:
         return f"target_accept={target}"
 
 
-SAVED = Entrance("saved")
+SAVED = EntryPoint("saved")

@@ -16,7 +16,7 @@ from chainstop.estimates.stats import Stats
 from chainstop.report import CriterionResult, StoppedBy
 from chainstop.rule.outcomes import Outcomes
 from chainstop.settings import Settings
-from chainstop.verdict.entrance import Entrance
+from chainstop.verdict.entry_point import EntryPoint
 
 #: How many of the worst scalars are read again, by each of two measures.
 _SUSPECTS = 4
@@ -24,14 +24,14 @@ _NOT_THE_RULE = {canonical(name) for name in ("progress", "max_time", "give_up")
 
 
 @dataclass(frozen=True)
-class Case:
+class Evidence:
     """The first `n` kept draws of a run, and the criteria's `results` on them."""
 
     outcomes: Outcomes
     n: int
     results: Mapping[str, CriterionResult]
     settings: Settings
-    entrance: Entrance
+    entry_point: EntryPoint
     stopped_by: StoppedBy | None
 
     @property
@@ -57,7 +57,7 @@ class Case:
             or bool(settings.given - _NOT_THE_RULE)
             or usual != {c.name for c in settings.criteria}
         )
-        return self.entrance.more_draws(self.draws.library, self.stopped_by, total, same=changed)
+        return self.entry_point.more_draws(self.draws.library, self.stopped_by, total, same=changed)
 
     @cached_property
     def stats(self) -> Stats:

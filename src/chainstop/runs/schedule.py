@@ -1,4 +1,4 @@
-"""The course of a run: its burn-in cuts, its checks and its stop, from the draws alone."""
+"""When the checks of a run fall, where its burn-in is cut and where it stops."""
 
 from __future__ import annotations
 
@@ -50,7 +50,7 @@ def streaks_for(
     return Streaks(outcomes, wild_starts=settings.given is not None)
 
 
-class Course:
+class CheckSchedule:
     """Makes each check as the draws for it arrive.
 
     Attributes:
