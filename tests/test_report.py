@@ -1,4 +1,6 @@
 import json
+import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import arviz as az
@@ -7,6 +9,7 @@ import pytest
 from chains import ar1
 
 from chainstop import ChainstopError, Criterion, Monitor, Report, check, replay
+from chainstop.report import Warmup
 from chainstop.wording import number
 
 KEYS = "schema converged status stopped_by chains draws burn draws_needed warnings criteria history"
@@ -43,6 +46,39 @@ def test_a_report_stored_with_schema_1_opens_whole():
     assert {key: now[key] for key in stored if key != "schema"} == {
         key: value for key, value in stored.items() if key != "schema"
     }
+
+
+OLD_REPORTS = json.loads((Path(__file__).parent / "stored" / "causes_0.1.json").read_text())
+
+
+@pytest.mark.parametrize(("cause", "status", "message"), OLD_REPORTS)
+def test_a_report_stored_without_a_cause_opens_with_it(cause, status, message):
+    text = (Path(__file__).parent / "stored" / "report_schema_1.json").read_text()
+    report = Report.from_json(json.dumps({**strict(text), "status": status, "message": message}))
+    assert (report.cause, report.warmup) == (cause, None)
+    old = Report.__new__(Report)
+    vars(old).update({k: v for k, v in vars(report).items() if k not in {"cause", "warmup"}})
+    assert pickle.loads(pickle.dumps(old)).cause == cause
+
+
+@pytest.mark.parametrize(("release", "cause"), [("5483535", None), ("021aab3", "modes")])
+def test_released_reports_open_with_their_cause(data_dir, release, cause):
+    folder = data_dir.parent / "released" / release
+    assert Report.from_json((folder / "report.json").read_text()).cause == cause
+    report = pickle.loads((folder / "run.pickle").read_bytes()).report
+    assert vars(report)["cause"] == Report.from_json(report.to_json()).cause
+    assert (report.cause is None) == report.converged
+
+
+@pytest.mark.parametrize(("reason", "words"), [("settled", "had settled"), ("limit", "its limit")])
+def test_a_chosen_warm_up_is_stored_and_shown(reason, words):
+    plain = check(ar1(2, 100))
+    report = Report.from_json(replace(plain, warmup=Warmup(1250, reason)).to_json())
+    assert report.warmup == Warmup(1250, reason)
+    for view in (" ".join(str(report).split()), report._repr_html_()):
+        assert "Warm-up ended after 1,250 draws" in view
+        assert words in view
+    assert "Warm-up" not in str(plain)
 
 
 @pytest.mark.parametrize(

@@ -1,110 +1,61 @@
-"""The verdict on a run, and its stored form."""
+"""The verdict on a run, as users get it and as it is stored."""
 
 from __future__ import annotations
 
 import json
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields
+import re
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from chainstop.draws.idata import REPORT_ATTR, posterior_of
 from chainstop.errors import InputError, describe
+from chainstop.report_data import Cause, CriterionResult, Progress, ReportData
+from chainstop.report_data import StoppedBy as StoppedBy
+from chainstop.report_data import Warmup as Warmup
+from chainstop.views.html import report_fragment
 from chainstop.views.text import report_text
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+__all__ = ["CriterionResult", "Progress", "Report"]
+
 #: The version of the JSON form. Raising it needs a migration in `Report.from_json`.
 SCHEMA = 1
 
-Status = Literal["converged", "needs_more_draws", "not_mixing", "undetermined"]
-StoppedBy = Literal["criteria", "cap", "time", "interrupt", "gave_up"]
-
-
-@dataclass(frozen=True)
-class CriterionResult:
-    """Where one criterion stands.
-
-    Attributes:
-        value: Its worst element, or NaN where it has none.
-        comparison: ``<``, ``<=``, ``>`` or ``>=``: how a passing value stands to `threshold`.
-        streak: Checks passed in a row. A costly criterion's is counted only up to `consecutive`.
-        worst: The label of the worst element, or None for a criterion that gives a single number.
-    """
-
-    value: float
-    threshold: float
-    comparison: str
-    passed: bool
-    streak: int
-    consecutive: int
-    worst: str | None
-
-
-@dataclass(frozen=True)
-class Progress:
-    """One check, as observers and the live status see it.
-
-    Attributes:
-        draws: Kept draws per chain.
-        criteria: The latest result of each. A costly criterion's may be from an earlier check,
-            and its value is NaN until it is first evaluated.
-        draws_needed: A forecast of the kept draws per chain at the stop, or None.
-        seconds_left: The same forecast as time, or None.
-        trouble: What is wrong besides length, or None.
-        skipped: The criteria that were not evaluated at this check, as the stop did not need them.
-    """
-
-    chains: int
-    draws: int
-    burn: int
-    criteria: Mapping[str, CriterionResult]
-    draws_needed: int | None
-    seconds_left: float | None
-    trouble: str | None
-    skipped: frozenset[str] = frozenset()
+#: The fields whose keys in the JSON differ from their names.
+_KEYS = {"history_columns": "history", "parameter_columns": "parameters"}
+#: Version 0.1 stored no cause, so it is recovered from the way that those messages begin. Each
+#: pattern is a whole phrase, which a variable's name cannot match by chance.
+_OLD_MESSAGES: dict[Cause, str] = {
+    "too_few": "No check ran: .* is too few to judge",
+    "divergences": r"The run has [\d,]+ divergences? in ",
+    "energy": "E-BFMI is ",
+    "transient": "The first .* draws are a transient",
+    "modes": "(Chain|Walker|The chain).* sits? in different places ",
+    "spreads": "(Chain|Walker).* have different spreads in ",
+    "strays": "(Chain|Walker).* (is|are) stranded ",
+    "angle": "The draws of .* as an angle does ",
+    "drift": "(The autocorrelation time|τ) of .* grows in step with the run ",
+    "runaway": ".* is running away: ",
+    "frozen": "(Chain|Walker).* (is|are) frozen: ",
+    "never_moved": "The free variable .* never moved ",
+    "minus_inf": "The log probability is -inf ",
+    "not_finite": "There is NaN or infinity ",
+    "identical": "(Chain|Walker).* are identical, ",
+    "axes": r".* must be \(chain, draw, ",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Report:
-    """Whether a run converged, and why.
-
-    Attributes:
-        stopped_by: What ended the run, or None for `check` and for a run still going.
-        draws: Kept draws per chain.
-        burn: Draws dropped before those.
-        draws_needed: A forecast of the kept draws per chain needed in all, or None.
-        message: What is so, for which parameters, and what to do next.
-        every: Draws per chain between checks.
-        plugins: The version of each plugin that was loaded, chainstop included.
-        meanings: The descriptions of the criteria that are not built in, if any has one.
-    """
-
-    status: Status
-    stopped_by: StoppedBy | None
-    chains: int
-    draws: int
-    burn: int
-    draws_needed: int | None
-    message: str
-    warnings: list[str]
-    criteria: dict[str, CriterionResult]
-    every: int
-    preset: str | None
-    plugins: dict[str, str | None]
-    history_columns: Mapping[str, Sequence[Any]] = field(default_factory=lambda: {"draw": []})
-    parameter_columns: Mapping[str, Sequence[Any]] = field(default_factory=lambda: {"label": []})
-    # A plain default, since a report pickled without this field falls back on the class's.
-    meanings: Mapping[str, str] | None = None
-
-    @property
-    def converged(self) -> bool:
-        return self.status == "converged"
+class Report(ReportData):
+    """Whether a run converged, and why. `ReportData` describes its fields."""
 
     @cached_property
     def history(self) -> xr.Dataset:
@@ -131,6 +82,7 @@ class Report:
         stored: dict[str, Any] = {"schema": SCHEMA, "converged": self.converged}
         stored |= {_KEYS.get(f.name, f.name): getattr(self, f.name) for f in fields(self)}
         stored["criteria"] = {name: asdict(result) for name, result in self.criteria.items()}
+        stored["warmup"] = self.warmup and asdict(self.warmup)
         if not self.meanings:
             del stored["meanings"]
         return json.dumps(_encoded(stored), allow_nan=False)
@@ -142,12 +94,13 @@ class Report:
             stored = json.loads(text)
             schema = stored["schema"]
             if schema <= SCHEMA:
-                stored.setdefault("meanings", None)
+                stored = _upgraded(stored)
                 values = {f.name: stored[_KEYS.get(f.name, f.name)] for f in fields(cls)}
                 values["criteria"] = {
                     name: CriterionResult(**{**result, "value": _number(result["value"])})
                     for name, result in values["criteria"].items()
                 }
+                values["warmup"] = values["warmup"] and Warmup(**values["warmup"])
                 for table in _KEYS:
                     values[table] = {
                         name: column if name == "label" else [_number(cell) for cell in column]
@@ -182,12 +135,20 @@ class Report:
         return report_text(self)
 
     def _repr_html_(self) -> str:
-        from chainstop.views.html import report_fragment
-
         return report_fragment(self)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_upgraded(state))
 
-_KEYS = {"history_columns": "history", "parameter_columns": "parameters"}
+
+def _upgraded(stored: dict[str, Any]) -> dict[str, Any]:
+    """Add the fields that an earlier release did not store, in JSON or in a pickle."""
+    stored = {"meanings": None, "warmup": None, **stored}
+    if "cause" not in stored:
+        found = (cause for cause, old in _OLD_MESSAGES.items() if re.match(old, stored["message"]))
+        other = "short" if stored["status"] == "needs_more_draws" else None
+        stored["cause"] = None if stored["status"] == "converged" else next(found, other)
+    return stored
 
 
 def _encoded(value: Any) -> Any:

@@ -13,7 +13,6 @@ from chains import ar1, phi_for
 import chainstop
 from chainstop import check
 from chainstop.draws import Draws
-from chainstop.views.causes import leading_cause
 
 pytestmark = pytest.mark.filterwarnings("ignore::chainstop.ConvergenceWarning")
 
@@ -48,7 +47,7 @@ def test_a_few_divergences_do_not_lead(divergences, cause):
     diverging = (np.arange(1200) % 30 == 0).reshape(4, 300)
     diverging.flat[30 * divergences :] = False
     report = check(nuts(ar1(4, 300, phi=0.8), diverging))
-    assert leading_cause(report) == cause
+    assert report.cause == cause
     assert "mostly where" not in report.message
 
 
@@ -65,7 +64,7 @@ def test_target_accept_is_raised_from_where_it_is(accepted, advice):
 def test_separate_modes_lead_over_divergences():
     x = ar1(4, 1000)
     apart = x + np.array([0, 0, 9, 9])[:, None]
-    assert leading_cause(check(nuts(apart, x > 2))) == "modes"
+    assert check(nuts(apart, x > 2)).cause == "modes"
 
 
 @pytest.mark.parametrize(("height", "decay"), [(30, 5), (100, 5), (30, 60), (1000, 100), (20, 250)])
@@ -96,7 +95,7 @@ def test_a_live_run_can_drop_its_transient_by_the_line_given():
 def test_a_drift_that_never_ends_is_no_transient():
     for chains in (1, 4):
         x = ar1(chains, 2000) + np.linspace(10, 0, 2000)
-        assert leading_cause(check(x)) != "transient"
+        assert check(x).cause != "transient"
 
 
 @pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")
@@ -113,7 +112,7 @@ def test_minus_infinity_is_named_at_the_first_check(caplog):
 def test_minus_infinity_names_its_chains_and_not_those_that_escaped():
     x, lp = ar1(4, 200, phi=0.9), normal(4, 200)
     lp[1, :5] = -np.inf
-    assert leading_cause(check(Draws({"x": x}, {"lp": lp}))) == "short"
+    assert check(Draws({"x": x}, {"lp": lp})).cause == "short"
     x[2], lp[2] = 50, -np.inf
     assert "-inf for chain 2," in check(Draws({"x": x}, {"lp": lp})).message
 
@@ -133,7 +132,7 @@ def test_walkers_on_an_island_are_measured_and_can_be_dropped(strays):
     assert [int(found[1]), int(found[2])] == strays
     assert int(found[3]) == pytest.approx(40, abs=2)
     rest = eval(found[4])
-    assert (rest.chains, leading_cause(rest)) == (30, "short")
+    assert (rest.chains, rest.cause) == (30, "short")
 
 
 @pytest.mark.parametrize(("depth", "cause"), [(40, "strays"), (2, "modes")])
@@ -142,7 +141,7 @@ def test_a_chain_is_to_be_dropped_only_if_its_mode_is_negligible(depth, cause):
     lp = -0.5 * x**2
     x[1], lp[1] = x[1] + 20, lp[1] - depth
     message = (report := check(Draws({"x": x}, {"lp": lp}))).message
-    assert leading_cause(report) == cause
+    assert report.cause == cause
     assert ("--coords chain=0,2,3" in message) == (cause == "strays")
 
 
@@ -166,7 +165,7 @@ def test_a_phase_on_the_seam_is_recognised():
 )
 def test_only_modes_a_turn_apart_suggest_an_angle(apart, sd, cause):
     x = 1 + sd * ar1(4, 1000) + apart * np.array([0, 1, 0, 1])[:, None]
-    assert leading_cause(check(x)) == cause
+    assert check(x).cause == cause
 
 
 @pytest.mark.parametrize(
@@ -190,7 +189,7 @@ def test_the_order_suggested_for_the_axes_is_right(disorder):
 
 @pytest.mark.parametrize("shape", [(1000, 16, ()), (2, 20, (500,))])
 def test_many_chains_or_many_elements_are_not_out_of_order(shape):
-    assert leading_cause(check(ar1(*shape, phi=0.7))) == "too_few"
+    assert check(ar1(*shape, phi=0.7)).cause == "too_few"
 
 
 @pytest.mark.parametrize("settings", [{}, {"consecutive": 1}, {"consecutive": 1, "every": 4}])
@@ -219,4 +218,4 @@ def test_a_run_that_is_only_short_is_given_no_other_cause(shape):
         report = check(
             Draws({"x": shape(z)}, {"lp": -0.5 * (z**2).sum(axis=-1)} if seed % 2 else {})
         )
-        assert leading_cause(report) not in {"transient", "angle", "axes", "strays"}, seed
+        assert report.cause not in {"transient", "angle", "axes", "strays"}, seed

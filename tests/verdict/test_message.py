@@ -4,6 +4,7 @@ import html
 import json
 import re
 from pathlib import Path
+from typing import get_args
 
 import emcee
 import numpy as np
@@ -15,10 +16,10 @@ import chainstop
 from chainstop import Criterion, Monitor, Report, check
 from chainstop.criteria.built_in import chainstop_criteria
 from chainstop.draws import Draws
+from chainstop.report_data import Cause
 from chainstop.runs.live import LiveRun
 from chainstop.settings import parse_settings
 from chainstop.verdict.entry_point import EntryPoint
-from chainstop.views.causes import SIGNS, leading_cause
 from chainstop.views.criteria import MEANINGS, progress_rows, report_rows
 from chainstop.views.live_text import final_panel
 from chainstop.views.text import warning_text
@@ -79,6 +80,17 @@ SYMPTOMS = {
     "are identical": (lambda: check(X[[0, 0, 1]]), "give each chain its own seed"),
     "could not be evaluated": (lambda: check(X, minBFMI=True), "mend it, or turn it off"),
 }
+CAUSES = dict(
+    zip(
+        SYMPTOMS,
+        [
+            *["short", "short", "short", "too_few", "divergences", "energy", "transient"],
+            *["minus_inf", "strays", "angle", "modes", "spreads", "frozen", "never_moved"],
+            *["runaway", "drift", "axes", "not_finite", "identical", None],
+        ],
+        strict=True,
+    )
+)
 ROWS = dict(
     re.findall(r"(?m)^\| `(.*?)` \|.*\| (.*) \|$", re.sub(r"(?s)\| You came.*?##", "", MANUAL))
 )
@@ -86,7 +98,7 @@ ROWS = dict(
 
 def test_the_manual_has_a_row_for_every_cause():
     assert ROWS.keys() == SYMPTOMS.keys()
-    assert all(any(sign.strip() in row for row in ROWS) for sign in SIGNS.values())
+    assert set(CAUSES.values()) == {*get_args(Cause), None}
 
 
 @pytest.mark.parametrize("symptom", SYMPTOMS)
@@ -97,15 +109,20 @@ def test_a_message_is_short_plain_the_same_everywhere_and_as_the_manual_says(sym
     assert symptom in message
     assert remedy in message.lower()
     assert remedy in ROWS[symptom].lower()
-    assert all(
-        leading_cause(report) == cause for cause, sign in SIGNS.items() if sign.strip() in symptom
-    )
+    assert report.cause == CAUSES[symptom] == Report.from_json(report.to_json()).cause
     assert len(re.findall(r"\.(?: [A-Za-z]|$)", message)) <= 3
     assert set(re.findall(r"m(?:in|ax)[A-Z]\w+", message)) <= {"minBFMI"}
     assert message in " ".join(str(report).split())
     assert message in html.unescape(report._repr_html_())
     assert message in warning_text(report)
     assert max(map(len, str(report).splitlines())) <= 80
+
+
+@pytest.mark.parametrize("name", ["divergence_time", "a divergence", "is frozen", "stranded x"])
+def test_a_variables_name_does_not_change_the_cause(name):
+    report = check({name: SLOW})
+    assert report.cause == "short"
+    assert str(report).startswith("Not converged: needs more draws")
 
 
 def test_the_manual_shows_a_real_report():

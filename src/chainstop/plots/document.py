@@ -13,7 +13,6 @@ from chainstop.plots.panels import PlotPanel, arrange, encoded
 from chainstop.plots.subject import Subject
 from chainstop.plots.traces import trace_panels
 from chainstop.report import Report
-from chainstop.views.causes import leading_cause
 from chainstop.views.html import Gallery, report_page
 from chainstop.views.parameters import Show
 
@@ -68,7 +67,7 @@ def _in_order(subject: Subject, show: Show) -> list[Section]:
 
 def _leading(report: Report) -> str:
     """The name of the section that explains the verdict."""
-    cause = leading_cause(report)
+    cause = report.cause
     if cause not in {"short", None} or report.status in {"not_mixing", "undetermined"}:
         return _SHOWN_BY.get(cause or "", "trace")
     waiting = {name for name, each in report.criteria.items() if each.streak < each.consecutive}

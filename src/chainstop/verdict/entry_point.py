@@ -10,17 +10,17 @@ from chainstop.wording import flag_for, number, rounded
 
 Way = Literal[
     "callback", "sample", "nutpie", "compiled", "numpyro", "emcee", "zeus", "ZeusStop", "Monitor",
-    "watch", "saved",
+    "library", "watch", "saved",
 ]  # fmt: skip
 
 #: The argument that caps the draws. Draws read from a file met no cap that we know of.
 _CAPS = {
-    **dict.fromkeys(("callback", "sample"), "draws"),
+    **dict.fromkeys(("callback", "sample", "library"), "draws"),
     **dict.fromkeys(("nutpie", "compiled", "numpyro", "emcee", "zeus", "Monitor"), "max_draws"),
 }
 #: What each way calls the InferenceData that it gives, where that is not ``run.idata``.
 _RESULTS = {
-    **dict.fromkeys(("callback", "sample", "saved", "watch"), "idata"),
+    **dict.fromkeys(("callback", "sample", "library", "saved", "watch"), "idata"),
     "Monitor": "monitor.idata",
     "ZeusStop": "stop.idata",
 }
@@ -32,8 +32,9 @@ class EntryPoint:
     """The call that a verdict answers.
 
     Attributes:
-        way: "nutpie" is `run_nutpie` on a PyMC model, and "compiled" on any other. "saved" is
-            `check` and `replay`, whose reports are the same in Python and in a shell.
+        way: "nutpie" is `run_nutpie` on a PyMC model, and "compiled" on any other. "library"
+            is a ``pm.sample`` call that Bambi or the like makes for the user. "saved" is `check`
+            and `replay`, whose reports are the same in Python and in a shell.
         thin_by: Steps of the sampler for each that is stored.
     """
 
@@ -63,7 +64,7 @@ class EntryPoint:
         if self.reads_files:
             return f"{keyword} ({flag_for(name)} {typed or value} in a shell)"
         # In `sample`, var_names is PyMC's own.
-        in_stop = self.way == "callback" or (self.way, name) == ("sample", "var_names")
+        in_stop = self.way in {"callback", "library"} or (self.way, name) == ("sample", "var_names")
         return f"chainstop.Stop({keyword})" if in_stop else keyword
 
     def judged_again(self, name: str, value: str, typed: str) -> str:
@@ -95,6 +96,11 @@ class EntryPoint:
         # A forecast is often half of what it takes, and a cap that is not reached costs nothing.
         cap, way = rounded(2 * total), self.way
         again = ", giving the same settings again" if same else ""
+        if way == "library":
+            return (
+                f"Fit again inside `with chainstop.Stop():`{again}, with draws={cap} and "
+                "checkpoint='fit.ckpt', so that later fits go on from the draws that it keeps."
+            )
         if way in {"callback", "sample", "nutpie"} or (
             way == "saved" and library in {"pymc", "nutpie"}
         ):

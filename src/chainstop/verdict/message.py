@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from chainstop.report import Status
+from chainstop.report_data import Cause, Status
 from chainstop.rule.streaks import Streaks
 from chainstop.verdict.causes import explanation
 from chainstop.verdict.causes.axes import swapped_axes
@@ -24,6 +24,7 @@ class Verdict:
     """`needed` is the forecast of the kept draws per chain."""
 
     status: Status
+    cause: Cause | None
     message: str
     needed: int | None = None
 
@@ -38,15 +39,17 @@ def on_converged(evidence: Evidence) -> Verdict:
         ]
     elif start := brief_transient(evidence):
         sentences[1:] = [start]
-    return Verdict("converged", " ".join(filter(None, sentences)))
+    return Verdict("converged", None, " ".join(filter(None, sentences)))
 
 
 def on_too_few(evidence: Evidence) -> Verdict:
     """The verdict on a run that never reached a check."""
     draws, entry_point = evidence.draws, evidence.entry_point
     burn, n = min(evidence.estimates.cut, draws.length), max(evidence.n, 0)
-    if cause := swapped_axes(draws, entry_point) or (n and impossible(evidence.estimates, n)):
-        return Verdict("undetermined", cause)
+    if message := swapped_axes(draws, entry_point):
+        return Verdict("undetermined", "axes", message)
+    if n and (message := impossible(evidence.estimates, n)):
+        return Verdict("undetermined", "minus_inf", message)
     after = f" after a burn-in of {burn:,}" if burn else ""
     limit = entry_point.limit(evidence.stopped_by, burn + n, evidence.settings.max_time)
     settings = evidence.settings
@@ -54,6 +57,7 @@ def on_too_few(evidence: Evidence) -> Verdict:
     remedy = evidence.more_draws(burn + least)
     return Verdict(
         "undetermined",
+        "too_few",
         f"No check ran: {count(n, 'draw')} per chain{after} is too few to judge"
         f"{f', and {limit}' if limit else ''}. "
         + ("Give a smaller burn." if burn and not n and entry_point.reads_files else remedy),
@@ -66,13 +70,13 @@ def on_unconverged(evidence: Evidence, streaks: Streaks) -> Verdict:
     if not streaks.checks and not outcomes.health(n).fault:
         return on_too_few(evidence)
     if fault := diagnose(outcomes, n) if failing else None:
-        return Verdict(fault.status, explanation(evidence, fault) or fault.message)
+        return Verdict(fault.status, *(explanation(evidence, fault) or (None, fault.message)))
     if broken := [name for name in failing if outcomes.known[name][n].raised]:
         what = f"{listing(broken)} could not be evaluated, and the warnings say why."
         off = evidence.entry_point.setting(broken[0], None, "off")
-        return Verdict("undetermined", f"{what} Mend it, or turn it off with {off}.")
+        return Verdict("undetermined", None, f"{what} Mend it, or turn it off with {off}.")
     if not failing and (column := streaks.spoilt_by_start(n)) is not None:
-        return Verdict("needs_more_draws", wild_opening(evidence, column))
+        return Verdict("needs_more_draws", "transient", wild_opening(evidence, column))
     settings = evidence.settings
     if not failing and evidence.entry_point.way == "saved" and evidence.stopped_by is None:
         settings = replace(settings, least_live=settings.least_saved, confirm_from=None)
@@ -82,8 +86,8 @@ def on_unconverged(evidence: Evidence, streaks: Streaks) -> Verdict:
         lack = shortfalls(evidence) if failing else _waiting(evidence, settings.least_live)
         lead = usual_standard(evidence) or (None if failing else "Every criterion is met")
         state = sentence(f"{lead}, but {lack}" if lead else lack)
-        cause = f"{state} {_more(evidence, needed)}"
-    return Verdict("needs_more_draws", cause, needed)
+        cause = "short", f"{state} {_more(evidence, needed)}"
+    return Verdict("needs_more_draws", *cause, needed)
 
 
 def _waiting(evidence: Evidence, floor: int) -> str:
@@ -94,7 +98,8 @@ def _waiting(evidence: Evidence, floor: int) -> str:
     if evidence.n < floor:
         return (
             f"the default rule waits for {floor:,} draws per chain, since a slow drift or a second "
-            f"mode can hide in fewer; {evidence.entry_point.setting('min_draws', 0)} lifts that floor"
+            f"mode can hide in fewer; {evidence.entry_point.setting('min_draws', 0)} lifts "
+            "that floor"
         )
     return (
         f"the criteria must hold for {count(checks, 'more check')}, to show that it is not chance"
@@ -107,7 +112,8 @@ def _more(evidence: Evidence, needed: int | None) -> str:
     amount = "more draws"
     if needed is not None:
         more = rounded(needed - evidence.n)
-        amount = f"about {more:,} more draws per {'chain' if evidence.draws.ensemble is None else 'walker'}"
+        unit = "chain" if evidence.draws.ensemble is None else "walker"
+        amount = f"about {more:,} more draws per {unit}"
         if entry_point.thin_by > 1:
             amount += f", counted in stored steps ({more * entry_point.thin_by:,} before thinning)"
     limit = entry_point.limit(evidence.stopped_by, length, evidence.settings.max_time)

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from chainstop.criteria import Criterion
-from chainstop.report import CriterionResult, Report, StoppedBy
+from chainstop.report import CriterionResult, Report, StoppedBy, Warmup
+from chainstop.report_data import Cause
 from chainstop.rule.constants import skipped
 from chainstop.rule.outcomes import Outcome, Outcomes
 from chainstop.rule.streaks import Streaks
@@ -59,6 +60,8 @@ def unchecked_report(
     draws: int = 0,
     burn: int = 0,
     notes: Iterable[str] = (),
+    warmup: Warmup | None = None,
+    cause: Cause | None = None,
 ) -> Report:
     """The report on a run that was not judged. `message` says why, and is among the warnings."""
     return Report(
@@ -74,6 +77,8 @@ def unchecked_report(
         every=settings.every,
         preset=settings.preset,
         plugins=dict(settings.registry.versions),
+        cause=cause,
+        warmup=warmup,
     )
 
 
@@ -86,6 +91,7 @@ def build_report(
     stopped_by: StoppedBy | None,
     notes: Iterable[str] = (),
     entry_point: EntryPoint = SAVED,
+    warmup: Warmup | None = None,
 ) -> Report:
     """The report on the first `n` kept draws, which may run past the last check."""
     estimates = streaks.outcomes.estimates
@@ -94,14 +100,17 @@ def build_report(
     evidence = Evidence(streaks.outcomes, n, {}, settings, entry_point, stopped_by)
     if n < LEAST_DRAWS:
         burn = min(estimates.cut, draws.length)
+        verdict = on_too_few(evidence)
         return unchecked_report(
             settings,
-            on_too_few(evidence).message,
+            verdict.message,
             stopped_by=stopped_by,
             chains=draws.chains,
             draws=max(n, 0),
             burn=burn,
             notes=notes,
+            warmup=warmup,
+            cause=verdict.cause,
         )
     results = {
         c.name: _result(c, streaks.outcomes.evaluate(c, n), streaks.streak(c, settle=True))
@@ -137,6 +146,8 @@ def build_report(
         history_columns=_history(streaks),
         parameter_columns=parameters,
         meanings=_meanings(settings) or None,
+        cause=verdict.cause,
+        warmup=warmup,
     )
 
 

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import math
 import operator
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
+from chainstop.report_data import CriterionResult, Progress, ReportData
 from chainstop.wording import number, plain
-
-if TYPE_CHECKING:
-    from chainstop.report import CriterionResult, Progress, Report
 
 #: The built-in criteria, in as few words as leave room for a label in 80 columns.
 MEANINGS = {
@@ -46,7 +44,7 @@ class Row(NamedTuple):
     worst: str
 
 
-def report_rows(report: Report) -> list[Row]:
+def report_rows(report: ReportData) -> list[Row]:
     """None if no check ran. A run that lacks nothing but length gets a row for that."""
     if not report.history_columns["draw"]:
         return []

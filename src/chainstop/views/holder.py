@@ -4,9 +4,6 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from chainstop.report import Report
-
 
 class ShowsReport:
     """Holds a run's ``idata`` and ``report``, and displays as the report."""
@@ -17,7 +14,7 @@ class ShowsReport:
         def idata(self) -> Any: ...
 
         @property
-        def report(self) -> Report: ...
+        def report(self) -> Any: ...
 
     def __repr__(self) -> str:
         return repr(self.report)

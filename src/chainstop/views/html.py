@@ -7,15 +7,12 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 from importlib import resources
-from typing import TYPE_CHECKING
 
+from chainstop.report_data import ReportData
 from chainstop.views.criteria import report_rows
 from chainstop.views.parameters import Show, columns_for, parameter_rows
-from chainstop.views.text import further_warnings, headline, run_summary
+from chainstop.views.text import further_warnings, headline, run_summary, warmup_text
 from chainstop.wording import plain
-
-if TYPE_CHECKING:
-    from chainstop.report import Report
 
 _FEW = 8
 #: A browser lays out a table of this many rows without a pause.
@@ -32,7 +29,7 @@ class Gallery:
     images: Sequence[tuple[str, bytes]]
 
 
-def report_fragment(report: Report) -> str:
+def report_fragment(report: ReportData) -> str:
     """The verdict, the criteria and the worst parameters, styled without touching the host page."""
     parts = [*_verdict(report), *_criteria(report), *_parameters(report, _FEW)]
     if len(report.parameter_columns["label"]) > _FEW:
@@ -40,7 +37,7 @@ def report_fragment(report: Report) -> str:
     return f"<style>{_styles('report')}</style>\n{_scoped('div', report, parts)}"
 
 
-def report_page(report: Report, title: str, galleries: Sequence[Gallery], show: Show) -> str:
+def report_page(report: ReportData, title: str, galleries: Sequence[Gallery], show: Show) -> str:
     """A whole document, with no script and nothing to fetch. The first gallery leads."""
     parts = [
         f"<h1>{_text(title)}</h1>",
@@ -94,7 +91,7 @@ def _text(text: object) -> str:
     return safe.replace("$", "<span>$</span>").replace("\\", "<span>\\</span>")
 
 
-def _scoped(tag: str, report: Report, parts: Iterable[str]) -> str:
+def _scoped(tag: str, report: ReportData, parts: Iterable[str]) -> str:
     classes = f"chainstop cs-{escape(report.status)} tex2jax_ignore mathjax_ignore"
     return "\n".join([f'<{tag} class="{classes}">', *parts, f"</{tag}>"])
 
@@ -104,18 +101,19 @@ def _heading(text: str, style: str = "cs-heading") -> str:
     return f'<div class="{style}" role="heading" aria-level="2">{_text(text)}</div>'
 
 
-def _verdict(report: Report) -> list[str]:
+def _verdict(report: ReportData) -> list[str]:
     warnings = "".join(f"<li>{_text(w)}</li>" for w in further_warnings(report))
     return [
         '<div class="cs-verdict">',
         _heading(headline(report), "cs-headline"),
         f'<p class="cs-aside">{_text(run_summary(report))}</p>',
-        f"<p>{_text(report.message)}</p></div>",
+        *(f"<p>{_text(text)}</p>" for text in (report.message, warmup_text(report.warmup)) if text),
+        "</div>",
         f'<ul class="cs-warnings" aria-label="Warnings">{warnings}</ul>' if warnings else "",
     ]
 
 
-def _criteria(report: Report) -> list[str]:
+def _criteria(report: ReportData) -> list[str]:
     # The result comes second, so that a phone shows it without scrolling.
     header = ["criterion", "result", "worst", "value", "needs", "streak", "meaning"]
     rows = [
@@ -129,7 +127,7 @@ def _criteria(report: Report) -> list[str]:
     return [_heading("Criteria"), _table("Criteria", header, rows, {0, 1, 2, 6})] if rows else []
 
 
-def _parameters(report: Report, show: Show) -> list[str]:
+def _parameters(report: ReportData, show: Show) -> list[str]:
     rows, total = (
         parameter_rows(report, show, columns_for(report)),
         len(report.parameter_columns["label"]),
@@ -140,7 +138,7 @@ def _parameters(report: Report, show: Show) -> list[str]:
     return [_heading(f"Parameters ({which})"), _parameter_table(report, rows)]
 
 
-def _reference(report: Report) -> list[str]:
+def _reference(report: ReportData) -> list[str]:
     """The whole table and the key to its columns, folded away."""
     total = len(report.parameter_columns["label"])
     if not total:
@@ -154,7 +152,7 @@ def _reference(report: Report) -> list[str]:
     return parts
 
 
-def _parameter_table(report: Report, rows: Sequence[Sequence[str]]) -> str:
+def _parameter_table(report: ReportData, rows: Sequence[Sequence[str]]) -> str:
     header = [
         "parameter",
         *(f'<span title="{c.meaning}">{c.heading}</span>' for c in columns_for(report)),

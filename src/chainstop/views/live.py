@@ -7,14 +7,13 @@ import sys
 import textwrap
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
+from chainstop.report_data import Progress, ReportData
 from chainstop.views.live_log import LogStatus
 from chainstop.views.live_screens import BesideBars, Footer, NotebookOutput, Screen, is_terminal
 from chainstop.views.live_text import Panel, final_panel, progress_panel
-
-if TYPE_CHECKING:
-    from chainstop.report import Progress, Report
+from chainstop.views.text import wrapped
 
 #: Seconds between redraws. Checks can come far faster than anyone reads.
 _REDRAW = 0.2
@@ -22,8 +21,11 @@ _REMAINING = 'PyMC\'s bars and "Remaining" time count to the cap (draws=), not t
 
 
 class LiveStatus(Protocol):
+    def note(self, text: str) -> None:
+        """Show one line, such as how warm-up is going. It stays until the next note."""
+
     def update(self, progress: Progress) -> None: ...
-    def close(self, report: Report | None) -> None: ...
+    def close(self, report: ReportData | None) -> None: ...
 
 
 def open_status(
@@ -67,6 +69,12 @@ class PanelStatus:
         self._screen, self._under_bars = screen, under_bars
         self._latest: Progress | None = None
         self._next_redraw = 0.0 if redraws else math.inf
+        self._note = ""
+
+    def note(self, text: str) -> None:
+        self._note = text
+        if self._latest is None and self._next_redraw < math.inf:
+            self._screen.show(self._caption())
 
     def update(self, progress: Progress) -> None:
         self._latest = progress
@@ -75,7 +83,7 @@ class PanelStatus:
             self._next_redraw = now + _REDRAW
             self._screen.show(self._caption() + progress_panel(progress, self._screen.width))
 
-    def close(self, report: Report | None) -> None:
+    def close(self, report: ReportData | None) -> None:
         panel: Panel = []
         if report is not None:
             panel = final_panel(report, self._screen.width)
@@ -87,4 +95,5 @@ class PanelStatus:
 
     def _caption(self) -> Panel:
         lines = textwrap.wrap(_REMAINING, max(self._screen.width, 8)) if self._under_bars else []
+        lines += wrapped(self._note, width=max(self._screen.width, 8))
         return [("quiet", line) for line in lines]

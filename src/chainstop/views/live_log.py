@@ -5,15 +5,13 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from chainstop.report_data import Progress, ReportData
 from chainstop.views.criteria import Row, progress_rows, report_rows
 from chainstop.views.live_screens import encodable
 from chainstop.views.live_text import final_title, outlook, progress_title
 from chainstop.wording import plain
-
-if TYPE_CHECKING:
-    from chainstop.report import Progress, Report
 
 #: A check is logged when the run has grown by this factor, or after this many seconds.
 _GROWTH, _SECONDS = 1.25, 60.0
@@ -30,6 +28,9 @@ class LogStatus:
         self._next_time = 0.0
         self._troubled = False
 
+    def note(self, text: str) -> None:
+        self._write(text)
+
     def update(self, progress: Progress) -> None:
         self._unwritten = progress
         length, now = progress.burn + progress.draws, time.monotonic()
@@ -39,7 +40,7 @@ class LogStatus:
             self._troubled = troubled
             self._write_check()
 
-    def close(self, report: Report | None) -> None:
+    def close(self, report: ReportData | None) -> None:
         self._write_check()
         if report is not None:
             criteria = _criteria(report_rows(report))

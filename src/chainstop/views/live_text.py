@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
-from chainstop.views.causes import DIVERGENCES
+from chainstop.report_data import Progress, ReportData
 from chainstop.views.criteria import Row, progress_rows, report_rows
-from chainstop.views.text import criteria_table, headline, run_summary, wrapped
+from chainstop.views.text import DIVERGENCES, criteria_table, headline, run_summary, wrapped
 from chainstop.wording import count
-
-if TYPE_CHECKING:
-    from chainstop.report import Progress, Report
 
 Tone = Literal["title", "quiet", "good", "plain", "alarm"]
 Panel = list[tuple[Tone, str]]
@@ -34,7 +31,7 @@ def progress_title(progress: Progress) -> str:
     return f"{title} after a burn-in of {progress.burn:,}" if progress.burn else title
 
 
-def final_title(report: Report) -> str:
+def final_title(report: ReportData) -> str:
     return f"{headline(report)} ({run_summary(report)})"
 
 
@@ -55,7 +52,7 @@ def progress_panel(progress: Progress, width: int) -> Panel:
     return panel + trouble[:_TROUBLE_LINES]
 
 
-def final_panel(report: Report, width: int) -> Panel:
+def final_panel(report: ReportData, width: int) -> Panel:
     """An unconverged run's message is left to the warning that follows."""
     panel = _wrapped("title", f"chainstop: {final_title(report)}", width)
     panel += _table(report_rows(report), width)

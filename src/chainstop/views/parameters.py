@@ -5,16 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from chainstop.errors import SettingError, suggest
+from chainstop.report_data import ReportData
 from chainstop.stats.usual import USUAL_AFACTOR, USUAL_ESS, USUAL_RHAT
 from chainstop.wording import number, plain
-
-if TYPE_CHECKING:
-    from chainstop.report import Report
 
 #: How many of the worst to show, "all", or the names or labels of those wanted.
 Show = int | str | Sequence[str]
@@ -50,7 +48,7 @@ COLUMNS = (
 )
 
 
-def columns_for(report: Report) -> list[Column]:
+def columns_for(report: ReportData) -> list[Column]:
     """All but the suggested burn-in and thinning, where the report suggests none."""
     suggests = any(report.parameter_columns.get("suggested_burn", ()))
     return [column for column in COLUMNS if suggests or not column.key.startswith("suggested")]
@@ -60,7 +58,7 @@ def _two(value: float) -> float:
     return float(f"{value:.2g}")
 
 
-def worst_first(report: Report) -> list[str]:
+def worst_first(report: ReportData) -> list[str]:
     """Labels: those that a failing criterion names, then the rest by distance from convergence."""
     labels = report.parameter_columns["label"]
     return [labels[row] for row in _order(report)]
@@ -89,7 +87,7 @@ def chosen(names: Sequence[str], show: Show, what: str = "parameter") -> list[in
     return list(dict.fromkeys(found))
 
 
-def parameter_rows(report: Report, show: Show, columns: Sequence[Column]) -> list[list[str]]:
+def parameter_rows(report: ReportData, show: Show, columns: Sequence[Column]) -> list[list[str]]:
     """The label and the cells under `columns`, for the parameters that `show` picks."""
     table, order = report.parameter_columns, _order(report)
     if not order:
@@ -105,7 +103,7 @@ def parameter_rows(report: Report, show: Show, columns: Sequence[Column]) -> lis
     ]
 
 
-def _order(report: Report) -> list[int]:
+def _order(report: ReportData) -> list[int]:
     table = report.parameter_columns
     if not table["label"]:
         return []

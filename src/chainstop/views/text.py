@@ -5,14 +5,10 @@ from __future__ import annotations
 import re
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
-from chainstop.views.causes import DIVERGENCES, leading_cause
+from chainstop.report_data import CriterionResult, ReportData, Warmup
 from chainstop.views.criteria import Row, report_rows
 from chainstop.wording import count, listing, number, plain
-
-if TYPE_CHECKING:
-    from chainstop.report import CriterionResult, Report
 
 VERDICTS = {
     "converged": "Converged",
@@ -35,6 +31,7 @@ _INSTEAD = {
     "angle": "an angle may wrap",
     "axes": "the axes may be out of order",
 }
+DIVERGENCES = re.compile(r"[\d,]+ divergences? in [\d,]+ draws")
 _WIDTH, _MEANING = 80, 22
 _CODE = re.compile(r"(\w+ = )?chainstop\.\w+\((?:[^()]|\([^()]*\))*\)|`with model:`|--[a-z-]+ \S+")
 
@@ -46,7 +43,7 @@ def shortfall(name: str, result: CriterionResult) -> str:
     return f"{name} is {number(result.value, result.threshold)}{where} {needs}"
 
 
-def run_summary(report: Report) -> str:
+def run_summary(report: ReportData) -> str:
     """``4 chains of 1,200 draws, stopped by the criteria``."""
     parts = [f"{count(report.chains, 'chain')} of {count(report.draws, 'draw')}"]
     if report.burn:
@@ -56,13 +53,24 @@ def run_summary(report: Report) -> str:
     return ", ".join(parts)
 
 
-def headline(report: Report) -> str:
+def headline(report: ReportData) -> str:
     """The status in words. Where length is not the trouble, it does not ask for more draws."""
-    cause = (leading_cause(report) or "") if report.status == "needs_more_draws" else ""
+    cause = (report.cause or "") if report.status == "needs_more_draws" else ""
     return f"Not converged: {_INSTEAD[cause]}" if cause in _INSTEAD else VERDICTS[report.status]
 
 
-def further_warnings(report: Report) -> list[str]:
+def warmup_text(warmup: Warmup | None) -> str:
+    """One sentence on a warm-up whose length was chosen, or else an empty string."""
+    if warmup is None:
+        return ""
+    why = {
+        "settled": "once the chains agreed and their tuning had settled",
+        "limit": "which is its limit, before the chains had settled",
+    }
+    return f"Warm-up ended after {count(warmup.draws, 'draw')}, {why[warmup.reason]}."
+
+
+def further_warnings(report: ReportData) -> list[str]:
     """Those that say something which the message has not."""
 
     def gist(warning: str) -> str:
@@ -71,7 +79,7 @@ def further_warnings(report: Report) -> list[str]:
     return [warning for warning in report.warnings if gist(warning) not in report.message]
 
 
-def warning_text(report: Report) -> str:
+def warning_text(report: ReportData) -> str:
     """The verdict for a warning, which has no table to name the criteria in."""
     unmet = [row.name for row in report_rows(report) if row.state in {"FAIL", "waiting"}]
     return plain(f"Not converged ({run_summary(report)}). {report.message}") + (
@@ -91,9 +99,10 @@ def table(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> list[str]
     ]
 
 
-def report_text(report: Report) -> str:
+def report_text(report: ReportData) -> str:
     """The verdict and what to do next, then the criteria, then the warnings."""
     lines = [*wrapped(f"{headline(report)} ({run_summary(report)})"), *wrapped(report.message)]
+    lines += wrapped(warmup_text(report.warmup))
     if rows := report_rows(report):
         lines += ["", *_folded(rows)]
     if warnings := further_warnings(report):

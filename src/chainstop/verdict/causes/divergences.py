@@ -29,8 +29,8 @@ def divergences(evidence: Evidence, fault: Fault | None) -> str | None:
         return None
     return (
         f"The run has {tally(found)}{_gathering(evidence, found)}: the sampler cannot follow part "
-        f"of the posterior, and a longer run will not cure that. {sentence(shortfalls(evidence, 1))} "
-        f"{remedy_for_divergences(evidence)}"
+        f"of the posterior, and a longer run will not cure that. "
+        f"{sentence(shortfalls(evidence, 1))} {remedy_for_divergences(evidence)}"
     )
 
 

@@ -63,8 +63,8 @@ def far_below(evidence: Evidence) -> str | None:
     return (
         f"{name_chains(evidence.estimates, low).capitalize()} {verb} stranded "
         f"{depth or f'{least} to {most}'} log units below the rest, away from them in "
-        f"{_furthest(evidence, low)}. The density there is negligible, and more draws are unlikely to "
-        f"bring {them} back. Restart {them} among the others, or drop {them} with "
+        f"{_furthest(evidence, low)}. The density there is negligible, and more draws are "
+        f"unlikely to bring {them} back. Restart {them} among the others, or drop {them} with "
         f"{_without(evidence, low)}."
     )
 

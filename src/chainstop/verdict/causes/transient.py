@@ -67,8 +67,8 @@ def wild_opening(evidence: Evidence, column: int) -> str:
 def _advice(evidence: Evidence, cut: int, names: str) -> str:
     draws = evidence.draws
     finding = (
-        f"The first {cut:,} {'kept ' if evidence.estimates.cut else ''}draws are a transient, in which "
-        f"{names} had not yet settled."
+        f"The first {cut:,} {'kept ' if evidence.estimates.cut else ''}draws are a transient, "
+        f"in which {names} had not yet settled."
     )
     if only_hamiltonian(draws.sample_stats):
         argument = evidence.entry_point.warm_up(draws.library)

@@ -1,0 +1,107 @@
+"""The values that a report holds. The views show them, and `report.py` stores them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+Status = Literal["converged", "needs_more_draws", "not_mixing", "undetermined"]
+StoppedBy = Literal["criteria", "cap", "time", "interrupt", "gave_up"]
+Cause = Literal[
+    "short", "too_few", "divergences", "energy", "transient", "modes", "spreads", "strays", "angle",
+    "drift", "runaway", "frozen", "never_moved", "minus_inf", "not_finite", "identical", "axes",
+]  # fmt: skip
+
+
+@dataclass(frozen=True)
+class CriterionResult:
+    """Where one criterion stands.
+
+    Attributes:
+        value: Its worst element, or NaN where it has none.
+        comparison: ``<``, ``<=``, ``>`` or ``>=``: how a passing value stands to `threshold`.
+        streak: Checks passed in a row. A costly criterion's is counted only up to `consecutive`.
+        worst: The label of the worst element, or None for a criterion that gives a single number.
+    """
+
+    value: float
+    threshold: float
+    comparison: str
+    passed: bool
+    streak: int
+    consecutive: int
+    worst: str | None
+
+
+@dataclass(frozen=True)
+class Progress:
+    """One check, as observers and the live status see it.
+
+    Attributes:
+        draws: Kept draws per chain.
+        criteria: The latest result of each. A costly criterion's may be from an earlier check,
+            and its value is NaN until it is first evaluated.
+        draws_needed: A forecast of the kept draws per chain at the stop, or None.
+        seconds_left: The same forecast as time, or None.
+        trouble: What is wrong besides length, or None.
+        skipped: The criteria that were not evaluated at this check, as the stop did not need them.
+    """
+
+    chains: int
+    draws: int
+    burn: int
+    criteria: Mapping[str, CriterionResult]
+    draws_needed: int | None
+    seconds_left: float | None
+    trouble: str | None
+    skipped: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True)
+class Warmup:
+    """How many draws per chain ``tune="auto"`` spent, and why it ended there."""
+
+    draws: int
+    reason: Literal["settled", "limit"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ReportData:
+    """The fields of a `Report`.
+
+    Attributes:
+        stopped_by: What ended the run, or None for `check` and for a run still going.
+        draws: Kept draws per chain.
+        burn: Draws dropped before those.
+        draws_needed: A forecast of the kept draws per chain needed in all, or None.
+        message: What is so, for which parameters, and what to do next.
+        every: Draws per chain between checks.
+        plugins: The version of each plugin that was loaded, chainstop included.
+        meanings: The descriptions of the criteria that are not built in, if any has one.
+        cause: The likeliest reason why the run has not converged, such as "short" or "modes".
+            None if it has converged, or if it was not judged for a reason that has no name.
+        warmup: The length of the warm-up, if ``tune="auto"`` chose it.
+    """
+
+    status: Status
+    stopped_by: StoppedBy | None
+    chains: int
+    draws: int
+    burn: int
+    draws_needed: int | None
+    message: str
+    warnings: list[str]
+    criteria: dict[str, CriterionResult]
+    every: int
+    preset: str | None
+    plugins: dict[str, str | None]
+    history_columns: Mapping[str, Sequence[Any]] = field(default_factory=lambda: {"draw": []})
+    parameter_columns: Mapping[str, Sequence[Any]] = field(default_factory=lambda: {"label": []})
+    meanings: Mapping[str, str] | None = None
+    cause: Cause | None = None
+    warmup: Warmup | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
