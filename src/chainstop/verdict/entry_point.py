@@ -36,10 +36,13 @@ class EntryPoint:
             is a ``pm.sample`` call that Bambi or the like makes for the user. "saved" is `check`
             and `replay`, whose reports are the same in Python and in a shell.
         thin_by: Steps of the sampler for each that is stored.
+        resume_hint: The advice on getting more draws, from a package that is built on `Monitor`.
+            Any ``{max_draws}`` in it is replaced with a cap that should be enough.
     """
 
     way: Way
     thin_by: int = 1
+    resume_hint: str = ""
 
     @property
     def reads_files(self) -> bool:
@@ -47,7 +50,7 @@ class EntryPoint:
 
     @property
     def idata(self) -> str:
-        return _RESULTS.get(self.way, "run.idata")
+        return "run.idata" if self.resume_hint else _RESULTS.get(self.way, "run.idata")
 
     @property
     def thinning(self) -> str:
@@ -96,6 +99,8 @@ class EntryPoint:
         # A forecast is often half of what it takes, and a cap that is not reached costs nothing.
         cap, way = rounded(2 * total), self.way
         again = ", giving the same settings again" if same else ""
+        if self.resume_hint:
+            return self.resume_hint.replace("{max_draws}", str(cap))
         if way == "library":
             return (
                 f"Fit again inside `with chainstop.Stop():`{again}, with draws={cap} and "
