@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import pluggy
 
-if TYPE_CHECKING:
-    from chainstop.criteria import Criterion
-    from chainstop.readers import Reader
-    from chainstop.report import Progress, Report
+from chainstop.criteria import Criterion
+from chainstop.readers import Reader
+from chainstop.report import Progress, Report
 
 hookspec = pluggy.HookspecMarker("chainstop")
 hookimpl = pluggy.HookimplMarker("chainstop")

@@ -12,7 +12,8 @@ import xarray as xr
 from chains import ar1
 
 import chainstop
-from chainstop.readers import NoDrawsYet
+from chainstop.readers import BUILT_IN, NoDrawsYet
+from chainstop.readers.loading import draws_in
 
 X = ar1(4, 3000, (2,), phi=0)
 
@@ -136,14 +137,51 @@ def test_draws_that_are_not_a_markov_chain(both, stats, details, sign):
     assert [sign in warning for warning in found] == ([True] if sign else [])
 
 
-def test_a_variational_fit(both):
-    import pymc as pm
+@pytest.mark.parametrize(
+    ("x", "attrs", "flagged", "status"),
+    [
+        (X[:1, :, 0], {}, True, "undetermined"),
+        (X[..., 0], {}, True, "converged"),
+        (X[..., 0], {"sampling_time": 1.5}, False, "converged"),
+        (ar1(1, 9000, phi=0.2), {}, False, "converged"),
+        # As under NUTS, the values are uncorrelated but their sizes are not.
+        (abs(ar1(1, 9000, phi=0.6)) * np.sign(ar1(1, 9000, phi=0, seed=1)), {}, False, "converged"),
+    ],
+    ids=["one chain", "several chains", "timed", "correlated", "correlated in size"],
+)
+def test_pymcs_draws_without_statistics(both, x, attrs, flagged, status):
+    idata = tree({"a": x}, inference_library="pymc", **attrs)
+    assert (bool(draws_in(idata, BUILT_IN).not_mcmc), both(idata).status) == (flagged, status)
 
-    with pm.Model():
+
+@pytest.mark.parametrize(
+    ("details", "interface"),
+    [({"modeling_interface": "Bambi"}, "bambi"), ({"groups": ["fit_data"]}, "pymc-marketing")],
+)
+def test_the_library_that_called_the_sampler(tmp_path, load, details, interface):
+    tree({"a": X[..., 0]}, **details).to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
+    assert load(tmp_path / "a.nc").interface == interface
+
+
+def test_pymcs_other_methods(both):
+    import pymc as pm
+    import pytensor
+
+    quiet = {"random_seed": 1, "progressbar": False}
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), pm.Model():
         pm.Normal("y", pm.Normal("mu", 0, 5), 1, observed=[1.2, 0.4, 2.1])
-        idata = pm.fit(10, random_seed=1, progressbar=False).sample(500, random_seed=1)
-    for report in (both(idata), chainstop.check(idata.posterior)):
-        assert any("may not be a Markov chain" in warning for warning in report.warnings)
+        advi = pm.fit(2, **quiet).sample(100, random_seed=1)
+        smc = pm.sample_smc(30, chains=1, cores=1, compute_convergence_checks=False, **quiet)
+        prior = pm.sample_prior_predictive(100, random_seed=1)
+    assert "Markov chain" in both(advi).message
+    for data in (advi, advi.posterior, prior.prior):
+        draws = draws_in(data, BUILT_IN)
+        assert ("variational" in draws.not_mcmc, bool(draws.doubt)) == (True, True)
+    assert "SMC" in draws_in(smc, BUILT_IN).not_mcmc
+    with pytest.raises(chainstop.ChainstopError, match="no posterior group"):
+        chainstop.check(prior)
+    with pytest.raises(chainstop.ChainstopError, match="find_MAP"):
+        chainstop.check({"mu": np.array(1.2)})
 
 
 def test_a_fit_of_cmdstanpys(data_dir, tmp_path):

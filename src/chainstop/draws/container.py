@@ -35,7 +35,10 @@ class Draws:
         doubt: Why these draws cannot show convergence, whatever the criteria say.
         notes: What the report should say about how the draws were obtained.
         roles: What else is known of the variables, to tell a stuck one from a constant.
-        library: The one that made saved draws, in lower case, where they say.
+        library: The library that made saved draws, in lower case, if they name it.
+        not_mcmc: The method that made the draws, in words, if they show signs of not being a
+            Markov chain. Such a run cannot be continued, and more of its draws would not help.
+        interface: The modelling library that called the sampler, such as "bambi", if it is known.
     """
 
     posterior: Mapping[str, Any]
@@ -50,6 +53,8 @@ class Draws:
     notes: tuple[str, ...] = ()
     roles: Roles = field(default_factory=Roles)
     library: str = ""
+    not_mcmc: str = ""
+    interface: str = ""
 
     def __post_init__(self) -> None:
         if not self.posterior:

@@ -80,9 +80,10 @@ def as_arrays(data: Any) -> dict[str, Any]:
         except ValueError as error:
             raise InputError(f"The chains of {name!r} differ in length or shape.") from error
         if array.ndim == 0:
+            point = "a single value, as from an optimiser such as find_MAP"
+            found = point if array.dtype.kind == "f" else f"of type {type(values).__name__}"
             raise InputError(
-                f"Expected draws as a (chain, draw, ...) array, but {name!r} is of type "
-                f"{type(values).__name__}."
+                f"Expected draws as a (chain, draw, ...) array, but {name!r} is {found}."
             )
         if isinstance(values, list) and array.dtype.kind in "OU":
             # JSON has no NaN or infinity, so its writers put null or a word in their place.

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from chainstop.hookspecs import hookimpl
+import pluggy
+
 from chainstop.readers.folders import runs
 from chainstop.readers.formats import BUILT_IN
 from chainstop.readers.loading import load
@@ -11,6 +12,6 @@ from chainstop.readers.reader import NoDrawsYet, Reader
 __all__ = ["NoDrawsYet", "Reader", "chainstop_readers", "load", "runs"]
 
 
-@hookimpl
+@pluggy.HookimplMarker("chainstop")
 def chainstop_readers() -> list[Reader]:
     return list(BUILT_IN)

@@ -74,6 +74,7 @@ def joined(parts: dict[str, Draws]) -> Draws:
         auto_burn=any(part.auto_burn for part in cut),
         earliest_stop=max(stops) if len(stops) == len(cut) else None,
         doubt=next((part.doubt for part in cut if part.doubt), None),
+        not_mcmc=max(part.not_mcmc for part in cut),
         notes=(*notes, *trimming_note(lengths)),
     )
     filled = 0

@@ -12,107 +12,103 @@ from typing import Any
 import numpy as np
 
 from chainstop.draws import Draws
+from chainstop.draws import names as known
 from chainstop.draws.convert import RUN_ATTR
-from chainstop.draws.names import (
-    APPROXIMATION,
-    LOG_LIKELIHOOD,
-    LOG_WEIGHT,
-    MINUS_LOG_DENSITY,
-    WEIGHT,
-    folded,
-)
+from chainstop.draws.names import folded
 from chainstop.readers.keys import Cells, find
 from chainstop.readers.lengths import kept_draws, noted
 from chainstop.wording import listing
 
-FIXED_PARAM = (
-    "These draws come from Stan's fixed_param algorithm, which samples no parameters. They are not "
-    "a Markov chain, so the verdict says nothing about a posterior."
-)
 #: Rows needed before their order or their sum is more than chance.
 _LEAST_ROWS = 50
-#: Temperatures closer to 1 than this are rounding.
+#: Temperatures, and sums of weights, that are closer to 1 than this differ only by rounding.
 _TOLERANCE = 1e-3
+#: Independent draws have an autocorrelation of this many standard errors once in 150,000 times.
+_CHANCE = 4.5
 
 #: The posterior's attributes that are looked at, here or in making `Draws`.
-ATTRS = ("inference_library", "tuning_steps", "sampling_time", RUN_ATTR)
+ATTRS = (
+    *("inference_library", "modeling_interface", "pymc_marketing_version"),
+    *("tuning_steps", "sampling_time", RUN_ATTR),
+)
 #: Libraries whose MCMC always comes with the sampler's statistics.
 _WITH_STATISTICS = {
-    *("pymc", "pymc3", "nutpie", "numpyro", "pyro", "blackjax"),
+    *("pymc", "pymc3", "bambi", "nutpie", "numpyro", "pyro", "blackjax"),
     *("stan", "cmdstan", "cmdstanpy", "pystan"),
 }
-#: The groups that pymc-extras adds to an approximation.
+#: The groups that PyMC and pymc-extras add to an approximation, and the methods that write them.
 _APPROXIMATIONS = {
     "pathfinder": "Pathfinder",
     "optimizer_result": "an optimiser or a Laplace approximation",
     "fit": "a Laplace or variational approximation",
 }
-_NO_STATISTICS = (
-    "The sampler's statistics are missing, so these draws may not be a Markov chain. If they come "
-    "from a variational fit, a Laplace approximation or the prior, R-hat and ESS cannot show "
-    "whether they match the posterior. If they are MCMC, divergences went unchecked."
-)
+_STANS = "one of Stan's approximate methods"
+_WEIGHTED = "importance or nested sampling"
+_UNRECORDED = "a variational fit, a Laplace approximation or the prior"
 
 
 def doubted(draws: Draws, doubt: str | None) -> Draws:
-    """`draws` that never pass. It is a warning too, in case another fault takes the message."""
-    return replace(draws, doubt=doubt, notes=(*draws.notes, doubt)) if doubt else draws
+    """Make `draws` never pass. `doubt` is a warning too, in case another fault is the message."""
+    return replace(noted(draws, doubt), doubt=doubt) if doubt else draws
 
 
-def not_a_chain(evidence: str) -> str:
-    return (
+def not_a_chain(draws: Draws, method: str, evidence: str, *, may_pass: bool = False) -> Draws:
+    """Mark `draws` as made by `method`, as the clause `evidence` shows."""
+    reason = (
         f"{evidence}, so these draws are not a Markov chain. R-hat and ESS cannot show whether "
         "they match the posterior."
     )
+    return (noted if may_pass else doubted)(replace(draws, not_mcmc=method), reason)
 
 
-def tempered(temperature: float) -> str | None:
+def fixed_param(draws: Draws) -> Draws:
+    method = "Stan's fixed_param algorithm"
+    return not_a_chain(draws, method, f"They come from {method}", may_pass=True)
+
+
+def tempered(draws: Draws, temperature: float) -> Draws:
     if abs(temperature - 1) < _TOLERANCE:
-        return None
-    return (
+        return draws
+    return doubted(
+        draws,
         f"These draws were sampled at a temperature of {temperature:.3g}, so they are not from the "
         "posterior, and reweighting them leaves far fewer effective draws than are shown. Check a "
-        "run at a temperature of 1."
+        "run at a temperature of 1.",
     )
 
 
 def temperature_of(columns: Mapping[str, Cells]) -> float | None:
-    """Cobaya's temperature, by which it divides the log posterior and not its terms."""
-    terms = [columns.get(name) for name in ("minuslogprior", "chi2", "minuslogpost")]
-    found = [term for term in terms if term is not None and term.dtype.kind == "f"]
-    if len(found) < len(terms):
+    """Find Cobaya's temperature, by which it divides the log posterior and not its terms."""
+    if not {"minuslogprior", "chi2", "minuslogpost"} <= columns.keys():
         return None
     with np.errstate(all="ignore"):
-        ratios = (found[0] + found[1] / 2) / found[2]
-    ratios = ratios[np.isfinite(ratios)]
-    if not len(ratios):
+        ratios = (columns["minuslogprior"] + columns["chi2"] / 2) / columns["minuslogpost"]
+    if not len(ratios := ratios[np.isfinite(ratios)]):
         return None
     low, middle, high = np.quantile(ratios, (0.25, 0.5, 0.75))
     return float(middle) if high - low < _TOLERANCE * middle else None
 
 
-def doubt_about(table: Mapping[str, Cells]) -> str | None:
-    """Why a table cannot show convergence, if its columns say so."""
+def with_table_origin(draws: Draws, table: Mapping[str, Cells]) -> Draws:
+    """Mark `draws` with what the columns of their `table` show of how they were made."""
     columns = {name: column for name, column in table.items() if column.dtype.kind == "f"}
-    if marks := [name for name in APPROXIMATION if name in columns]:
-        return not_a_chain(f"The column {marks[0]} is written by Stan's approximate methods")
-    for name in find(columns, (*WEIGHT, *LOG_WEIGHT)):
-        if _weighs(name, columns):
-            return not_a_chain(f"The column {name!r} holds importance or nested-sampling weights")
-    for name in find(columns, LOG_LIKELIHOOD):
+    if marks := [name for name in known.APPROXIMATION if name in columns]:
+        return not_a_chain(draws, _STANS, f"The column {marks[0]} is written by {_STANS}")
+    weights = find(columns, (*known.WEIGHT, *known.LOG_WEIGHT))
+    if name := next((name for name in weights if _weighs(name, columns)), None):
+        evidence = f"The column {name!r} holds importance or nested-sampling weights"
+        return not_a_chain(draws, _WEIGHTED, evidence)
+    for name in find(columns, known.LOG_LIKELIHOOD):
         column = columns[name]
         if (column[1:] >= column[:-1]).all() and len(np.unique(column)) >= _LEAST_ROWS:
-            return not_a_chain(f"The rows are sorted by {name!r}, as in nested sampling")
-    return tempered(temperature_of(columns) or 1)
-
-
-def warnings_about(columns: Mapping[str, Cells]) -> list[str]:
-    notes = []
-    if weights := find(columns, (*WEIGHT, *LOG_WEIGHT)):
-        notes.append(f"{listing(weights)} was judged as a parameter: rows are not weighted.")
-    if all(name in columns and (columns[name] == 0).all() for name in ("lp__", "accept_stat__")):
-        notes.append(FIXED_PARAM)
-    return notes
+            evidence = f"The rows are sorted by {name!r}, as in nested sampling"
+            return not_a_chain(draws, _WEIGHTED, evidence)
+    if all(name in columns and not columns[name].any() for name in ("lp__", "accept_stat__")):
+        return fixed_param(draws)
+    if weights:
+        note = f"{listing(weights)} was judged as a parameter: rows are not weighted."
+        draws = noted(draws, note)
+    return tempered(draws, temperature_of(columns) or 1)
 
 
 def _weighs(name: str, columns: Mapping[str, Cells]) -> bool:
@@ -120,10 +116,10 @@ def _weighs(name: str, columns: Mapping[str, Cells]) -> bool:
     column = columns[name]
     if len(column) < _LEAST_ROWS or (column == column[0]).all():
         return False
-    if name in {".log_weight", "logwt"} or find(columns, MINUS_LOG_DENSITY):
+    if name in {".log_weight", "logwt"} or find(columns, known.MINUS_LOG_DENSITY):
         return True
     with np.errstate(all="ignore"):
-        weights = np.exp(column) if folded(name) in LOG_WEIGHT else column
+        weights = np.exp(column) if folded(name) in known.LOG_WEIGHT else column
         normalised = weights.max() == 1 or abs(weights.sum() - 1) < _TOLERANCE
     return bool((weights >= 0).all() and normalised and len(np.unique(weights)) > 2)
 
@@ -131,47 +127,70 @@ def _weighs(name: str, columns: Mapping[str, Cells]) -> bool:
 def as_sampled(
     draws: Draws, attrs: Mapping[str, Any], groups: Collection[str], stats: Collection[str]
 ) -> Draws:
-    """`draws` without tuning or padding, and with any warning that their origin calls for.
+    """Remove tuning and padding from InferenceData's `draws`, and mark how they were made.
 
     Args:
-        attrs: The posterior's.
-        groups: The names of all the groups; none for a posterior that stands alone.
+        attrs: The attributes of the posterior.
+        groups: The names of all the groups, which are none for a posterior that stands alone.
         stats: The names of all the sampler's statistics, of whatever shape.
     """
+    marketing = "fit_data" in groups or "pymc_marketing_version" in attrs
+    interface = "pymc-marketing" if marketing else str(attrs.get("modeling_interface", ""))
+    draws = replace(draws, interface=interface.lower())
     if RUN_ATTR in attrs:
         return draws  # a live run kept just these, and a NaN at their end is no padding
     draws = kept_draws(draws)
-    for name in draws.sample_stats:
-        if folded(name) in map(folded, APPROXIMATION):
-            evidence = f"The statistic {name!r} is written by Stan's approximate methods"
-            return doubted(draws, not_a_chain(evidence))
+    recorded = draws.sample_stats
+    for name in recorded:
+        if folded(name) in map(folded, known.APPROXIMATION):
+            return not_a_chain(draws, _STANS, f"The statistic {name!r} is written by {_STANS}")
         # nutpie's microcanonical sampler records a weight, and is a Markov chain all the same.
-        weighs = folded(name) in (*WEIGHT, *LOG_WEIGHT) and "diverging" not in stats
-        if weighs and len(np.unique(_values(draws, name))) > 1:
-            return doubted(draws, not_a_chain(f"The statistic {name!r} holds unequal weights"))
-    warning = _warning(draws, attrs, groups, stats)
-    return noted(draws, warning) if warning else draws
-
-
-def _warning(
-    draws: Draws, attrs: Mapping[str, Any], groups: Collection[str], stats: Collection[str]
-) -> str | None:
+        weighs = folded(name) in (*known.WEIGHT, *known.LOG_WEIGHT) and "diverging" not in stats
+        if weighs and len(np.unique(np.asarray(recorded[name]))) > 1:
+            return not_a_chain(draws, _WEIGHTED, f"The statistic {name!r} holds unequal weights")
     if "beta" in stats and "log_marginal_likelihood" in stats:
-        return not_a_chain("The statistics are those of sequential Monte Carlo (SMC)")
+        method = "sequential Monte Carlo (SMC)"
+        return not_a_chain(draws, method, f"The statistics are those of {method}", may_pass=True)
     stans = ("lp", "acceptance_rate")
-    if all(name in draws.sample_stats and not _values(draws, name).any() for name in stans):
-        return FIXED_PARAM
-    sampled = "tuning_steps" in attrs or "sampling_time" in attrs
+    if all(name in recorded and not np.asarray(recorded[name]).any() for name in stans):
+        return fixed_param(draws)
+    timed = "tuning_steps" in attrs or "sampling_time" in attrs
     for group, method in _APPROXIMATIONS.items():
-        if group in groups and not sampled and "diverging" not in stats:
-            return not_a_chain(f"The group {group!r} is written by {method}")
-    library = str(attrs.get("inference_library", "")).lower()
-    if "posterior" not in groups:
-        return _NO_STATISTICS if library == "pymc" and not sampled else None
-    # PyMC's steps for discrete variables may have nothing to record.
-    discrete = sampled and all(array.dtype.kind != "f" for array in draws.posterior.values())
-    return _NO_STATISTICS if library in _WITH_STATISTICS and not stats and not discrete else None
+        if group in groups and not timed and not {"diverging", "accept"} & set(stats):
+            return not_a_chain(draws, method, f"The group {group!r} is written by {method}")
+    library = draws.library or draws.interface
+    expected = library in _WITH_STATISTICS if "posterior" in groups else library == "pymc"
+    if stats or not expected:
+        return draws
+    if timed or not are_independent(draws):
+        # PyMC's steps for discrete variables may have nothing to record.
+        continuous = any(array.dtype.kind == "f" for array in draws.posterior.values())
+        note = "The sampler's statistics are missing, so divergences went unchecked."
+        return noted(draws, note) if continuous and "posterior" in groups else draws
+    reason = (
+        "The sampler's statistics are missing and the draws are independent, so they may not be a "
+        f"Markov chain. If they come from {_UNRECORDED}, R-hat and ESS cannot show whether they "
+        "match the posterior."
+    )
+    # PyMC gives these as one chain, and always records the time that its MCMC took.
+    certain = library in {"pymc", "bambi"} and draws.chains == 1
+    return (doubted if certain else noted)(replace(draws, not_mcmc=_UNRECORDED), reason)
 
 
-def _values(draws: Draws, name: str) -> Any:
-    return np.asarray(draws.sample_stats[name][:, :])
+def are_independent(draws: Draws) -> bool:
+    """Whether a sample of the scalars shows no dependence between one draw and the next.
+
+    NUTS can leave successive values uncorrelated, but not their distances from the centre.
+    """
+    for array in [a for a in draws.posterior.values() if a.dtype.kind in "biuf"][:8]:
+        box = (slice(8), slice(-2000, None), *[slice(2)] * len(array.shape[2:]))
+        values = np.asarray(array[box])
+        for at in list(np.ndindex(values.shape[2:]))[:2]:
+            series = values[(..., *at)]
+            ranks = np.sort(series, axis=None).searchsorted(series)
+            for score in (ranks, abs(ranks - ranks.mean())):
+                centred = score - score.mean()
+                products = centred[:, 1:] * centred[:, :-1]
+                if abs(products.sum()) > _CHANCE * np.sqrt(np.square(products).sum()):
+                    return False
+    return True

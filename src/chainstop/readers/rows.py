@@ -18,7 +18,7 @@ from chainstop.readers.columns import from_columns
 from chainstop.readers.keys import Cells, codes_of, find, is_whole, levels_of, occurrence
 from chainstop.readers.lengths import noted, shortened, trimming_note, without_padding
 from chainstop.readers.long_format import widened
-from chainstop.readers.non_mcmc import doubt_about, doubted, warnings_about
+from chainstop.readers.non_mcmc import doubted, with_table_origin
 from chainstop.readers.reader import NoDrawsYet
 from chainstop.readers.weights import check_repeats, headerless_warning, take_repeats
 from chainstop.wording import listing
@@ -49,8 +49,7 @@ def from_rows(table: Mapping[str, Cells], *, alone: bool) -> Draws:
     keys, walkers = _take_chain_columns(columns)
     order, by = _take_order(columns, keys)
     repeats = take_repeats(columns, notes)
-    doubt = doubt_about(columns)
-    notes += warnings_about(columns)
+    unsplit, doubt = columns, None
     columns, stats = split_statistics(columns)
     if texts := [name for name, column in columns.items() if column.dtype.kind == "O"]:
         notes.append(f"Not judged, as they hold text: {listing(texts)}.")
@@ -72,7 +71,7 @@ def from_rows(table: Mapping[str, Cells], *, alone: bool) -> Draws:
     else:
         chain = np.zeros(len(order), dtype=int)
         if "lnprobability" in table:
-            doubt = doubt or _FLAT_EXPORT
+            doubt = _FLAT_EXPORT
         elif alone:
             notes.append(ONE_CHAIN)
     rows, ends = _rows_by_chain(chain, order, by)
@@ -94,9 +93,10 @@ def from_rows(table: Mapping[str, Cells], *, alone: bool) -> Draws:
     if walkers:
         ensemble = keys[0][rows[:, 0]] if len(keys) > 1 else np.zeros(len(rows))
         draws = replace(draws, ensemble=np.unique(ensemble, return_inverse=True)[1], auto_burn=True)
+    draws = with_table_origin(doubted(draws, doubt), unsplit)
     draws = noted(shortened(draws, ends, int(ends.min())), *notes, *trimming_note(ends.tolist()))
     draws = replace(draws, auto_burn=draws.auto_burn or repeats is not None)
-    return without_padding(doubted(draws, doubt))
+    return without_padding(draws)
 
 
 def _is_counter(column: Cells, name: str) -> bool:

@@ -18,8 +18,7 @@ from chainstop.errors import InputError
 from chainstop.readers.columns import check_distinct, from_columns
 from chainstop.readers.file_names import family, grouped
 from chainstop.readers.joining import each_file
-from chainstop.readers.lengths import noted
-from chainstop.readers.non_mcmc import FIXED_PARAM, doubted, not_a_chain
+from chainstop.readers.non_mcmc import fixed_param, not_a_chain
 from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader, naming
 from chainstop.readers.text.cells import is_content, split
 from chainstop.readers.text.grid import Grid, read_grid
@@ -113,8 +112,9 @@ def _read_chain(path: Path) -> Draws:
         draws, coords=coords, notes=tuple(notes), roles=Roles(modelled=True), library="cmdstan"
     )
     if not sampled:
-        return doubted(draws, not_a_chain(f"{path.name} is the output of Stan's {method} method"))
-    return noted(draws, FIXED_PARAM) if _is_fixed(settings) else draws
+        method = f"Stan's {method} method"
+        return not_a_chain(draws, method, f"{path.name} is the output of {method}")
+    return fixed_param(draws) if _is_fixed(settings) else draws
 
 
 def _is_fixed(settings: Mapping[str, str]) -> bool:

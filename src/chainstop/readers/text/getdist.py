@@ -15,7 +15,7 @@ from chainstop.errors import InputError
 from chainstop.readers.columns import check_distinct, from_columns
 from chainstop.readers.file_names import grouped
 from chainstop.readers.joining import each_file
-from chainstop.readers.non_mcmc import doubted, temperature_of, tempered
+from chainstop.readers.non_mcmc import temperature_of, tempered
 from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader, naming
 from chainstop.readers.text.cells import is_content, number
 from chainstop.readers.text.grid import Grid, is_short, read_grid
@@ -120,7 +120,7 @@ def _weighted_chain(grid: Grid, layout: TableLayout, root: Path) -> Draws:
     values = grid.values.repeat(weights.astype(int), axis=0).T[1:, None]
     parameters, _ = split_statistics(dict(zip(layout.names[1:], values, strict=True)))
     draws = replace(from_columns(parameters, {"lp": -values[0]}), auto_burn=True, notes=grid.notes)
-    return doubted(draws, tempered(temperature or _stated_temperature(root)))
+    return tempered(draws, temperature or _stated_temperature(root))
 
 
 def _stated_temperature(root: Path) -> float:

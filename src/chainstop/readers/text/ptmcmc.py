@@ -11,7 +11,7 @@ import numpy as np
 from chainstop.draws import Draws
 from chainstop.readers.columns import check_distinct, from_columns
 from chainstop.readers.joining import each_file
-from chainstop.readers.non_mcmc import doubted, tempered
+from chainstop.readers.non_mcmc import tempered
 from chainstop.readers.reader import Reader
 from chainstop.readers.text.cells import is_content, number, split
 from chainstop.readers.text.grid import is_short, read_grid
@@ -67,7 +67,7 @@ def _read_chain(path: Path) -> Draws:
         dict(zip(names, columns, strict=False)),
         dict(zip(_STATISTICS, columns[len(names) :], strict=True)),
     )
-    return doubted(replace(draws, auto_burn=True, notes=grid.notes), tempered(_temperature(path)))
+    return tempered(replace(draws, auto_burn=True, notes=grid.notes), _temperature(path))
 
 
 PTMCMC = Reader("PTMCMCSampler", _recognises, each_file(_read_chain), strict=True)
