@@ -20,6 +20,7 @@ from chainstop.cli.invocation import Invocation
 from chainstop.draws import Draws
 from chainstop.errors import ChainstopError, InputError
 from chainstop.report import Report, StoppedBy
+from chainstop.report_data import ReportData
 from chainstop.runs.live import LiveRun
 from chainstop.settings import Settings
 from chainstop.verdict.entry_point import EntryPoint
@@ -177,7 +178,7 @@ def _patience(idle: float | None, growth: Growth, *, broken: bool, has_draws: bo
 class _Transient(PanelStatus):
     """Leaves the screen clear, since the report that follows says it all again."""
 
-    def close(self, report: Report | None) -> None:  # noqa: ARG002
+    def close(self, report: ReportData | None) -> None:  # noqa: ARG002
         self._screen.leave([])
 
 
