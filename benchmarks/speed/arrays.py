@@ -16,7 +16,6 @@ import numpy as np
 import xarray as xr
 
 import chainstop
-from chainstop.stats import compiled
 from speed.measuring import Row, Times, ar1, seconds, side_by_side
 
 SHAPES = [(4, 2000, 1000, 2), (4, 20_000, 50, 30), (64, 10_000, 20, 60)]
@@ -58,7 +57,6 @@ def first_run() -> Iterator[Row]:
     with TemporaryDirectory() as cache:
         os.environ["NUMBA_CACHE_DIR"] = cache
         ours = seconds(partial(chainstop.stats.summary, x))
-        compiled._compiler.stop()  # it would slow the peer
     peer()
     work = f"`summary`, {_title(*SHAPES[1])}, an installation's first call"
     yield replace(Times([ours], [seconds(peer)]).faster(work, 1), target="", met=None)

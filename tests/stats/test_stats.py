@@ -11,9 +11,8 @@ from chainstop import ChainstopError, stats
 from chainstop.stats import compiled
 from chainstop.stats.lagged import lagged_sums
 from chainstop.stats.moments import Moments
-from chainstop.stats.rank import RANK_STATISTICS, Ranks, Scratch
+from chainstop.stats.rank import sort_rows
 from chainstop.stats.running_tau import RunningTau
-from chainstop.stats.sorting import sort_rows
 
 FUNCTIONS = [
     stats.autocorr_time,
@@ -33,8 +32,7 @@ def kernel(request):
             patch.setenv(compiled.DISABLE_VARIABLE, "1")
         else:
             compiled.compile_all()
-        for name in ("running", "ranks"):
-            assert bool(compiled.kernels(name)) == (request.param == "numba")
+        assert bool(compiled.kernels()) == (request.param == "numba")
         yield
 
 
@@ -183,7 +181,7 @@ def test_lagged_sums_are_a_correlation(draws, lags, seed):
         lambda x: np.repeat(x[:, ::4], 4, axis=1),
     ],
 )
-def test_the_radix_sort_is_exact(change):
+def test_the_sort_is_exact(change):
     rows = change(ar1(3, 60_000, phi=0))
     with np.errstate(all="ignore"):
         order, ordered = sort_rows(rows)
@@ -206,19 +204,3 @@ def test_long_awkward_chains_give_arvizs_values(draws, phi):
     assert_allclose(found["rhat"], reference.by_arviz(az.rhat, x), rtol=1e-9)
     assert_allclose(found["ess_bulk"], reference.by_arviz(az.ess, x, method="bulk"), rtol=1e-9)
     assert_allclose(found["ess_tail"][[0, 2, 3, 5]], tail[[0, 2, 3, 5]], rtol=1e-9)
-
-
-@given(runs, st.lists(st.integers(1, 61), min_size=1, max_size=4), st.integers(1, 4))
-def test_ranks_at_several_lengths_equal_each_length_alone(x, gaps, repeats):
-    x = np.concatenate([np.repeat(x, repeats, axis=1), ar1(len(x), 500, (3,))], axis=1)
-    x[..., 1] = np.round(x[..., 1])
-    x[0, -1, 2] = np.nan if repeats == 1 else 1e9
-    lengths = (x.shape[1] - np.cumsum([0, *gaps])).tolist()
-    scratch = Scratch()
-    with np.errstate(all="ignore"):
-        Ranks(RANK_STATISTICS, scratch)(ar1(7, 900, (2,)).transpose(2, 0, 1))  # dirties its room
-        found = Ranks(RANK_STATISTICS, scratch).at(x.transpose(2, 0, 1), lengths)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv(compiled.DISABLE_VARIABLE, "1")
-        expected = [list(stats.summary(x[:, :n]).values()) for n in lengths]
-    assert_allclose(found, expected, rtol=1e-9)

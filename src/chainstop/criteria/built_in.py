@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import pluggy
+
 from chainstop.criteria.afactor import MIN_AFACTOR
 from chainstop.criteria.archange import MAX_ARCHANGE
 from chainstop.criteria.between import MAX_GR, MIN_TZ
@@ -12,10 +14,9 @@ from chainstop.criteria.mcse import MAX_MCSE
 from chainstop.criteria.nested_rhat import MAX_NESTED_RHAT
 from chainstop.criteria.ranks import MAX_RHAT, MAX_TAIL_ERROR, MIN_BULK_ESS, MIN_TAIL_ESS
 from chainstop.criteria.tau_growth import MAX_TAU_GROWTH
-from chainstop.hookspecs import hookimpl
 
 
-@hookimpl
+@pluggy.HookimplMarker("chainstop")
 def chainstop_criteria() -> list[Criterion]:
     radvels = [MIN_AFACTOR, MAX_ARCHANGE, MAX_GR, MIN_TZ]
     ranks = [MAX_RHAT, MIN_BULK_ESS, MIN_TAIL_ESS, MAX_TAIL_ERROR]

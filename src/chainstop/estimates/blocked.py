@@ -14,7 +14,7 @@ from chainstop.draws import Draws, Scalars
 from chainstop.draws.lazy import is_dask, selected
 from chainstop.draws.pieces import Piece, assemble
 from chainstop.draws.table import MemoryTable, Table, fill_blanks
-from chainstop.estimates.cache import Estimates, SharedSort
+from chainstop.estimates.cache import Estimates
 from chainstop.stats.layout import available_cores
 from chainstop.stats.moments import Moments
 
@@ -67,10 +67,10 @@ class BlockedEstimates(Estimates):
     def forget_before(self, n: int) -> None:
         """Keep everything: it was planned for."""
 
-    def rank(self, name: str, n: int, columns: Ints | None, sort: SharedSort) -> Floats:
-        """From a sweep even for a few columns, since reading those costs nearly as much."""
-        everything = super().rank(name, n, None, sort)
-        return everything if columns is None else everything[columns]
+    def some_ranks(self, name: str, n: int, columns: Ints) -> Floats:
+        """Sweep all the scalars, since reading a few of them costs nearly as much."""
+        self.ranks(n)
+        return super().some_ranks(name, n, columns)
 
     def _cached(self, name: str, n: int, compute: Callable[[int], Any]) -> Any:  # noqa: ARG002
         if (name, n) not in self._cache:
@@ -131,11 +131,7 @@ class _BlockWork:
         values = fill_blanks(assemble(self._pieces, boxes, np.empty(self._shape)), self._blank)
         table = MemoryTable.holding(values, self._ensemble)
         estimates = Estimates(table, 0, join=self._join, workers=workers)
-        sort = SharedSort(frozenset(n for name, n in self._wanted if name == "ranks"))
-        return [
-            estimates.ranks(n, sort) if name == "ranks" else getattr(estimates, name)(n)
-            for name, n in self._wanted
-        ]
+        return [getattr(estimates, name)(n) for name, n in self._wanted]
 
 
 def _dask_backed(draws: Draws) -> bool:

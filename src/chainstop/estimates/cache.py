@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from chainstop.arrays import Bools, Floats, Ints
+from chainstop.arrays import Floats, Ints
 from chainstop.draws.table import Table
 from chainstop.errors import SettingError
 from chainstop.stats.autocorr import tau_and_window
@@ -17,25 +16,11 @@ from chainstop.stats.between import RunningParts, compare, compare_ensembles
 from chainstop.stats.ess import mean_precision
 from chainstop.stats.layout import CHUNK, map_chunks
 from chainstop.stats.moments import Moments
-from chainstop.stats.rank import RANK_STATISTICS, Ranks, Scratch
+from chainstop.stats.rank import RANK_STATISTICS, rank_kernel
 from chainstop.stats.running_tau import Read, RunningTau
 
 #: With a window longer than this, τ costs too much to update at every check.
 _LONG_WINDOW = 1024
-
-
-@dataclass(frozen=True)
-class SharedSort:
-    """Rank statistics are about to be wanted at all these `lengths`, which can share one sort.
-
-    With `together` all three are. Otherwise R-hat, much the cheapest, is found alone.
-    """
-
-    lengths: frozenset[int] = frozenset()
-    together: bool = False
-
-
-ALONE = SharedSort()
 
 
 def ensemble_members(ensemble: NDArray[Any] | None) -> list[Ints]:
@@ -71,7 +56,6 @@ class Estimates:
             self._read, self._follow, self.scalars.size, self.chains, workers
         )
         self._parts = RunningParts()
-        self._scratch = Scratch()
         self.tau_reads = self._next_cheap_tau = 0
 
     def forget_before(self, n: int) -> None:
@@ -104,17 +88,15 @@ class Estimates:
         """ESS of the mean, its MCSE and the lag-1 autocorrelation, as three rows."""
         return self._cached("precision", n, self._precision)
 
-    def ranks(self, n: int, sort: SharedSort = ALONE) -> Floats:
-        every = np.arange(self.scalars.size), slice(None), RANK_STATISTICS, sort.lengths
-        return self._cached("ranks", n, lambda n: self._some_ranks(n, *every))
+    def ranks(self, n: int) -> Floats:
+        """The `RANK_STATISTICS`, one to a row."""
+        return self._cached("ranks", n, self._ranks)
 
-    def rank(self, name: str, n: int, columns: Ints | None, sort: SharedSort) -> Floats:
-        """One rank statistic. The three share a sort, so they are usually computed together."""
-        row = RANK_STATISTICS.index(name)
-        if columns is None or self.known("ranks", n):
-            return self.ranks(n, sort)[row, slice(None) if columns is None else columns]
-        wanted = RANK_STATISTICS if sort.together or name != "rhat" else (name,)
-        return self._some_ranks(n, columns, [row], wanted, sort.lengths)[row, columns]
+    def some_ranks(self, name: str, n: int, columns: Ints) -> Floats:
+        """One rank statistic of a few scalars, without computing it for the others."""
+        if self.known("ranks", n):
+            return self.ranks(n)[RANK_STATISTICS.index(name), columns]
+        return self._each(rank_kernel([name], len(columns) * self.chains * n), n, columns)[0]
 
     def _cached(self, name: str, n: int, compute: Callable[[int], Any]) -> Any:
         if (name, n) not in self._cache:
@@ -163,34 +145,5 @@ class Estimates:
     def _precision(self, n: int) -> Floats:
         return self._each(mean_precision, n)
 
-    def _some_ranks(
-        self,
-        n: int,
-        columns: Ints,
-        rows: list[int] | slice,
-        wanted: Sequence[str],
-        also: frozenset[int],
-    ) -> Floats:
-        """The table of rank statistics at `n`. `columns` that lack `rows` get all of `wanted`."""
-        table, done = self._rank_table(n)
-        missing = columns[~done[rows][:, columns].all(axis=0)]
-        if not len(missing):
-            return table
-        wanted = [name for name in wanted if not done[RANK_STATISTICS.index(name), missing].all()]
-        kernel = Ranks(wanted, self._scratch, work=self.scalars.size * self.chains * n)
-        cells = np.ix_(np.array([RANK_STATISTICS.index(name) for name in wanted]), missing)
-        others = (at for at in also if kernel.shares_work(self.chains, at))
-        unknown = (at for at in others if not self._rank_table(at)[1][cells].all())
-        lengths = sorted({n, *(unknown if n in also else ())}, reverse=True)
-        found = self._each(lambda x: kernel.at(x, lengths), lengths[0], missing)
-        for at, values in zip(lengths, found, strict=True):
-            held, done = self._rank_table(at)
-            held[cells], done[cells] = values, True
-        return table
-
-    def _rank_table(self, n: int) -> tuple[Floats, Bools]:
-        """The rank statistics at `n`, and which of them have been computed."""
-        if ("some ranks", n) not in self._cache:
-            shape = len(RANK_STATISTICS), self.scalars.size
-            self._cache["some ranks", n] = np.empty(shape), np.zeros(shape, dtype=bool)
-        return self._cache["some ranks", n]
+    def _ranks(self, n: int) -> Floats:
+        return self._each(rank_kernel(RANK_STATISTICS, self.scalars.size * self.chains * n), n)

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chainstop.arrays import Floats, Ints
-from chainstop.estimates.cache import ALONE, Estimates, SharedSort
+from chainstop.estimates.cache import Estimates
+from chainstop.stats.rank import RANK_STATISTICS
 
 
 class Stats:
@@ -25,16 +26,9 @@ class Stats:
     """
 
     def __init__(
-        self,
-        source: Estimates,
-        draws: int,
-        every: int,
-        columns: Ints,
-        *,
-        few: bool = False,
-        sort: SharedSort = ALONE,
+        self, source: Estimates, draws: int, every: int, columns: Ints, *, few: bool = False
     ) -> None:
-        self._estimates, self._columns, self._few, self._sort = source, columns, few, sort
+        self._estimates, self._columns, self._few = source, columns, few
         self.draws, self.every = draws, every
         self.chains, self.ensemble = source.chains, source.ensemble
 
@@ -42,9 +36,7 @@ class Stats:
         """The statistics of the same scalars over only the first `draws` draws."""
         if not 0 < draws <= self.draws:
             raise ValueError(f"There are {self.draws} draws, so {draws} is not an earlier length.")
-        return Stats(
-            self._estimates, draws, self.every, self._columns, few=self._few, sort=self._sort
-        )
+        return Stats(self._estimates, draws, self.every, self._columns, few=self._few)
 
     @property
     def labels(self) -> NDArray[Any]:
@@ -132,5 +124,5 @@ class Stats:
 
     def _rank(self, name: str) -> Floats:
         if self._few:
-            return self._estimates.rank(name, self.draws, self._columns, self._sort)
-        return self._estimates.rank(name, self.draws, None, self._sort)[self._columns]
+            return self._estimates.some_ranks(name, self.draws, self._columns)
+        return self._estimates.ranks(self.draws)[RANK_STATISTICS.index(name), self._columns]

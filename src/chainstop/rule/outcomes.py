@@ -14,7 +14,7 @@ from chainstop.arrays import Ints
 from chainstop.criteria import Criterion
 from chainstop.draws.idata import to_idata
 from chainstop.errors import ChainstopError, describe
-from chainstop.estimates.cache import ALONE, Estimates, SharedSort
+from chainstop.estimates.cache import Estimates
 from chainstop.estimates.stats import Stats
 from chainstop.rule.faults import Health, examine
 from chainstop.rule.measuring import as_floats, badness, is_labelled, worst_labelled
@@ -23,6 +23,9 @@ from chainstop.stats.ess import LEAST_DRAWS
 from chainstop.wording import plain
 
 _log = logging.getLogger("chainstop")
+
+#: After a separable criterion fails, one scalar in this many is tried first at the next check.
+_SUSPECT_ONE_IN = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,7 +44,7 @@ class Outcomes:
 
     Attributes:
         known: The outcomes so far, by criterion and `n`.
-        suspects: The scalars on which each separable criterion has failed, the latest first.
+        suspects: For each separable criterion that has failed, its worst scalars, the worst first.
         errors: A message for each criterion that has raised, shared across cuts.
     """
 
@@ -56,7 +59,7 @@ class Outcomes:
     ) -> None:
         self.criteria, self.estimates, self.every, self.errors = criteria, estimates, every, errors
         self.known: dict[str, dict[int, Outcome]] = {c.name: {} for c in criteria}
-        self.suspects: dict[str, list[int]] = {}
+        self.suspects: dict[str, Ints] = {}
         self._strays = strays
         self._health: dict[int, Health] = {}
         self._idata: tuple[int, Any] | None = None
@@ -74,42 +77,52 @@ class Outcomes:
             self._health[n] = health
         return self._health[n]
 
-    def stats(self, n: int, sort: SharedSort = ALONE) -> Stats:
-        return Stats(self.estimates, n, self.every, self.health(n).judged, sort=sort)
+    def stats(self, n: int) -> Stats:
+        return Stats(self.estimates, n, self.every, self.health(n).judged)
 
-    def evaluate(self, criterion: Criterion, n: int, sort: SharedSort = ALONE) -> Outcome:
+    def evaluate(self, criterion: Criterion, n: int) -> Outcome:
         """The criterion's whole outcome."""
         outcome = self.known[criterion.name].get(n)
         if outcome is None or not outcome.whole:
-            outcome = self.known[criterion.name][n] = self._outcome(criterion, n, sort)
+            outcome = self.known[criterion.name][n] = self._outcome(criterion, n)
         return outcome
 
-    def fails_on(self, criterion: Criterion, n: int, columns: Ints, sort: SharedSort) -> bool:
-        """Try a separable criterion on some of its scalars."""
-        health = self.health(n)
-        batch = columns[~health.constant[columns]]
-        if not criterion.separable or n < LEAST_DRAWS or len(health.judged) < 2 or not len(batch):
+    def fails_again(self, criterion: Criterion, n: int) -> bool:
+        """Cheaply retry a criterion that failed before. False does not mean that it passes."""
+        if not criterion.separable:
+            latest = next(reversed(self.known[criterion.name].values()), None)
+            return (
+                latest is not None and not latest.passed and not self.evaluate(criterion, n).passed
+            )
+        suspects = self.suspects.get(criterion.name)
+        if suspects is None or n < LEAST_DRAWS or len(self.health(n).judged) < 2:
             return False
+        suspects = suspects[~self.health(n).constant[suspects]]
+        sizes = sorted({min(1, len(suspects)), len(suspects)} - {0})
+        return any(self._fails_on(criterion, n, np.sort(suspects[:size])) for size in sizes)
+
+    def _fails_on(self, criterion: Criterion, n: int, columns: Ints) -> bool:
         try:
             with np.errstate(all="ignore"):
-                stats = Stats(self.estimates, n, self.every, batch, few=True, sort=sort)
-                values = as_floats(criterion.measure(stats=stats)).reshape(len(batch))
+                stats = Stats(self.estimates, n, self.every, columns, few=True)
+                values = as_floats(criterion.measure(stats=stats)).reshape(len(columns))
         except (Exception, SystemExit):
             return False  # the whole evaluation meets the same error, and reports it
-        at = int(badness(criterion, values).argmax())
-        if criterion.passes(values[at]):
+        order = np.argsort(-badness(criterion, values), kind="stable")
+        if criterion.passes(value := float(values[order[0]])):
             return False
-        self._suspect(criterion, int(batch[at]))
-        outcome = Outcome(float(values[at]), False, self._label(batch[at]), whole=False)
-        self.known[criterion.name][n] = outcome
+        if len(columns) > 1:
+            self.suspects[criterion.name] = columns[order]
+        worst = self._label(columns[order[0]])
+        self.known[criterion.name][n] = Outcome(value, False, worst, whole=False)
         return True
 
-    def _outcome(self, criterion: Criterion, n: int, sort: SharedSort) -> Outcome:
+    def _outcome(self, criterion: Criterion, n: int) -> Outcome:
         health = self.health(n)
         if n < LEAST_DRAWS or not len(health.judged):
             return Outcome(math.nan, passed=False)
         try:
-            value, worst = self._measure(criterion, n, health, sort)
+            value, worst = self._measure(criterion, n, health)
         except (Exception, SystemExit) as error:
             if health.fault is None and criterion.name not in self.errors:
                 refused = isinstance(error, ChainstopError)
@@ -124,11 +137,9 @@ class Outcomes:
             return Outcome(value, False, worst if column is None else self._label(column))
         return Outcome(value, passed, worst)
 
-    def _measure(
-        self, criterion: Criterion, n: int, health: Health, sort: SharedSort
-    ) -> tuple[float, str | None]:
+    def _measure(self, criterion: Criterion, n: int, health: Health) -> tuple[float, str | None]:
         arguments = {
-            name: self.stats(n, sort) if name == "stats" else self._kept_idata(n)
+            name: self.stats(n) if name == "stats" else self._kept_idata(n)
             for name in criterion.arguments
         }
         with np.errstate(all="ignore"):
@@ -140,12 +151,11 @@ class Outcomes:
         if values.shape != health.judged.shape:
             return float(values.flat[at]), None
         if criterion.separable and not criterion.passes(values[at]):
-            self._suspect(criterion, int(health.judged[at]))
+            order = np.argsort(-badness(criterion, values), kind="stable")
+            self.suspects[criterion.name] = health.judged[
+                order[: 1 + len(order) // _SUSPECT_ONE_IN]
+            ]
         return float(values[at]), self._label(health.judged[at])
-
-    def _suspect(self, criterion: Criterion, column: int) -> None:
-        earlier = self.suspects.get(criterion.name, ())
-        self.suspects[criterion.name] = [column, *(c for c in earlier if c != column)]
 
     def _label(self, column: int) -> str:
         return self.estimates.scalars.labels[column]

@@ -2,13 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
-import numpy as np
-
-from chainstop.arrays import Ints
 from chainstop.criteria import Criterion
-from chainstop.estimates.cache import SharedSort
 from chainstop.rule.outcomes import Outcomes
 from chainstop.rule.starts import wild_start
 
@@ -32,7 +26,6 @@ class Streaks:
         self.tau_range: dict[int, tuple[float, float, float]] = {}
         self._memory = (max(c.consecutive for c in self._criteria) + 1) * outcomes.every
         self._read_tau: set[str] = set()
-        self._last_to_fail: Criterion | None = None
 
     def record(self, n: int, *, thrifty: bool = True) -> None:
         """Make the check at `n` kept draws. If `thrifty`, a very long τ counts as costly too."""
@@ -57,7 +50,7 @@ class Streaks:
 
     def satisfied(self) -> bool:
         """Whether every criterion has its streak at the latest check."""
-        unknown, evaluate = [], self.outcomes.evaluate
+        unknown = []
         for order, criterion in enumerate(self._criteria):
             recent = self.checks[-criterion.consecutive :]
             if len(recent) < criterion.consecutive:
@@ -72,16 +65,9 @@ class Streaks:
             return False
         # Newest first: a failure there rules out a stop for the most checks to come.
         queue = [(self._criteria[order], -back) for _, back, order in sorted(unknown)]
-        lengths, last = frozenset(n for _, n in queue), self.checks[-1]
-        each, whole = SharedSort(lengths), SharedSort(lengths, together=True)
-        return not (
-            any(self._fails_again(c, n, SharedSort()) for c, n in queue if n == last)
-            or not all(evaluate(c, n, each).passed for c, n in queue if not c.costly)
-            or any(self._fails_again(c, n, each) for c, n in queue if n < last)
-            or self._fails_in_batches([(c, n) for c, n in queue if c is self._last_to_fail], each)
-            or self._fails_in_batches(queue, whole)
-            or not all(evaluate(c, n, whole).passed for c, n in queue)
-        )
+        if any(self.outcomes.fails_again(criterion, n) for criterion, n in queue):
+            return False
+        return all(self.outcomes.evaluate(criterion, n).passed for criterion, n in queue)
 
     def spoilt_by_start(self, n: int) -> int | None:
         """The scalar whose wild start bars a stop, whatever the criteria say."""
@@ -114,33 +100,3 @@ class Streaks:
                 break
             length += 1
         return length
-
-    def _fails_again(self, criterion: Criterion, n: int, sort: SharedSort) -> bool:
-        """Try what failed last time, which is the likeliest to fail and end the matter."""
-        outcomes = self.outcomes
-        if criterion.separable:
-            suspects = outcomes.suspects.get(criterion.name, [])
-            return self._fails_on(criterion, n, np.array(suspects[:1], dtype=int), sort)
-        earlier = outcomes.known[criterion.name].values()
-        failed = bool(earlier) and not next(reversed(earlier)).passed
-        return failed and not outcomes.evaluate(criterion, n, sort).passed
-
-    def _fails_in_batches(self, queue: Sequence[tuple[Criterion, int]], sort: SharedSort) -> bool:
-        """Try growing batches of scalars: past failures first, and then the slowest."""
-        estimates, last = self.outcomes.estimates, self.checks[-1]
-        known = estimates.known("tau", last)
-        risk = estimates.tau(last)[0].copy() if known else np.zeros(estimates.scalars.size)
-        for suspects in self.outcomes.suspects.values():
-            risk[suspects] = np.inf
-        order, start = np.argsort(-risk, kind="stable"), 0
-        while start < len(order):
-            batch = np.sort(order[start : max(2, 4 * start)])
-            start += len(batch)
-            if any(self._fails_on(criterion, n, batch, sort) for criterion, n in queue):
-                return True
-        return False
-
-    def _fails_on(self, criterion: Criterion, n: int, columns: Ints, sort: SharedSort) -> bool:
-        failed = self.outcomes.fails_on(criterion, n, columns, sort)
-        self._last_to_fail = criterion if failed else self._last_to_fail
-        return failed

@@ -35,7 +35,7 @@ def _mean_precision(x: Floats) -> Floats:
     _, chains, draws = x.shape
     y = x - x[:, :1, :1]
     means = y.mean(axis=-1)
-    ess = effective_size(split(y).copy())
+    ess = effective_size(split(y))
     y -= means[..., None]
     squares = dot(y, y).sum(axis=1)
     variance = (squares + chains * draws * means.var(axis=1)) / (chains * draws - 1)
@@ -52,10 +52,11 @@ def split(x: Any) -> Any:
     return x.reshape(scalars, 2 * chains, half)
 
 
-def effective_size(y: Floats) -> Floats:
-    """ESS of split chains ``(scalar, half chain, draw)``, which are centred in place."""
-    _, chains, draws = y.shape
+def effective_size(halves: Floats | Bools) -> Floats:
+    """ESS of split chains ``(scalar, half chain, draw)``."""
+    _, chains, draws = halves.shape
     size = chains * draws
+    y = halves.astype(float, order="C")
     means = y.mean(axis=-1)
     y -= means[..., None]
     between = means.var(axis=1, ddof=1)
@@ -79,4 +80,6 @@ def effective_size(y: Floats) -> Floats:
         ess = size / np.maximum(tau, 1 / np.log10(size))
         return np.where(total[:, 0] == 0, size, ess), ends.any(axis=1)
 
-    return with_enough_lags(y, np.full(means.shape, 1 / size), geyer)
+    return with_enough_lags(
+        y, np.full(means.shape, 1 / size), geyer, indicator=halves.dtype == bool
+    )

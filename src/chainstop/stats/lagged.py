@@ -12,8 +12,8 @@ from chainstop.arrays import Bools, Floats
 from chainstop.stats.compiled import kernels
 from chainstop.stats.layout import CHUNK, vecdot
 
-#: Up to this many lags, NumPy's products beat a Fourier transform, and compiled ones do.
-DIRECT_LAGS, _COMPILED_LAGS = 48, 255
+#: Up to this many lags, products beat a Fourier transform. An indicator has few of them to add.
+DIRECT_LAGS, _INDICATOR_LAGS = 48, 600
 #: OpenBLAS spreads a longer dot product over threads, which would take cores from a sampler.
 _LONGEST_DOT = 8192
 
@@ -40,10 +40,6 @@ def fft_length(least: int) -> int:
     return unit * next(f for f in (32, 36, 40, 45, 48, 50, 54, 60, 64) if unit * f >= least)
 
 
-def _most_direct_lags() -> int:
-    return _COMPILED_LAGS if kernels("running") else DIRECT_LAGS
-
-
 def _transform(y: Floats, size: int) -> Any:
     # NumPy transforms several series at once only if it does not have to pad them.
     padded = np.empty((*y.shape[:-1], size))
@@ -53,8 +49,6 @@ def _transform(y: Floats, size: int) -> Any:
 
 def lagged_sums(y: Floats, lags: int) -> Floats:
     """Σₜ yₜ·yₜ₊ₖ of each series, for k = 0 to `lags`."""
-    if lags <= _COMPILED_LAGS and y.size and (compiled := kernels("running")):
-        return compiled.lagged_sums(y, lags)
     if lags <= DIRECT_LAGS:
         # All lags in one call: NumPy holds the GIL through a call that has few results.
         opening = np.concatenate([np.zeros((*y.shape[:-1], lags)), y[..., :lags]], axis=-1)
@@ -67,7 +61,7 @@ def lagged_sums(y: Floats, lags: int) -> Floats:
 
 def pooled_lagged_sums(y: Floats, weights: Floats, lags: int) -> Floats:
     """`lagged_sums` of ``(scalar, chain, draw)``, added over chains with `weights`."""
-    if lags <= _most_direct_lags():
+    if lags <= DIRECT_LAGS:
         return over_chains(weights, lagged_sums(y, lags))
     size = fft_length(y.shape[-1] + lags)
     # A few chains at a time stay in cache and need no new pages. Fours suit NumPy's vectors.
@@ -101,12 +95,17 @@ def added_lagged_sums(window: Floats, lags: int) -> Floats:
 
 
 def with_enough_lags(
-    y: Floats, weights: Floats, estimate: Callable[[Floats, Bools], tuple[Floats, Bools]]
+    y: Floats,
+    weights: Floats,
+    estimate: Callable[[Floats, Bools], tuple[Floats, Bools]],
+    *,
+    indicator: bool = False,
 ) -> Floats:
     """Run an estimator that truncates the autocovariance, computing few more lags than it reads.
 
     ``estimate(sums, which)`` is given the pooled sums of the scalars `which`, and returns its
-    results (scalars last) and whether each was settled within those lags.
+    results (scalars last) and whether each was settled within those lags. An `indicator` has two
+    values in each series, and the same weight for every chain.
     """
     scalars, _, draws = y.shape
     head = y[:, :4, :2048]
@@ -114,14 +113,21 @@ def with_enough_lags(
     # Most of the scalars would be settled within this many lags, if they were AR(1).
     usual = float(np.sort(np.fmin(rho, 0.999))[scalars * 3 // 4]) if scalars else 0.0
     likely = max(0, int(6.5 * (1 + usual) / (1 - max(usual, 0)))) | 15
-    attempts = [max(256, draws // 8), draws - 1]
-    if likely <= _most_direct_lags():
-        attempts.insert(0, likely)
+    compiled = kernels() if indicator else None
+    # An indicator's autocorrelation drops at once and then lingers, so lag 1 understates it.
+    guesses = [likely, 4 * likely + 3] if compiled else [likely]
+    attempts = [lags for lags in guesses if lags <= (_INDICATOR_LAGS if compiled else DIRECT_LAGS)]
+    attempts += [max(256, draws // 8, *attempts), draws - 1]
     pending = np.ones(scalars, dtype=bool)
     out = None
     for lags in attempts:
         some = slice(None) if pending.all() else pending
-        sums = pooled_lagged_sums(y[some], weights[some], min(lags, draws - 1))
+        if compiled and lags <= _INDICATOR_LAGS:
+            sums = np.zeros((np.count_nonzero(pending), min(lags + 1, draws)))
+            compiled.add_indicator_sums(y[some], sums)
+            sums *= weights[some, :1]
+        else:
+            sums = pooled_lagged_sums(y[some], weights[some], min(lags, draws - 1))
         result, settled = estimate(sums, pending)
         if out is None:
             out = result

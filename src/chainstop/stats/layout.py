@@ -19,11 +19,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from chainstop.arrays import Floats
 from chainstop.errors import InputError
-from chainstop.stats.compiled import kernels
 
 #: Values in a chunk: large enough to hide NumPy's call overhead, small enough for the cache.
 CHUNK = 1 << 17
-_TILE, _FEW = 1 << 15, 1 << 10
+_TILE = 1 << 15
 
 #: Dot products along the last axis. NumPy has its own from version 2.
 vecdot: Callable[..., Any] = getattr(np, "vecdot", partial(np.einsum, "...i,...i->..."))
@@ -52,10 +51,6 @@ def as_chains(x: ArrayLike) -> NDArray[Any]:
 def copy_by_scalar(source: NDArray[Any], out: Floats) -> Floats:
     """Copy ``(chain, draw, scalar)`` into ``(scalar, chain, draw)``, in cache-sized tiles."""
     chains, draws, scalars = source.shape
-    plain = source.dtype == np.float64 and source.flags.aligned and out.strides[-1] == out.itemsize
-    if plain and source.size > _FEW and (compiled := kernels("running")):
-        compiled.copy_by_scalar(source, out)
-        return out
     if source.size <= _TILE or scalars == 1:
         out[...] = source.transpose(2, 0, 1)
         return out
@@ -66,11 +61,6 @@ def copy_by_scalar(source: NDArray[Any], out: Floats) -> Floats:
             tile = np.s_[chain : chain + group, start : start + step]
             out[(slice(None), *tile)] = source[tile].transpose(2, 0, 1)
     return out
-
-
-def with_contiguous_series(x: Floats) -> Floats:
-    """`x`, copied only if its last axis has gaps."""
-    return x if x.strides[-1] == x.itemsize and x.flags.aligned else x.copy()
 
 
 def map_chunks(

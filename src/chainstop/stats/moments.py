@@ -9,10 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from chainstop.arrays import Bools, Floats, Ints
-from chainstop.stats.compiled import kernels
 from chainstop.stats.guard import LARGEST, SMALLEST, Exponents, exponent_of, scaled
 from chainstop.stats.lagged import dot
-from chainstop.stats.layout import with_contiguous_series
 
 
 @dataclass(frozen=True)
@@ -125,10 +123,6 @@ class Moments:
 def _summaries(x: Floats, origin: Floats) -> tuple[Floats, Floats, Floats, Ints, Ints]:
     """The mean, squares, tilt, moves and still of `Moments`, for the draws as they are."""
     draws = x.shape[-1]
-    if compiled := kernels("running"):
-        sums, counts = np.empty((3, *x.shape[:2])), np.empty((2, *x.shape[:2]), np.intp)
-        compiled.summarise(with_contiguous_series(x), origin, sums, counts)
-        return sums[0], sums[1], sums[2], counts[0], counts[1]
     y = x - origin[..., None]
     mean = y.sum(axis=-1) / draws
     y -= mean[..., None]

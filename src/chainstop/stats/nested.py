@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from chainstop.arrays import Floats, Ints
 from chainstop.errors import InputError
-from chainstop.stats.ess import LEAST_DRAWS, split
+from chainstop.stats.ess import LEAST_DRAWS
 from chainstop.stats.guard import guarded
 from chainstop.stats.layout import as_chains, per_scalar
-from chainstop.stats.rank import Ranks
+from chainstop.stats.rank import Ranked
 
 
 def rhat_nested(x: ArrayLike, superchains: ArrayLike) -> Any:
@@ -24,16 +24,15 @@ def rhat_nested(x: ArrayLike, superchains: ArrayLike) -> Any:
     array, labels = as_chains(x), np.asarray(superchains)
     if labels.shape != array.shape[:1]:
         raise InputError(f"superchains needs one entry for each of the {len(array)} chains.")
-    # `split` puts each chain's two halves side by side.
+    # The scores have each chain's two halves side by side.
     halves = np.repeat(labels, 2)
     members = [np.flatnonzero(halves == label) for label in dict.fromkeys(labels.tolist())]
     if len(members) < 2:
         raise InputError("Nested R-hat compares superchains, so it needs at least two.")
-    ranks = Ranks(())
 
     def kernel(block: Floats) -> Floats:
-        bulk, folded = ranks.normal_scores(split(block))
-        return np.fmax(_nested(bulk, members), _nested(folded, members))
+        ranked = Ranked(block)
+        return np.fmax(_nested(ranked.scores, members), _nested(ranked.folded_scores, members))
 
     return per_scalar(guarded(kernel, least=LEAST_DRAWS, must_vary=True), array)
 

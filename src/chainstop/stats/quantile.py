@@ -41,7 +41,7 @@ def _ess_and_error(x: Floats, prob: float) -> Floats:
     ordered = np.sort(x.reshape(len(x), -1))
     rows, size = np.arange(len(x)), ordered.shape[1]
     quantile = np.quantile(ordered, prob, axis=1)
-    ess = effective_size((split(x) <= quantile[:, None, None]).astype(float))
+    ess = effective_size(split(x) <= quantile[:, None, None])
     # The share of the posterior below the estimate is Beta-distributed. Its one-sd interval,
     # carried back through the sorted draws, needs no estimate of the density.
     low, high = betaincinv(ess * prob + 1, ess * (1 - prob) + 1, _ONE_SD) * size - 1

@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from chainstop.arrays import Floats, Ints
-from chainstop.stats.compiled import kernels
+from chainstop.stats.compiled import expect_work, kernels
 from chainstop.stats.ess import LEAST_DRAWS, effective_size, split
-from chainstop.stats.guard import guarded
+from chainstop.stats.guard import Kernel, guarded
 from chainstop.stats.lagged import dot
 from chainstop.stats.layout import as_chains, per_scalar
-from chainstop.stats.sorting import merge_rows, sort_rows
 
 RANK_STATISTICS = ("rhat", "ess_bulk", "ess_tail")
-_TAILS = (0.05, 0.95)
-#: The compiled kernel is loaded for this many values, and used on scalars with at least this many.
-_WORTH_LOADING, _SHORT = 500_000, 500
+TAILS = (0.05, 0.95)
+#: Roughly what NumPy takes.
+_SECONDS_PER_VALUE = 1e-7
 
 
 def rhat(x: ArrayLike) -> Any:
@@ -40,158 +39,147 @@ def ess_tail(x: ArrayLike) -> Any:
 
 def summary(x: ArrayLike) -> dict[str, Any]:
     """``rhat``, ``ess_bulk`` and ``ess_tail`` of ``(chain, draw, ...)``, from shared work."""
-    return dict(zip(RANK_STATISTICS, _of_chains(x, RANK_STATISTICS), strict=True))
+    names = ("rhat", "ess_bulk", "ess_tail")
+    return dict(zip(names, _of_chains(x, names), strict=True))
 
 
-def _of_chains(x: ArrayLike, wanted: Sequence[str]) -> Any:
+def _of_chains(x: ArrayLike, names: Sequence[str]) -> Any:
     array = as_chains(x)
-    return per_scalar(Ranks(wanted, work=array.size), array, outputs=len(wanted))
+    return per_scalar(rank_kernel(names, array.size), array, outputs=len(names))
 
 
-@dataclass
-class Scratch:
-    """What one use of `Ranks` leaves for the next: NumPy's scores, and numba's working memory."""
+def rank_kernel(names: Sequence[str], values: int) -> Kernel:
+    """A kernel that gives these attributes of `Ranked`, one to a row, for `values` draws in all."""
+    expect_work(values * _SECONDS_PER_VALUE)
 
-    tables: dict[int, Floats] = field(default_factory=dict)
-    rooms: list[Any] = field(default_factory=list)
+    def kernel(x: Floats) -> Floats:
+        ranked = Ranked(x)
+        return np.array([getattr(ranked, name) for name in names])
+
+    return guarded(kernel, len(names), least=LEAST_DRAWS)
 
 
-class Ranks:
-    """A kernel giving the `wanted` statistics of ``(scalar, chain, draw)``, one to a row.
+class Ranked:
+    """The statistics of ``(scalar, chain, draw)`` that share one sort of its split chains."""
 
-    `work` is the number of values that the kernel will be given in all.
-    """
+    def __init__(self, x: Floats) -> None:
+        self._x = x
+        self._halves = np.ascontiguousarray(split(x))
+        self._order, self._ordered = sort_rows(self._halves.reshape(len(x), -1))
 
-    def __init__(
-        self, wanted: Sequence[str], scratch: Scratch | None = None, work: int = 0
-    ) -> None:
-        self._wanted = tuple(wanted)
-        self._compiled = kernels("ranks", worth_loading=work >= _WORTH_LOADING)
-        self._scratch = scratch or Scratch()
+    @cached_property
+    def scores(self) -> Floats:
+        """The normal scores of the draws, as ``(scalar, half chain, draw)``."""
+        return _normal_scores(self._order, self._ordered).reshape(self._halves.shape)
 
-    def __call__(self, x: Floats) -> Floats:
-        return self.at(x, [x.shape[-1]])[0]
-
-    def shares_work(self, chains: int, draws: int) -> bool:
-        """Whether `at` gives lengths down to `draws` for less than their separate cost."""
-        return self._compiled is not None and draws >= LEAST_DRAWS and chains * draws >= _SHORT
-
-    def at(self, x: Floats, lengths: Sequence[int]) -> Floats:
-        """The ``(length, statistic, scalar)`` results for `lengths`, falling from that of `x`."""
-        _, chains, draws = x.shape
-        if not self.shares_work(chains, lengths[-1]) or chains * draws >= 1 << 31:
-            return np.array([self._plain(x[..., :n]) for n in lengths])
-        assert self._compiled
-        rhat, sizes = "rhat" in self._wanted, self._wanted != ("rhat",)
-        found, scores = self._compiled.ranks(x, lengths, self._scratch.rooms, rhat, sizes)
-        out = np.empty((len(lengths), len(self._wanted), len(x)))
-        for at, n in enumerate(lengths):
-            slow = np.isnan(found[at, 1]) & ~np.isnan(found[at, 0])
-            if "ess_bulk" in self._wanted and slow.any():
-                halves = scores[at, slow, : 2 * chains * (n // 2)]
-                found[at, 1, slow] = effective_size(halves.reshape(-1, 2 * chains, n // 2))
-            out[at] = found[at, [RANK_STATISTICS.index(name) for name in self._wanted]]
-            left = np.isnan(out[at]).any(axis=0)
-            if left.any():
-                out[at][:, left] = self._plain(x[left, :, :n])
-        return out
-
-    def _table(self, size: int) -> Floats:
-        tables = self._scratch.tables
-        table = tables.get(size)
-        if table is None:
-            tables.clear()
-            table = tables[size] = _score_table(size)
-        return table
-
-    def _plain(self, x: Floats) -> Floats:
-        return guarded(self._by_numpy, len(self._wanted), least=LEAST_DRAWS)(x)
-
-    def _by_numpy(self, x: Floats) -> Floats:
-        halves = np.ascontiguousarray(split(x))
-        order, ordered = sort_rows(halves.reshape(len(x), -1))
-        found = {}
-        if "ess_tail" in self._wanted:
-            everything = ordered
-            if x.shape[-1] % 2:
-                middle = x[..., x.shape[-1] // 2]
-                everything = np.sort(np.concatenate([ordered, middle], axis=1), kind="stable")
-            below = (halves <= _quantile(everything, p)[:, None, None] for p in _TAILS)
-            found["ess_tail"] = np.minimum(*(effective_size(b.astype(float)) for b in below))
-        if "rhat" in self._wanted or "ess_bulk" in self._wanted:
-            scores = self._scores(order, ordered).reshape(halves.shape)
-            if "rhat" in self._wanted:
-                folded = self._folded_scores(order, ordered).reshape(halves.shape)
-                found["rhat"] = np.fmax(_split_rhat(scores), _split_rhat(folded))
-            if "ess_bulk" in self._wanted:
-                found["ess_bulk"] = effective_size(scores)
-        return np.array([found[name] for name in self._wanted])
-
-    def normal_scores(self, x: Floats) -> tuple[Floats, Floats]:
-        """The normal scores of ``(scalar, chain, draw)``, and of its distances from the median."""
-        order, ordered = sort_rows(np.ascontiguousarray(x).reshape(len(x), -1))
-        bulk, folded = self._scores(order, ordered), self._folded_scores(order, ordered)
-        return bulk.reshape(x.shape), folded.reshape(x.shape)
-
-    def _folded_scores(self, order: Ints, ordered: Floats) -> Floats:
-        size = ordered.shape[1]
-        median = (ordered[:, (size - 1) // 2] + ordered[:, size // 2]) / 2
-        distance = ordered - median[:, None]
+    @cached_property
+    def folded_scores(self) -> Floats:
+        """The normal scores of the draws' distances from their median, in the same shape."""
+        size = self._ordered.shape[1]
+        median = (self._ordered[:, (size - 1) // 2] + self._ordered[:, size // 2]) / 2
+        distance = self._ordered - median[:, None]
         np.abs(distance, out=distance)
-        # The distances fall and then rise, so a merge sort orders them in one pass.
-        again, distance = merge_rows(distance)
-        return self._scores(order.take(again), distance)
+        if compiled := kernels():
+            order, rising = np.empty_like(self._order), np.empty_like(distance)
+            compiled.merge_ends(self._order, distance, order, rising)
+        else:  # the distances fall and then rise, so a merge sort orders them in one pass
+            again = _flat(distance.argsort(axis=1, kind="stable"))
+            order, rising = self._order.take(again), distance.take(again)
+        return _normal_scores(order, rising).reshape(self._halves.shape)
 
-    def _scores(self, order: Ints, ordered: Floats) -> Floats:
-        """Normal scores in the draws' own order, with ties given their average rank."""
-        size = ordered.shape[1]
-        table = self._table(size)
-        out = np.empty(ordered.size)
-        fresh = np.ones(ordered.shape, dtype=bool)
-        np.not_equal(ordered[:, 1:], ordered[:, :-1], out=fresh[:, 1:])
-        repeats = fresh.size - np.count_nonzero(fresh)
-        if repeats < fresh.size // 16:
-            out[order] = table[::2]
-            if not repeats:
-                return out
-            tied = ~fresh
-            tied[:, :-1] |= tied[:, 1:]
-            at = np.flatnonzero(tied)
-            starts = np.flatnonzero(fresh.take(at))
-            counts = np.diff(starts, append=len(at))
-            out[order.take(at)] = table.take(2 * (at[starts] % size) + counts - 1).repeat(counts)
-            return out
-        starts = np.flatnonzero(fresh)
-        counts = np.diff(starts, append=fresh.size)
-        if len(ordered) > 1:
-            starts %= size
-        out[order.ravel()] = table.take(2 * starts + counts - 1).repeat(counts)
+    @property
+    def rhat(self) -> Floats:
+        return np.fmax(_split_rhat(self.scores), _split_rhat(self.folded_scores))
+
+    @property
+    def ess_bulk(self) -> Floats:
+        return effective_size(self.scores)
+
+    @property
+    def ess_tail(self) -> Floats:
+        return self._tail_sizes.min(axis=0)
+
+    @cached_property
+    def _tail_sizes(self) -> Floats:
+        """The effective sample sizes of the two `TAILS`, one to a row."""
+        below = (self._halves <= self._quantile(p)[:, None, None] for p in TAILS)
+        return np.array([effective_size(indicator) for indicator in below])
+
+    @cached_property
+    def _all_ordered(self) -> Floats:
+        """The sorted draws, with the middle ones that splitting an odd length leaves out."""
+        draws = self._x.shape[-1]
+        if draws % 2 == 0:
+            return self._ordered
+        return np.sort(np.hstack([self._ordered, self._x[..., draws // 2]]), kind="stable")
+
+    def _quantile(self, probability: float) -> Floats:
+        """The linearly interpolated quantile (R's type 7)."""
+        ordered = self._all_ordered
+        position = (ordered.shape[1] - 1) * probability
+        low = int(position)
+        return ordered[:, low] + (position - low) * (ordered[:, low + 1] - ordered[:, low])
+
+
+def sort_rows(rows: Floats) -> tuple[Ints, Floats]:
+    """Each row's order, as indices into the flattened array, and the sorted rows.
+
+    NumPy sorts values two or three times as fast as it finds their order. So each value carries
+    its index in its lowest bits, which can leave only nearly equal values out of order.
+    """
+    size = rows.shape[1]
+    index_bits = (1 << size.bit_length()) - 1
+    # The shift spends no bits on an offset, and the tiny term keeps a key from being subnormal.
+    keys = rows - rows[:, :1]
+    keys += 1e-290
+    if not np.isfinite(keys.sum()):
+        np.nan_to_num(keys, copy=False)
+    order = keys.view(np.int64)
+    order &= ~index_bits
+    order |= np.arange(size)
+    keys.sort(axis=1)
+    order &= index_bits
+    ordered = rows.take(_flat(order))
+    if not (ordered[:, 1:] >= ordered[:, :-1]).all():
+        again = _flat(ordered.argsort(axis=1, kind="stable"))
+        return order.take(again), ordered.take(again)
+    return order, ordered
+
+
+def _flat(order: Ints) -> Ints:
+    """Turn indices within each row into indices into the flattened array, in place."""
+    if len(order) > 1:
+        order += np.arange(0, order.size, order.shape[1])[:, None]
+    return order
+
+
+def _normal_scores(order: Ints, ordered: Floats) -> Floats:
+    """Normal scores, flattened and in the draws' own order. Ties get their average rank."""
+    size = ordered.shape[1]
+    table = _score_table(size)
+    out = np.empty(ordered.size)
+    if compiled := kernels():
+        compiled.assign_scores(order, ordered, table, out)
         return out
+    out[order] = table[::2]
+    repeat = np.zeros(ordered.shape, dtype=bool)
+    np.equal(ordered[:, 1:], ordered[:, :-1], out=repeat[:, 1:])
+    tied = repeat.copy()
+    tied[:, :-1] |= repeat[:, 1:]
+    at = np.flatnonzero(tied)
+    starts = np.flatnonzero(~repeat.take(at))
+    counts = np.diff(starts, append=len(at))
+    out[order.take(at)] = table.take(2 * (at[starts] % size) + counts - 1).repeat(counts)
+    return out
 
 
+@lru_cache(maxsize=1)
 def _score_table(size: int) -> Floats:
     """Blom's normal scores for the ranks 1, 1.5, 2, ... `size`."""
     from scipy.special import ndtri
 
-    exact, stride, step = min(size, 4096), 32, 0.5 / (size + 1 / 4)
-    table = np.empty(2 * size + stride)
-    table[:exact] = ndtri((np.arange(exact) + 1.25) * step)
-    # Away from the tail, a Taylor series about every 32nd score is good to 1e-12.
-    z = ndtri((np.arange(exact, size, stride) + stride // 2 + 1.25) * step)
-    w = step * np.sqrt(2 * np.pi) * np.exp(z**2 / 2)
-    terms = [z, w, z * w**2 / 2, (1 + 2 * z**2) * w**3 / 6, z * (7 + 6 * z**2) * w**4 / 24]
-    powers = (np.arange(stride) - stride // 2) ** np.arange(5.0)[:, None]
-    np.einsum("ka,kd->ad", terms, powers, out=table[exact:][: stride * len(z)].reshape(-1, stride))
-    table[size - 1] = 0
-    np.negative(table[size - 2 :: -1], out=table[size : 2 * size - 1])
-    return table[: 2 * size - 1]
-
-
-def _quantile(ordered: Floats, probability: float) -> Floats:
-    """The linearly interpolated quantile (R's type 7) of sorted rows."""
-    position = (ordered.shape[1] - 1) * probability
-    low = int(position)
-    return ordered[:, low] + (position - low) * (ordered[:, low + 1] - ordered[:, low])
+    lower = ndtri((np.arange(size - 1) / 2 + 5 / 8) / (size + 1 / 4))
+    return np.concatenate([lower, [0], -lower[::-1]])
 
 
 def _split_rhat(scores: Floats) -> Floats:

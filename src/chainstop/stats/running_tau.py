@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from types import ModuleType
 
 import numpy as np
 
 from chainstop.arrays import Bools, Floats, Ints
 from chainstop.stats.autocorr import chain_weights, sokal, tau_and_window
-from chainstop.stats.compiled import kernels
+from chainstop.stats.compiled import expect_work, kernels
 from chainstop.stats.guard import scaled
 from chainstop.stats.lagged import added_lagged_sums, lagged_sums, over_chains
-from chainstop.stats.layout import map_chunks, with_contiguous_series
+from chainstop.stats.layout import map_chunks
 from chainstop.stats.moments import Moments
 
 #: ``read(start, stop, columns)`` gives those draws as ``(scalar, chain, draw)``.
 Read = Callable[[int, int, Ints | slice], Floats]
 
-#: The compiled kernel is loaded once a run has been followed this long, and at this much cost.
-_MANY_MOVES, _MANY_PRODUCTS = 12, 20_000_000
+#: Roughly what NumPy takes to move the sums, for each of their products.
+_SECONDS_PER_PRODUCT = 3e-10
 
 
 class _Band:
@@ -57,18 +56,20 @@ class _Band:
         unbroken = columns[-1] - columns[0] + 1 == len(columns)
         return slice(columns[0], columns[-1] + 1) if unbroken else columns
 
-    def seek(self, draws: int, flat: Bools, compiled: ModuleType | None) -> Floats:
+    def seek(self, draws: int, flat: Bools) -> Floats:
         """Move forwards or back to `draws`, and return the mean autocorrelation there."""
         low, high = sorted((self.draws, draws))
         lags, forwards = self.lags, draws >= self.draws
-        combine = np.add if forwards else np.subtract
+        combine, compiled = np.add if forwards else np.subtract, kernels()
 
         def move_compiled(span: slice) -> Floats:
             assert compiled is not None
             columns = self._columns(span)
             state = self._origin[span], self._total[span], self._head[span], self._sums[span]
             correlation = np.empty((span.stop - span.start, lags + 1))
-            x = with_contiguous_series(self._read(low - lags, high, columns))
+            x = self._read(low - lags, high, columns)
+            if x.strides[-1] != x.itemsize or not x.flags.aligned:
+                x = x.copy()
             room = np.empty((2, x.shape[-1]))
             compiled.move(x, flat[columns], *state, correlation, room, draws, forwards)
             return correlation.T
@@ -124,7 +125,7 @@ class RunningTau:
         self._read, self._exponent = read, np.zeros(scalars, np.intc)
         self._bands: list[_Band] = []
         self._windows = np.zeros(scalars)
-        self._reviewed_at = self._moves = self._products = 0
+        self._reviewed_at = 0
 
     def at(self, moments: Moments) -> Floats:
         """τ and M, as two rows, of the draws that `moments` summarises."""
@@ -139,15 +140,13 @@ class RunningTau:
             bands, self._reviewed_at = self._reviewed(bands, draws), draws
         out = np.empty((2, self._scalars))
         pending = np.ones(self._scalars, dtype=bool)
-        self._moves += 1
-        self._products += sum(band.products_per_draw * abs(draws - band.draws) for band in bands)
-        worthwhile = self._moves > _MANY_MOVES and self._products >= _MANY_PRODUCTS
-        compiled = kernels("running", worth_loading=worthwhile)
+        products = sum(band.products_per_draw * abs(draws - band.draws) for band in bands)
+        expect_work(products * _SECONDS_PER_PRODUCT)
         if bands:
             start = min(min(band.draws, draws) - band.lags for band in bands)
             self._follow(start, max(draws, *(band.draws for band in bands)))
         for band in bands:
-            out[:, band.columns], found = sokal(band.seek(draws, flat, compiled))
+            out[:, band.columns], found = sokal(band.seek(draws, flat))
             if not found.all():
                 band.keep(found)
             pending[band.columns] = False

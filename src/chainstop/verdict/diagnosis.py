@@ -13,7 +13,7 @@ from chainstop.rule.outcomes import Outcomes
 from chainstop.stats.autocorr import tau_and_window
 from chainstop.stats.between import PARTS
 from chainstop.stats.guard import scaled
-from chainstop.stats.rank import Ranks
+from chainstop.stats.rank import Ranked
 from chainstop.verdict.sampler_warnings import sampler_fault
 
 #: The chance of calling a healthy run's chains apart, over all its scalars.
@@ -100,8 +100,7 @@ def _apart(estimates: Estimates, x: Floats, label: str, scalars: int) -> str | N
 def _unequal(estimates: Estimates, x: Floats, label: str, scalars: int) -> str | None:
     if estimates.chains == 1:
         return None
-    _, folded = Ranks(()).normal_scores(x[None])
-    odd = _odd_ones_out(folded[0], scalars)
+    odd = _odd_ones_out(Ranked(x[None]).folded_scores.reshape(len(x), -1), scalars)
     if odd is None:
         return None
     return (
