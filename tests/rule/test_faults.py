@@ -142,3 +142,36 @@ def test_too_few_draws_are_undetermined(draws, judge):
 def test_a_burn_longer_than_the_run_is_undetermined():
     report = check(good(draws=100), burn=500)
     assert (report.status, report.draws) == ("undetermined", 0)
+
+
+def with_indicator(z):
+    return {"z": z, "x": np.random.default_rng(0).normal(size=z.shape)}
+
+
+@pytest.mark.parametrize("chains", [1, 4])
+@pytest.mark.parametrize("events", [[0], [1], [15], [3, 40], [7, 8, 30]])
+@pytest.mark.parametrize("usual", [0, 1])
+def test_a_rare_indicator_that_fires_early_is_not_frozen(chains, events, usual):
+    z = np.full((chains, 5000), usual)
+    z[-1, events] = 1 - usual
+    expected = chains == 1 and events == [0]  # nothing shows that it would ever come back
+    assert (check(with_indicator(z)).cause == "frozen") == expected
+
+
+def test_many_rare_indicators_converge():
+    rng = np.random.default_rng(1)
+    z = rng.random((4, 2000, 200)) < np.geomspace(1e-4, 0.2, 200)
+    assert check({"z": z}).converged
+
+
+@pytest.mark.parametrize("fault", ["at the rare value", "while others flip", "after a busy start"])
+def test_an_indicator_that_sticks_is_frozen(fault):
+    z = np.zeros((4, 5000), int)
+    if fault == "at the rare value":
+        z[1, 15:] = 1
+    elif fault == "while others flip":
+        z[1:] = np.random.default_rng(0).random((3, 5000)) < 0.2
+        z[0, 15] = 1
+    else:
+        z[:, :40:2] = 1
+    assert check(with_indicator(z)).cause == "frozen"

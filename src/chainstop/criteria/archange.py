@@ -25,6 +25,9 @@ def _archange(tau_floor: float = 1, threshold: float = 0.03) -> Criterion:
 
     def change(stats: Stats) -> Floats:
         now, before = stats.tau, stats.previous_tau
+        if tau_floor > 1 and stats.draws > stats.every:
+            # A rare indicator has no τ until its first event, and a large model always has one.
+            before = np.where(np.isnan(before), 1, before)
         discount = np.minimum(np.maximum(now, before) / tau_floor, 1) ** 2
         return abs(now - before) / before * discount
 

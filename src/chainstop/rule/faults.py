@@ -9,6 +9,7 @@ import numpy as np
 
 from chainstop.arrays import Bools, Ints
 from chainstop.estimates.cache import Estimates
+from chainstop.report_data import Cause
 from chainstop.rule.constants import name_scalars, stillness
 from chainstop.stats.guard import scaled
 from chainstop.stats.moments import Moments
@@ -18,11 +19,10 @@ from chainstop.wording import listing
 _RARE_MOVES = 30
 #: A chain that stands still where it used to move this many times has frozen.
 _MISSED_MOVES = 50
+#: Rare events may all fall early in a chain, unless the chance of that is smaller than this.
+_TOO_EARLY = 1e-12
 
-Kind = Literal[
-    "unfit", "still", "axes", "strays", "modes", "spreads", "drift", "runaway", "divergences",
-    "energy",
-]  # fmt: skip
+Kind = Cause | Literal["unfit"]
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ def _not_finite(estimates: Estimates, moments: Moments, bad: Bools) -> Fault | N
     where = f" in {name_chains(estimates, chains)}" if some else ""
     return Fault(
         "undetermined",
-        "unfit",
+        "not_finite",
         f"There is NaN or infinity among the draws of {listing(estimates.scalars.labels[columns])}"
         f"{where}. Mend the model, or leave the variable out with var_names.",
         int(columns[0]),
@@ -116,34 +116,32 @@ def _never_moved(estimates: Estimates, n: int, constant: Bools) -> Fault | None:
         )
         return Fault(
             "not_mixing" if n >= _MISSED_MOVES else "undetermined",
-            "still",
+            "never_moved",
             f"The free variable {name_scalars(estimates, stuck)} never moved in any chain. "
             f"{remedy}",
             column,
         )
     if constant.all():
         return Fault(
-            "undetermined", "still", "Every variable is constant, so there is nothing to judge."
+            "undetermined", "unfit", "Every variable is constant, so there is nothing to judge."
         )
     return None
 
 
 def _frozen(estimates: Estimates, moments: Moments, constant: Bools) -> Fault | None:
-    n, moves, still = moments.draws, moments.moves, moments.still
+    n, still = moments.draws, moments.still
     long = still >= min(n, max(2 * _MISSED_MOVES, n // 4))
     long[constant] = False
     if not long.any():
         return None
-    flat = moves == 0
-    moving = (~flat).sum(axis=1, keepdims=True)
-    usual_moves = moves.sum(axis=1, keepdims=True) / np.maximum(moving, 1)
-    # A value that the moving chains mostly sit at lies within one sd of their mean (Cantelli).
-    centre = np.where(flat, 0, moments.mean).sum(axis=1, keepdims=True) / moving
-    spread = np.where(flat, 0, moments.squares / n + (moments.mean - centre) ** 2)
-    usual_value = (moments.mean - centre) ** 2 <= spread.sum(axis=1, keepdims=True) / moving
-    frozen = flat & ~(usual_value & (usual_moves <= _RARE_MOVES))
-    frozen |= ~flat & (moves * still >= _MISSED_MOVES * (n - still))
-    frozen &= long
+    moves = moments.moves
+    usual_moves = moves.sum(axis=1) / np.maximum(np.count_nonzero(moves, axis=1), 1)
+    stopped = moves * still >= _MISSED_MOVES * (n - still)
+    frozen = (
+        long
+        & stopped
+        & ~(_awaits_rare_event(moments, long) & (usual_moves <= _RARE_MOVES)[:, None])
+    )
     if not frozen.any():
         return None
     columns, chains = np.flatnonzero(frozen.any(axis=1)), np.flatnonzero(frozen.any(axis=0))
@@ -153,12 +151,33 @@ def _frozen(estimates: Estimates, moments: Moments, constant: Bools) -> Fault | 
     who = name_chains(estimates, chains).capitalize()
     return Fault(
         "not_mixing" if sure else "undetermined",
-        "still",
+        "frozen",
         f"{who} {'is' if len(chains) == 1 else 'are'} frozen: {labels} did not move in the last "
         f"{still[frozen].min():,} draws. More draws are unlikely to help; restart from better "
         "initial values, or with a smaller step.",
         int(columns[0]),
     )
+
+
+def _awaits_rare_event(moments: Moments, long: Bools) -> Bools:
+    """Which chains rest at their scalar's usual value, as a rare indicator does between events.
+
+    `long` marks the ``(scalar, chain)`` that have stood still for a long time.
+    """
+    n, moves, last = moments.draws, moments.moves, moments.last
+    # A value that the moving chains mostly sit at lies within one sd of their mean (Cantelli).
+    weights = (moves > 0) / np.count_nonzero(moves, axis=1, keepdims=True)
+    centre = (weights * moments.mean).sum(axis=1, keepdims=True)
+    spread = (weights * (moments.squares / n + (moments.mean - centre) ** 2)).sum(1, keepdims=True)
+    resting = scaled(last, moments.exponent) - scaled(moments.origin, moments.exponent)
+    usual = (resting - centre) ** 2 <= spread
+    # A chain that has moved must be back at the value that it began at, or that the others rest at.
+    lowest = np.where(long, last, np.inf).min(axis=1, keepdims=True)
+    shared = ((last == lowest) | ~long).all(axis=1, keepdims=True)
+    shared = shared & ((moments.first == last) | (long.sum(axis=1, keepdims=True) > 1))
+    # An event is two moves, one away and one back.
+    by_chance = (1 - moments.still / n) ** np.ceil(moves / 2) > _TOO_EARLY
+    return usual & ((moves == 0) | (shared & by_chance))
 
 
 def _not_chains(estimates: Estimates, moments: Moments, constant: Bools) -> Fault | None:
@@ -191,7 +210,7 @@ def _not_chains(estimates: Estimates, moments: Moments, constant: Bools) -> Faul
             if np.array_equal(values[pair[0]], values[pair[1]]):
                 return Fault(
                     "undetermined",
-                    "unfit",
+                    "identical",
                     f"{name_chains(estimates, pair).capitalize()} are identical, so their "
                     "agreement proves nothing. Give each chain its own seed, and each file once.",
                     final=True,

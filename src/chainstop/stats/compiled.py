@@ -22,7 +22,7 @@ _MODULE = "chainstop.stats.kernels"
 #: Imported when numba first compiles or loads a function, which is most of its start.
 _SIGN_OF_USE = "numba.np.linalg"
 
-#: The seconds of NumPy's work after which the kernels are loaded, and after which they are compiled.
+#: After this many seconds of NumPy's work the kernels are loaded, and then compiled.
 _WORTH_LOADING, _WORTH_COMPILING = 0.5, 3.0
 
 _loaded: ModuleType | None = None
