@@ -1,5 +1,6 @@
 import json
 import pickle
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,7 +9,9 @@ import numpy as np
 import pytest
 from chains import ar1
 
+import chainstop
 from chainstop import ChainstopError, Criterion, Monitor, Report, check, replay
+from chainstop.draws import Draws
 from chainstop.report import Warmup
 from chainstop.wording import number
 
@@ -119,6 +122,40 @@ def test_text_leads_with_the_verdict_and_what_to_do():
     assert lines[0] == "Not converged: needs more draws (4 chains of 2,000 draws)"
     assert lines[1].startswith("There are too few effective draws of x ")
     assert "more draws per chain" in " ".join(lines)
+
+
+def test_the_paragraph_for_a_paper_gives_true_bounds():
+    x = ar1(4, 1500, (3,), phi=0.3)
+    draws = Draws({"x": x}, {"diverging": x[..., 0] == x[:, 100:, 0].max()})
+    report = replace(check(draws, burn=100), warmup=Warmup(300, "settled"))
+    text = Report.from_json(report.to_json()).methods()
+    assert text.startswith(
+        "We ran 4 chains and kept 1,400 draws from each, after a warm-up of 300 draws and a "
+        f"discarded burn-in of 100. Convergence was assessed with chainstop {chainstop.__version__}"
+    )
+    assert "maxRhat < 1.01" in text
+    assert "The run met them all. Over 3 scalar parameters" in text
+    assert text.endswith("It had 1 divergent transition.")
+    found = re.search(r"at most (\S+), .* at least (\S+) and (\S+) \(", text).groups()
+    rhat, bulk, tail = (float(figure.replace(",", "")) for figure in found)
+    kept = x[:, 100:].transpose(2, 0, 1)
+    assert 0 <= rhat - max(az.rhat(each) for each in kept) < 0.001
+    assert 0 <= min(az.ess(each, method="bulk") for each in kept) - bulk < 1
+    assert 0 <= report.parameters["ess_tail"].min() - tail < 1
+
+
+@pytest.mark.parametrize("x", [ar1(2, 2), ar1(2, 100), np.full((2, 100), np.nan)])
+def test_the_paragraph_for_a_paper_admits_a_failure(x):
+    text = check(x).methods()
+    assert "did not converge" in text
+    assert not re.search("nan|divergent", text)
+
+
+def test_an_old_report_recovers_its_divergences_from_its_warning():
+    stored = strict(check(ar1(2, 100)).to_json())
+    del stored["divergences"]
+    stored["warnings"] = ["1,204 divergences in 4,000 draws: the sampler may have missed part."]
+    assert Report.from_json(json.dumps(stored)).divergences == 1204
 
 
 def test_names_cannot_steer_the_terminal():

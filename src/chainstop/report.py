@@ -18,6 +18,7 @@ from chainstop.report_data import Cause, CriterionResult, Progress, ReportData
 from chainstop.report_data import StoppedBy as StoppedBy
 from chainstop.report_data import Warmup as Warmup
 from chainstop.views.html import report_fragment
+from chainstop.views.methods import methods_text
 from chainstop.views.text import report_text
 
 if TYPE_CHECKING:
@@ -76,6 +77,10 @@ class Report(ReportData):
         import pandas as pd
 
         return pd.DataFrame(self.parameter_columns).set_index("label").rename_axis("parameter")
+
+    def methods(self) -> str:
+        """A paragraph for a paper's methods: the run, how it was judged and what was found."""
+        return methods_text(self)
 
     def to_json(self) -> str:
         """Strict JSON: NaN is null, and the infinities are "Infinity" and "-Infinity"."""
@@ -144,6 +149,9 @@ class Report(ReportData):
 def _upgraded(stored: dict[str, Any]) -> dict[str, Any]:
     """Add the fields that an earlier release did not store, in JSON or in a pickle."""
     stored = {"meanings": None, "warmup": None, **stored}
+    if "divergences" not in stored:
+        counts = re.findall(r"(?m)^([\d,]+) divergences? in ", "\n".join(stored["warnings"]))
+        stored["divergences"] = int(counts[0].replace(",", "")) if counts else None
     if "cause" not in stored:
         found = (cause for cause, old in _OLD_MESSAGES.items() if re.match(old, stored["message"]))
         other = "short" if stored["status"] == "needs_more_draws" else None

@@ -46,6 +46,7 @@ class Progress:
         seconds_left: The same forecast as time, or None.
         trouble: What is wrong besides length, or None.
         skipped: The criteria that were not evaluated at this check, as the stop did not need them.
+        divergences: How many of the kept draws have diverged.
     """
 
     chains: int
@@ -56,6 +57,7 @@ class Progress:
     seconds_left: float | None
     trouble: str | None
     skipped: frozenset[str] = frozenset()
+    divergences: int = 0
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,7 @@ class ReportData:
         cause: The likeliest reason why the run has not converged, such as "short" or "modes".
             None if it has converged, or if it was not judged for a reason that has no name.
         warmup: The length of the warm-up, if ``tune="auto"`` chose it.
+        divergences: How many of the kept draws diverged, or None if that is not known.
     """
 
     status: Status
@@ -101,6 +104,7 @@ class ReportData:
     meanings: Mapping[str, str] | None = None
     cause: Cause | None = None
     warmup: Warmup | None = None
+    divergences: int | None = None
 
     @property
     def converged(self) -> bool:

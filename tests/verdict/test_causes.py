@@ -64,7 +64,68 @@ def test_target_accept_is_raised_from_where_it_is(accepted, advice):
 def test_separate_modes_lead_over_divergences():
     x = ar1(4, 1000)
     apart = x + np.array([0, 0, 9, 9])[:, None]
-    assert check(nuts(apart, x > 2)).cause == "modes"
+    report = check(nuts(apart, x > 2))
+    assert report.cause == "modes"
+    assert re.search(r"next likeliest cause .* \d+ divergences", report.message)
+
+
+def funnel(seed, draws=2000):
+    rng = np.random.default_rng(seed)
+    tau = np.exp(rng.normal(1, 1, (4, draws)))
+    return tau, tau * rng.normal(size=tau.shape), tau < 0.3
+
+
+@pytest.mark.parametrize("stuck", [slice(1300, None), slice(None), slice(600), slice(500, 1200)])
+@pytest.mark.parametrize("jitter", [0, 1e-3])
+def test_a_chain_stuck_in_a_funnel_is_told_to_reparameterise(stuck, jitter):
+    tau, theta, diverging = funnel(0)
+    tau[0, stuck], theta[0, stuck] = 0.1 + jitter * normal(2, 2000)[:, stuck]
+    diverging[0, stuck] = np.arange(2000)[stuck] % 7 == 0
+    report = check(Draws({"tau": tau, "theta": theta}, {"diverging": diverging}))
+    assert report.cause == "divergences"
+    assert "mostly where tau is low" in report.message
+    assert "Reparameterise" in report.message
+
+
+def test_a_chain_that_alone_diverges_from_its_first_draw_is_frozen_first():
+    x, diverging = ar1(4, 1000), np.zeros((4, 1000), bool)
+    x[2], diverging[2] = 9, True
+    report = check(nuts(x, diverging))
+    assert report.cause == "frozen"
+    assert "The next likeliest cause is a funnel" in report.message
+
+
+@pytest.mark.parametrize(
+    ("divergences", "gathered", "reparameterise"),
+    [(1, True, False), (4, True, False), (10, False, False), (10, True, True), (40, False, True)],
+)
+def test_only_divergences_that_are_many_or_gather_blame_the_model(
+    divergences, gathered, reparameterise
+):
+    x = ar1(4, 800, phi=0)
+    order = x if gathered else normal(4, 800)
+    report = check(nuts(x, order < np.sort(order, axis=None)[divergences]), preset="stan")
+    assert (report.converged, report.divergences) == (True, divergences)
+    for text in (report.message, *report.warnings):
+        assert ("reparameterise" in text.lower()) == reparameterise
+        assert "target_accept=0.95" in text
+
+
+@pytest.mark.parametrize("apart", [2, 4, 5, 5.2, 6, 6.2, 2 * np.pi, 360])
+@pytest.mark.parametrize("layout", ["vector", "scalars", "three"])
+def test_switched_labels_are_named_however_far_apart(apart, layout):
+    orders = [[0, 1, 2], [1, 2, 0]] if layout == "three" else [[0, 1], [1, 0]]
+    means = apart * (np.array(2 * orders)[:, None] - 0.5)
+    mu = means + 0.16 * normal(4, 1000, len(orders[0]))
+    report = check({"a": mu[..., 0], "b": mu[..., 1]} if layout == "scalars" else {"mu": mu})
+    assert report.cause == "modes"
+    assert "That is label switching" in report.message
+    assert ("angle" in report.message) == (apart in {2 * np.pi, 360})
+
+
+def test_modes_in_unrelated_scalars_are_not_called_switched_labels():
+    x = ar1(4, 1000, (2,)) + np.array([0, 0, 1, 1])[:, None, None] * [8, 5]
+    assert "That is label switching" not in check(x).message
 
 
 @pytest.mark.parametrize(("height", "decay"), [(30, 5), (100, 5), (30, 60), (1000, 100), (20, 250)])
@@ -161,6 +222,7 @@ def test_a_phase_on_the_seam_is_recognised():
     [
         *[(2 * np.pi, 0.1, "angle"), (2 * np.pi, 1, "angle"), (360, 5, "angle")],
         *[(6, 1, "modes"), (6.2, 0.02, "modes"), (np.pi, 0.1, "modes"), (300, 5, "modes")],
+        *[(5, 0.16, "modes"), (5.5, 0.1, "modes"), (6.2, 0.16, "modes"), (330, 4, "modes")],
     ],
 )
 def test_only_modes_a_turn_apart_suggest_an_angle(apart, sd, cause):

@@ -110,7 +110,7 @@ def test_a_message_is_short_plain_the_same_everywhere_and_as_the_manual_says(sym
     assert remedy in message.lower()
     assert remedy in ROWS[symptom].lower()
     assert report.cause == CAUSES[symptom] == Report.from_json(report.to_json()).cause
-    assert len(re.findall(r"\.(?: [A-Za-z]|$)", message)) <= 3
+    assert len(re.findall(r"\.(?: [A-Za-z]|$)", message.partition(" The next likeliest")[0])) <= 3
     assert set(re.findall(r"m(?:in|ax)[A-Z]\w+", message)) <= {"minBFMI"}
     assert message in " ".join(str(report).split())
     assert message in html.unescape(report._repr_html_())
@@ -162,7 +162,7 @@ def test_resuming_is_given_room_and_reminded_of_the_settings():
 @pytest.mark.parametrize("library", ["pymc", "nutpie", "cmdstanpy"])
 def test_a_saved_run_is_told_to_resume_only_if_it_can(library, draws):
     data = xr.Dataset({"x": (("chain", "draw"), SLOW[:, :draws])})
-    message = check(data.assign_attrs(inference_library=library)).message
+    message = check(data.assign_attrs(inference_library=library, sampling_time=1)).message
     assert ("idata = chainstop.sample(resume=idata)" in message) == (library != "cmdstanpy")
     assert "cap" not in message
 
@@ -232,7 +232,7 @@ def test_a_good_value_that_a_fault_blocks_is_not_shown_as_failing():
     assert "blocked" in {row.state for row in report_rows(check(X[[0, 0, 1]]))}
 
 
-def test_an_old_failure_that_is_being_skipped_is_not_shown_as_one():
+def test_a_failure_that_was_not_evaluated_again_is_shown_as_past():
     states = []
 
     class Observer:
@@ -242,7 +242,8 @@ def test_an_old_failure_that_is_being_skipped_is_not_shown_as_one():
 
     live("Monitor", SLOW, plugins=[Observer()])
     assert states[:3] == ["skipped", "FAIL", "FAIL"]
-    assert "skipped" in states[3:]
+    assert "was FAIL" in states[3:]
+    assert "skipped" not in states[3:]
 
 
 def test_every_criterion_has_its_meaning_even_in_a_stored_report():
@@ -256,11 +257,22 @@ def test_every_criterion_has_its_meaning_even_in_a_stored_report():
         assert MEANINGS["maxRhat"] in view
 
 
-def test_a_long_label_is_whole_where_it_fails_and_within_the_width():
+def test_a_long_label_is_whole_and_within_the_width():
     name = "a_parameter_with_a_very_long_name"
     lines = str(check({name: SLOW})).splitlines()
-    assert f"at {name}".rjust(80) in lines
-    assert max(map(len, lines)) == 80
+    assert lines[-1] == f"  (1) {name}"
+    assert lines[-2].endswith("  (1)")
+    assert max(map(len, lines)) <= 80
+
+
+def test_constant_elements_take_one_line_for_each_variable():
+    x = ar1(4, 1000, (3, 20), phi=0) * np.array([1, 0, 0])[:, None]
+    report = check({"a": x, "b": x[:, :, :2], "one": 0 * X})
+    assert report.warnings[:3] == [
+        "Skipped as constant: 40 of the 60 elements of a, from a[1, 0].",
+        "Skipped as constant: 20 of the 40 elements of b, from b[1, 0].",
+        "Skipped as constant: one.",
+    ]
 
 
 def test_burn_in_and_thinning_are_not_suggested_for_nuts():

@@ -19,7 +19,7 @@ from rich.progress import Progress as Bars
 import chainstop
 from chainstop.report import CriterionResult
 from chainstop.views.live import open_status
-from chainstop.views.live_text import duration, progress_panel
+from chainstop.views.live_text import duration, final_panel, progress_panel
 
 PROGRESS = chainstop.Progress(
     chains=4,
@@ -87,7 +87,7 @@ def test_the_panel_shows_everything():
         "  minAfactor  length / autocorr time   52.5  >= 40   wait 2/5  theta[Choate]",
         "  maxGR       gap in chains' means     1.25  < 1.01  FAIL      mu",
         "  maxRhat     chains differ (R-hat)          < 1.01  skipped",
-        "  minBulkESS  effective draws, bulk     450  >= 400  skipped   mu",
+        "  minBulkESS  effective draws, bulk     450  >= 400  was pass  mu",
         "  forecast: about 1,200 draws, 10 min left",
         "  ! Chain 2 is stuck.",
     ]
@@ -98,6 +98,56 @@ def test_a_label_can_neither_steer_the_terminal_nor_overflow_it(width):
     result = replace(PROGRESS.criteria["maxGR"], worst=HOSTILE)
     panel = progress_panel(replace(PROGRESS, criteria={"maxGR": result}, trouble=HOSTILE), width)
     assert all(line.isprintable() and cell_len(line) <= width for _, line in panel)
+
+
+@pytest.mark.parametrize("height", [7, 9, 30])
+def test_on_a_short_screen_rows_give_way_to_the_whole_warning(height):
+    trouble = f"{'Chain 2 is stuck. ' * 15}Restart it."
+    lines = [line for _, line in progress_panel(replace(PROGRESS, trouble=trouble), 79, height)]
+    assert len(lines) <= height
+    assert lines[-1].endswith("Restart it.")
+    assert any("FAIL" in line for line in lines) == (height > 7)
+
+
+@pytest.mark.parametrize("name", ["saturation_beta", "channel_contribution_in_the_original_scale"])
+def test_a_long_label_keeps_its_index(name):
+    result = replace(PROGRESS.criteria["maxGR"], worst=f"{name}[2023-01-02, web]")
+    panel = progress_panel(replace(PROGRESS, criteria={"maxTailError": result}), 79)
+    assert name[:10] in panel[2][1]
+    assert panel[2][1].endswith("[2023-01-02, web]")
+
+
+def test_a_run_ends_with_a_few_lines_however_many_warnings_it_has():
+    report = replace(watch(False), warnings=[f"Warning {at}." for at in range(20)])
+    lines = [line for _, line in final_panel(report, 79)]
+    assert lines[0].startswith("chainstop: Converged")
+    assert lines[-1] == "  ! The report has 14 more warnings."
+    assert len(lines) <= 12
+
+
+def test_passing_notes_are_few_and_give_way_to_the_checks(terminal, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", terminal.stream)
+    log = io.StringIO()
+    for status in (open_status(None), open_status(log)):
+        for _ in range(1000):
+            status.note("Warming up", passing=True)
+        status.update(replace(PROGRESS, divergences=12))
+        status.close(None)
+    for text in (terminal.text(), log.getvalue()):
+        before, after = text.split("150 draws, 12 divergences", 1)
+        assert 1 <= before.count("Warming up") < 100
+        assert "Warming up" not in after
+
+
+def test_a_note_shows_before_any_check_and_stays(terminal, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", terminal.stream)
+    log = io.StringIO()
+    for status in (open_status(None), open_status(log)):
+        status.note("Warming up")
+        status.update(PROGRESS)
+        status.close(None)
+    assert terminal.text().count("Warming up") == 3
+    assert log.getvalue().splitlines()[0].endswith("chainstop: Warming up")
 
 
 @pytest.mark.parametrize(
@@ -216,15 +266,15 @@ def test_the_time_left_on_pymcs_bars_is_explained(terminal, cap, left_standing):
         status.update(PROGRESS)
     status.close(watch(False, max_draws=cap, criteria=["minAfactor"]))
     live, _, left = terminal.text().rpartition("sampling")
-    caption = '"Remaining" time count to the cap'
+    caption = "count to the cap"
     assert caption in live
     assert (caption in left) == left_standing
 
 
 NOTEBOOK = """
 import chainstop, pymc as pm
-with pm.Model(coords={"k": ["<b>"]}):
-    pm.Normal("x", dims="k")
+with pm.Model():
+    pm.Deterministic("<b>", 0 * pm.Normal("x"))
     stop = chainstop.Stop(criteria=["minAfactor"], minAfactor=1e9)
     idata = pm.sample(150, tune=50, chains=2, cores=1, callback=stop, step=pm.Metropolis())
 """
@@ -252,7 +302,7 @@ def test_in_a_notebook_beside_pymcs_bars(tmp_path):
         shown = [output["data"] for output in cell.outputs if "data" in output]
         [panel] = [data for data in shown if "chainstop: Not converged" in data["text/plain"]]
         assert "2 chains of 150 draws, reached the cap" in panel["text/plain"]
-        assert "x[&lt;b&gt;]" in panel["text/html"]
+        assert "constant: &lt;b&gt;" in panel["text/html"]
         assert "monospace" in panel["text/html"]
         errors = "".join(output.get("text", "") for output in cell.outputs)
         assert errors.count("ConvergenceWarning") == 1

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -18,14 +19,17 @@ from chainstop.draws.pieces import Piece, Variable, assemble, boxes_of
 from chainstop.errors import InputError, SettingError, suggest
 from chainstop.wording import listing
 
+_UNITS = ("D", "h", "m", "s", "ms", "us", "ns", "ps")
+
 
 @dataclass(frozen=True)
 class Selection:
-    """ArviZ's ``var_names``, ``filter_vars`` and ``coords``."""
+    """ArviZ's ``var_names``, ``filter_vars`` and ``coords``, and the period of each angle."""
 
     var_names: tuple[str, ...] | None = None
     filter_vars: str | None = None
     coords: Mapping[str, Any] = field(default_factory=dict)
+    circular: Mapping[str, float | None] = field(default_factory=dict)
 
     def names(self, available: Sequence[str]) -> list[str]:
         """The variables selected, wholly or in part, from `available`, in its order."""
@@ -88,11 +92,12 @@ class Selection:
             if labels.dtype.kind == "M":
                 asked = asked.astype(labels.dtype)
             # Compared as text, so that a label from a command line finds a numeric coordinate.
-            texts = [str(label) for label in labels]
-            for label in map(str, asked):
+            texts = np.array([[str(label), _short(label)] for label in labels]).reshape(-1, 2)
+            for label in map(_short, asked):
                 if label not in texts:
-                    raise SettingError(f"coords: {dim!r} has no {label!r}.{suggest(label, texts)}")
-            found = np.flatnonzero(np.isin(texts, [str(label) for label in asked]))
+                    near = suggest(label, texts[:, 1].tolist())
+                    raise SettingError(f"coords: {dim!r} has no {label!r}.{near}")
+            found = np.flatnonzero(np.isin(texts, [_short(label) for label in asked]).any(axis=1))
         if not found.size:
             raise SettingError(f"coords selects nothing along {dim!r}.")
         return found
@@ -121,7 +126,7 @@ class Scalars:
     """
 
     def __init__(self, draws: Draws, selection: Selection) -> None:
-        self._draws = draws
+        self._draws, self.selection = draws, selection
         self._variables: dict[str, Variable] = {}
         self.size = 0
         ignored, available = [], list(draws.posterior)
@@ -163,11 +168,12 @@ class Scalars:
     def _picked(self, variable: Variable, asked: list[tuple[str, bool]], whole: bool) -> Variable:
         """`variable` with the elements that are `asked` for, and without those excluded."""
         labels = self._labels(variable)
-        # So that beta[0,1] finds beta[0, 1].
-        unspaced = np.array([label.replace(", ", ",") for label in labels], dtype=object)
+        # So that beta[0,1] finds beta[0, 1], and a date can be given in full.
+        forms = labels, self._labels(variable, str)
+        unspaced = np.array([[x.replace(", ", ",") for x in form] for form in forms], dtype=object)
         keep = np.full(len(labels), whole)
         for label, excludes in sorted(asked, key=lambda pattern: pattern[1]):
-            found = unspaced == label.replace(", ", ",")
+            found = (unspaced == label.replace(", ", ",")).any(axis=0)
             keep[found] = not excludes
             if found.any():
                 self._unfound.pop((label, excludes), None)
@@ -210,9 +216,17 @@ class Scalars:
         every = [label for v in self._variables.values() for label in self._labels(v)]
         return np.array(every, dtype=object)
 
-    def _labels(self, variable: Variable) -> list[str]:
+    @cached_property
+    def renamed(self) -> dict[str, str]:
+        """Each label as it is now, by its form in version 0.1, which wrote dates in full."""
+        full = [label for v in self._variables.values() for label in self._labels(v, str)]
+        return dict(zip(full, self.labels, strict=True))
+
+    def _labels(self, variable: Variable, text: Callable[[Any], str] | None = None) -> list[str]:
         sides = zip(variable.dims, variable.shape, variable.positions, strict=True)
-        along = [self._draws.labels_of(dim, size)[at] for dim, size, at in sides]
+        along = [
+            map(text or _short, self._draws.labels_of(dim, size)[at]) for dim, size, at in sides
+        ]
         labels = [element_label(variable.name, where) for where in product(*along)]
         return labels if variable.kept is None else [labels[at] for at in variable.kept]
 
@@ -262,4 +276,20 @@ class Scalars:
 
 
 def element_label(name: str, labels: Sequence[Any]) -> str:
-    return f"{name}[{', '.join(map(str, labels))}]" if labels else name
+    """``theta[Choate, 2023-01-02]``, from a variable's name and one label in each dimension."""
+    return f"{name}[{', '.join(map(_short, labels))}]" if labels else name
+
+
+def _short(label: Any) -> str:
+    """A coordinate's label, without the digits that say nothing."""
+    if type(label) is str:
+        return label
+    if isinstance(label, np.datetime64):
+        return str(np.datetime_as_string(label, unit="auto"))
+    if isinstance(label, np.timedelta64):
+        return next(
+            (str(x) for unit in _UNITS if (x := label.astype(f"m8[{unit}]")) == label), "NaT"
+        )
+    if isinstance(label, datetime):
+        return re.sub(r"T00:00:00(\+00:00)?$|(?<=T\d\d:\d\d):00(?!\.)", "", label.isoformat())
+    return str(float(f"{label:.15g}") if isinstance(label, float) else label)

@@ -20,7 +20,7 @@ from chainstop.views.parameters import Show
 _MOST_PARAMETERS = 24
 #: The section that shows a cause best. Any other shows in the traces.
 _SHOWN_BY = {"divergences": "divergences", "energy": "energy", "spreads": "rank"}
-_ON_ESS = {"minBulkESS", "minTailESS", "maxTailError"}
+_ON_ESS = {"minBulkESS", "minTailESS"}
 _ON_TAU = {"minAfactor", "maxArchange", "maxTauGrowth"}
 
 

@@ -79,7 +79,7 @@ def _draw_pair(subject: Subject, pair: Sequence[str], diverging: Bools, ax: Axes
 def _name_axis(axis: Any, set_scale: Any, label: str, values: Floats) -> None:
     """A scale parameter gets a log axis, without which the neck of a funnel is a line."""
     values = values[~np.isnan(values)]
-    name = panels.shortened(label)
+    name = panels.folded(label, 3.2)
     if values.size and 0 < 10 * values.min() < values.max():
         low, middle, high = np.quantile(values, [0.05, 0.5, 0.95])
         if high - middle > 1.5 * (middle - low):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING
@@ -11,7 +10,6 @@ import numpy as np
 
 from chainstop import stats
 from chainstop.arrays import Floats
-from chainstop.criteria.ranks import TAIL_ERROR
 from chainstop.plots import panels
 from chainstop.plots.checks import mark_stop
 from chainstop.plots.panels import BLUE, ORANGE, PALETTE, SMALL, PlotPanel
@@ -119,13 +117,11 @@ def _draw_ess(subject: Subject, label: str, ax: Axes) -> str:
 
 
 def _needed(report: Report) -> dict[str, float]:
-    """The sizes that the report's criteria ask for, or else the usual one."""
-    limit = {name: result.threshold for name, result in report.criteria.items()}
-    tail = limit.get("minTailESS", 0)
-    if limit.get("maxTailError", 0) > 0:
-        tail = max(tail, (TAIL_ERROR / limit["maxTailError"]) ** 2)
-    needed = {"bulk needs": limit.get("minBulkESS", 0), "tail needs": tail}
-    needed = {name: least for name, least in needed.items() if 0 < least < math.inf}
-    if len(needed) == 2 and needed["bulk needs"] == tail:
-        return {"both need": tail}
+    """The sizes that the table of criteria asks for, or else the usual one."""
+    names = {"bulk needs": "minBulkESS", "tail needs": "minTailESS"}
+    needed = {
+        k: report.criteria[name].threshold for k, name in names.items() if name in report.criteria
+    }
+    if len(needed) == 2 and len(set(needed.values())) == 1:
+        return {"both need": needed["bulk needs"]}
     return needed or {"usual minimum": USUAL_ESS}

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import io
 import math
+import re
+import textwrap
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -25,7 +27,8 @@ PALETTE = (BLUE, ORANGE, GREEN, "#cc79a7", "#56b4e9", RED, "#8c6d31", "#7570b3")
 GREY = "#808080"
 SMALL = 8
 
-_LONGEST_TITLE = 28
+#: The width of a character in a title, in inches.
+_TITLE_CHARACTER = 0.1
 #: More would make an image too large for a viewer to open.
 _MOST_PANELS = 120
 
@@ -72,7 +75,7 @@ def arrange(
     for panel, axis in zip(panels, axes, strict=False):
         with np.errstate(all="ignore"):
             remark = panel.draw(axis)
-        _entitle(axis, shortened(panel.title), remark, panel.size[0])
+        _entitle(axis, folded(panel.title, panel.size[0] - 0.8), remark, panel.size[0])
         axis.spines[["top", "right"]].set_visible(False)
         axis.tick_params(which="both", labelsize=9)
     figure = axes[0].figure.figure  # the outermost, where the axis is in a subfigure
@@ -86,7 +89,10 @@ def _entitle(ax: Axes, title: str, remark: str, width: float) -> None:
     literal: dict[str, Any] = {"parse_math": False, "usetex": False}
     left = ax.set_title(title, loc="left", fontsize=11, weight="bold", **literal)
     ax.set_title(remark, loc="right", fontsize=9, weight="normal", **literal)
-    if remark and 0.1 * len(title) + 0.068 * len(remark) > width - 1.1:  # inches
+    if (
+        remark
+        and _TITLE_CHARACTER * len(title.rpartition("\n")[2]) + 0.068 * len(remark) > width - 1.1
+    ):  # inches
         line = ScaledTranslation(0, 13 / 72, ax.figure.dpi_scale_trans)
         left.set_transform(left.get_transform() + line)
 
@@ -132,7 +138,10 @@ def plain_log_ticks(axis: Any, ratio: float) -> None:
     axis.set_minor_locator(NullLocator())
 
 
-def shortened(title: str) -> str:
-    """Cut in the middle, since the index at the end is what tells elements apart."""
-    text, half = plain(title), _LONGEST_TITLE // 2
-    return text if len(text) <= _LONGEST_TITLE else f"{text[: half - 1]}…{text[-half:]}"
+def folded(label: str, inches: float) -> str:
+    """A label on as many lines as it needs. Cutting it short could make two of them the same."""
+    text, width = plain(label), int(inches / _TITLE_CHARACTER)
+    if len(text) > 3 * width:
+        text = f"{text[: width - 1]}…{text[-width:]}"
+    parts = [text] if len(text) <= width else re.split(r"(?=\[)", text, maxsplit=1)
+    return "\n".join(line for part in parts for line in textwrap.wrap(part, width))

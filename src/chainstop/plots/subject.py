@@ -64,12 +64,17 @@ class Subject:
     def labels(self, show: Show, order: Callable[[Report], list[str]] = worst_first) -> list[str]:
         """The scalars that `show` picks, worst first by `order`."""
         present = dict.fromkeys(self.scalars.labels)
-        labels = dict.fromkeys(label for label in order(self.report) if label in present)
+        labels = dict.fromkeys(x for x in map(self._current, order(self.report)) if x in present)
+        if isinstance(show, str | list | tuple):
+            show = [self._current(name) for name in ([show] if isinstance(show, str) else show)]
         # Constants were not judged. They are drawn if named, or if there is nothing else.
-        if not labels or not (isinstance(show, Integral) or show == "all"):
+        if not labels or not (isinstance(show, Integral) or show == ["all"]):
             labels |= present
         names = list(labels)
         return [names[at] for at in chosen(names, show)]
+
+    def _current(self, label: str) -> str:
+        return self.scalars.renamed.get(label, label)
 
     @property
     def kept(self) -> slice:

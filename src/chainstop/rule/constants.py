@@ -70,14 +70,26 @@ def skipped(estimates: Estimates, n: int, constant: Bools) -> list[str]:
         "Skipped, having never left the start while other elements did: {}. That is right only if "
         "the data make them certain; to be sure, start the chains at other values.": found.unmoved,
     }
-    labels = estimates.scalars.labels
-    warnings = [text.format(listing(labels[at], 10)) for text, at in kinds.items() if at.any()]
+    warnings = [
+        text.format(names) for text, at in kinds.items() for names in _by_variable(estimates, at)
+    ]
     if unknown := _perhaps_free(estimates, plain):
         warnings.append(
             f"These draws do not say which variables were sampled. If {listing(unknown, 10)} "
             "should have moved, the sampler is stuck and the run has not converged."
         )
     return warnings
+
+
+def _by_variable(estimates: Estimates, which: Bools) -> list[str]:
+    """A phrase for each variable with many elements in `which`, and one that lists all the rest."""
+    scalars, phrases, few = estimates.scalars, [], which.copy()
+    for name, span in scalars.spans.items():
+        labels, size = scalars.labels[span][which[span]], span.stop - span.start
+        if len(labels) > 3:
+            few[span] = False
+            phrases.append(f"{len(labels):,} of the {size:,} elements of {name}, from {labels[0]}")
+    return [*phrases, listing(scalars.labels[few], 10)] if few.any() else phrases
 
 
 def _perhaps_free(estimates: Estimates, constant: Bools) -> list[str]:

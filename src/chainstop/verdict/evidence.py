@@ -1,4 +1,4 @@
-"""A run at the moment of its verdict, as those who word the verdict see it."""
+"""What is known of a run when its verdict is decided, and what can be found from that."""
 
 from __future__ import annotations
 
@@ -9,18 +9,37 @@ from functools import cached_property
 import numpy as np
 
 from chainstop.arguments import canonical
-from chainstop.arrays import Floats, Ints
+from chainstop.arrays import Bools, Floats, Ints
 from chainstop.draws import Draws
 from chainstop.estimates.cache import Estimates
 from chainstop.estimates.stats import Stats
-from chainstop.report import CriterionResult, StoppedBy
+from chainstop.report_data import Cause, CriterionResult, StoppedBy
 from chainstop.rule.outcomes import Outcomes
 from chainstop.settings import Settings
 from chainstop.verdict.entry_point import EntryPoint
+from chainstop.verdict.sampler_warnings import diverged
 
 #: How many of the worst scalars are read again, by each of two measures.
 _SUSPECTS = 4
 _NOT_THE_RULE = {canonical(name) for name in ("progress", "max_time", "give_up")}
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One possible cause of a run's failure.
+
+    Attributes:
+        strength: The evidence for it. A symptom with no known reason has 0.5, and proof has 1.
+        in_brief: The words that name it as a runner-up.
+        explains_symptoms: Whether it accounts for chains that differ or drift, so that those
+            symptoms are no longer its rivals.
+    """
+
+    cause: Cause | None
+    message: str
+    strength: float = 1
+    in_brief: str = ""
+    explains_symptoms: bool = False
 
 
 @dataclass(frozen=True)
@@ -40,13 +59,30 @@ class Evidence:
 
     @property
     def draws(self) -> Draws:
-        """All of them, burn-in included."""
+        """All the draws, burn-in included."""
         return self.estimates.table.draws
 
     @property
     def span(self) -> tuple[int, int]:
         """Where the kept draws start and stop among `draws`."""
         return self.estimates.cut, self.estimates.cut + self.n
+
+    @property
+    def judged(self) -> Ints:
+        """The columns of the scalars that are not constant."""
+        return self.outcomes.health(self.n).judged
+
+    @property
+    def units(self) -> str:
+        """A sentence on the unit of the counts, if the sampler was thinned."""
+        steps = self.entry_point.thin_by
+        text = f"All counts are in stored steps, of which each is {steps:,} of the sampler's."
+        return text if steps > 1 else ""
+
+    @property
+    def separation(self) -> float:
+        """The strength of the evidence that chains lie apart: 0.5 if they overlap, up to 0.9."""
+        return float(0.9 - 0.4 / np.fmax.reduce(self.stats.rhat, initial=1) ** 2)
 
     def more_draws(self, total: int) -> str:
         """The sentence that says how to get to `total` draws per chain, burn-in included."""
@@ -57,7 +93,7 @@ class Evidence:
             or bool(settings.given - _NOT_THE_RULE)
             or usual != {c.name for c in settings.criteria}
         )
-        return self.entry_point.more_draws(self.draws.library, self.stopped_by, total, same=changed)
+        return self.entry_point.more_draws(self.draws, self.stopped_by, total, changed)
 
     @cached_property
     def stats(self) -> Stats:
@@ -69,13 +105,19 @@ class Evidence:
         stats = self.stats
         rankings = np.fmin(stats.ess_bulk, stats.ess_tail), -stats.tau
         rows: Ints = np.unique([np.argsort(ranking)[:_SUSPECTS] for ranking in rankings])
-        values = self.estimates.values(self.n, self.outcomes.health(self.n).judged[rows])
+        values = self.estimates.values(self.n, self.judged[rows])
         order = np.argsort(stats.ess_bulk[rows])
         return stats.labels[rows[order]].tolist(), values[order]
 
     @cached_property
+    def diverging(self) -> Bools:
+        """Which kept draws diverged, as ``(chain, draw)``. None did if the sampler does not say."""
+        found = diverged(self.draws, *self.span)
+        return np.zeros((1, self.n), bool) if found is None else found
+
+    @cached_property
     def log_density(self) -> Floats | None:
-        """That of the kept draws, as ``(chain, draw)``, if the sampler recorded it."""
+        """The log density of the kept draws, as ``(chain, draw)``, if the sampler recorded it."""
         lp = self.draws.sample_stats.get("lp")
         if lp is None or len(lp.shape) != 2 or lp.dtype.kind != "f":
             return None

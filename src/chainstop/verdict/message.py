@@ -1,26 +1,23 @@
-"""The status, and the three sentences at most that say what is so and what to do."""
+"""The status, the cause, and the few sentences that say what is so and what to do."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 from chainstop.report_data import Cause, Status
 from chainstop.rule.streaks import Streaks
-from chainstop.verdict.causes import explanation
-from chainstop.verdict.causes.axes import swapped_axes
-from chainstop.verdict.causes.divergences import remedy_for_divergences
-from chainstop.verdict.causes.log_density import impossible
+from chainstop.verdict.causes import explanation, misread_or_impossible
+from chainstop.verdict.causes.divergences import divergence_warning
 from chainstop.verdict.causes.transient import brief_transient, wild_opening
 from chainstop.verdict.diagnosis import diagnose
 from chainstop.verdict.evidence import Evidence
 from chainstop.verdict.forecast import forecast, starts
-from chainstop.verdict.sampler_warnings import diverged, tally
 from chainstop.verdict.shortfalls import precision, shortfalls, usual_standard
 from chainstop.wording import count, listing, rounded, sentence
 
 
-@dataclass(frozen=True)
-class Verdict:
+class Verdict(NamedTuple):
     """`needed` is the forecast of the kept draws per chain."""
 
     status: Status
@@ -30,80 +27,67 @@ class Verdict:
 
 
 def on_converged(evidence: Evidence) -> Verdict:
-    sentences = [precision(evidence), evidence.entry_point.thinning]
-    found = diverged(evidence.draws, *evidence.span)
-    if found is not None and found.any():
-        sentences[1:] = [
-            f"But the run has {tally(found)}, so part of the posterior may have been missed.",
-            remedy_for_divergences(evidence),
-        ]
-    elif start := brief_transient(evidence):
-        sentences[1:] = [start]
-    return Verdict("converged", None, " ".join(filter(None, sentences)))
-
-
-def on_too_few(evidence: Evidence) -> Verdict:
-    """The verdict on a run that never reached a check."""
-    draws, entry_point = evidence.draws, evidence.entry_point
-    burn, n = min(evidence.estimates.cut, draws.length), max(evidence.n, 0)
-    if message := swapped_axes(draws, entry_point):
-        return Verdict("undetermined", "axes", message)
-    if n and (message := impossible(evidence.estimates, n)):
-        return Verdict("undetermined", "minus_inf", message)
-    after = f" after a burn-in of {burn:,}" if burn else ""
-    limit = entry_point.limit(evidence.stopped_by, burn + n, evidence.settings.max_time)
-    settings = evidence.settings
-    least = max(settings.least_live, settings.every * (settings.longest_streak + 1))
-    remedy = evidence.more_draws(burn + least)
-    return Verdict(
-        "undetermined",
-        "too_few",
-        f"No check ran: {count(n, 'draw')} per chain{after} is too few to judge"
-        f"{f', and {limit}' if limit else ''}. "
-        + ("Give a smaller burn." if burn and not n and entry_point.reads_files else remedy),
-    )
+    """State the precision, and then the one caveat that matters most."""
+    diverged = divergence_warning(evidence)
+    caveat = f"The run has {diverged}" if diverged else brief_transient(evidence)
+    return Verdict("converged", None, f"{precision(evidence)} {caveat or evidence.units}".strip())
 
 
 def on_unconverged(evidence: Evidence, streaks: Streaks) -> Verdict:
-    outcomes, n = evidence.outcomes, evidence.n
+    """Say why the run has not converged. Its `results` are empty if it is too short to have any."""
+    outcomes, n, settings = evidence.outcomes, evidence.n, evidence.settings
+    if method := evidence.draws.not_mcmc:
+        why = evidence.draws.doubt or f"These draws seem to come from {method}, not a Markov chain."
+        return Verdict("undetermined", None, f"{why} Sample the model with MCMC, and check that.")
+    if not evidence.results or not (streaks.checks or outcomes.health(n).fault):
+        return _on_too_few(evidence)
     failing = [name for name, result in evidence.results.items() if not result.passed]
-    if not streaks.checks and not outcomes.health(n).fault:
-        return on_too_few(evidence)
-    if fault := diagnose(outcomes, n) if failing else None:
-        return Verdict(fault.status, *(explanation(evidence, fault) or (None, fault.message)))
-    if broken := [name for name in failing if outcomes.known[name][n].raised]:
+    fault = diagnose(outcomes, n) if failing else None
+    broken = [name for name in failing if outcomes.known[name][n].raised]
+    if broken and not fault:
         what = f"{listing(broken)} could not be evaluated, and the warnings say why."
         off = evidence.entry_point.setting(broken[0], None, "off")
         return Verdict("undetermined", None, f"{what} Mend it, or turn it off with {off}.")
     if not failing and (column := streaks.spoilt_by_start(n)) is not None:
         return Verdict("needs_more_draws", "transient", wild_opening(evidence, column))
-    settings = evidence.settings
     if not failing and evidence.entry_point.way == "saved" and evidence.stopped_by is None:
         settings = replace(settings, least_live=settings.least_saved, confirm_from=None)
-    needed = forecast(streaks, n, settings, starts(outcomes, n))
-    cause = explanation(evidence, None) if failing else None
-    if not cause:
-        lack = shortfalls(evidence) if failing else _waiting(evidence, settings.least_live)
-        lead = usual_standard(evidence) or (None if failing else "Every criterion is met")
-        state = sentence(f"{lead}, but {lack}" if lead else lack)
-        cause = "short", f"{state} {_more(evidence, needed)}"
-    return Verdict("needs_more_draws", *cause, needed)
+    needed = None if fault else forecast(streaks, n, settings, starts(outcomes, n))
+    if failing and (found := explanation(evidence, fault)):
+        status: Status = fault.status if fault else "needs_more_draws"
+        return Verdict(status, found.cause, found.message, needed)
+    lack = shortfalls(evidence) if failing else _waiting(evidence, settings.least_live)
+    lead = usual_standard(evidence) or (None if failing else "Every criterion is met")
+    state = sentence(f"{lead}, but {lack}" if lead else lack)
+    return Verdict("needs_more_draws", "short", f"{state} {_more(evidence, needed)}", needed)
+
+
+def _on_too_few(evidence: Evidence) -> Verdict:
+    if found := misread_or_impossible(evidence):
+        return Verdict("undetermined", found.cause, found.message)
+    settings, entry_point = evidence.settings, evidence.entry_point
+    burn, n = min(evidence.estimates.cut, evidence.draws.length), max(evidence.n, 0)
+    after = f" after a burn-in of {burn:,}" if burn else ""
+    limit = entry_point.limit(evidence.stopped_by, burn + n, settings.max_time)
+    least = max(settings.least_live, settings.every * (settings.longest_streak + 1))
+    all_burnt = burn and not n and entry_point.reads_files
+    remedy = "Give a smaller burn." if all_burnt else evidence.more_draws(burn + least)
+    what = f"No check ran: {count(n, 'draw')} per chain{after} is too few to judge{limit}."
+    return Verdict("undetermined", "too_few", f"{what} {remedy}")
 
 
 def _waiting(evidence: Evidence, floor: int) -> str:
     """What a run that fails no criterion still waits for."""
     if evidence.n < evidence.settings.min_draws:
         return f"min_draws asks for {evidence.settings.min_draws:,} draws per chain"
-    checks = max(1, *(result.consecutive - result.streak for result in evidence.results.values()))
     if evidence.n < floor:
+        lift = evidence.entry_point.setting("min_draws", 0)
         return (
             f"the default rule waits for {floor:,} draws per chain, since a slow drift or a second "
-            f"mode can hide in fewer; {evidence.entry_point.setting('min_draws', 0)} lifts "
-            "that floor"
+            f"mode can hide in fewer; {lift} lifts that floor"
         )
-    return (
-        f"the criteria must hold for {count(checks, 'more check')}, to show that it is not chance"
-    )
+    checks = max(1, *(result.consecutive - result.streak for result in evidence.results.values()))
+    return f"the criteria must hold for {count(checks, 'more check')}, to rule out chance"
 
 
 def _more(evidence: Evidence, needed: int | None) -> str:
@@ -117,6 +101,4 @@ def _more(evidence: Evidence, needed: int | None) -> str:
         if entry_point.thin_by > 1:
             amount += f", counted in stored steps ({more * entry_point.thin_by:,} before thinning)"
     limit = entry_point.limit(evidence.stopped_by, length, evidence.settings.max_time)
-    total = cut + (needed or 2 * evidence.n)
-    remedy = evidence.more_draws(total)
-    return f"It needs {amount}{f', and {limit}' if limit else ''}. {remedy}"
+    return f"It needs {amount}{limit}. {evidence.more_draws(cut + (needed or 2 * evidence.n))}"

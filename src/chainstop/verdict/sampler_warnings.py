@@ -16,6 +16,8 @@ from chainstop.rule.faults import Fault
 from chainstop.stats.energy import LOW_BFMI, bfmi, only_hamiltonian
 from chainstop.wording import count, listing, number
 
+#: Divergences can be the cause of a run's failure from this many, and this share of the draws.
+SEVERAL, _SHARE = 5, 0.005
 #: The default limit on tree depth in PyMC and Stan, for runs that do not record reaching it.
 _USUAL_MAX_DEPTH = 10
 #: Each half of a run must have twice its share of divergences, and this many more, to be hopeless.
@@ -80,25 +82,23 @@ def diverged(draws: Draws, start: int, stop: int) -> Bools | None:
     return None if diverging is None else np.asarray((diverging > 0).any(axis=-1))
 
 
+def are_many(diverging: Bools) -> bool:
+    return bool(diverging.sum() >= max(SEVERAL, _SHARE * diverging.size))
+
+
 def tally(diverging: Bools) -> str:
     """``48 divergences in 2,000 draws``."""
     return f"{count(int(diverging.sum()), 'divergence')} in {diverging.size:,} draws"
 
 
 def sampler_warnings(draws: Draws, start: int, stop: int) -> list[str]:
-    """Divergences, low E-BFMI and saturated tree depth among draws `start` to `stop`."""
-    diverging = diverged(draws, start, stop)
+    """Warn of a low E-BFMI and of saturated tree depth among draws `start` to `stop`."""
     energy, saturated, depth = (
         statistic(draws, name, start, stop)
         for name in ("energy", "reached_max_treedepth", "tree_depth")
     )
     warnings = []
     total = draws.chains * (stop - start)
-    if diverging is not None and diverging.any():
-        warnings.append(
-            f"{tally(diverging)}: the sampler may have missed part "
-            "of the posterior. Raise target_accept or reparameterise."
-        )
     if energy is not None and stop - start > 2 and only_hamiltonian(draws.sample_stats):
         fraction = bfmi(energy)
         low = np.flatnonzero(fraction < LOW_BFMI)

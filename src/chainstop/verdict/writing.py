@@ -1,4 +1,4 @@
-"""Writing the report on a rule's checks."""
+"""Building the report from a run's checks."""
 
 from __future__ import annotations
 
@@ -10,17 +10,18 @@ from typing import Any
 import numpy as np
 
 from chainstop.criteria import Criterion
-from chainstop.report import CriterionResult, Report, StoppedBy, Warmup
-from chainstop.report_data import Cause
+from chainstop.report import Report
+from chainstop.report_data import Cause, CriterionResult, StoppedBy, Warmup
 from chainstop.rule.constants import skipped
 from chainstop.rule.outcomes import Outcome, Outcomes
 from chainstop.rule.streaks import Streaks
 from chainstop.settings import Settings
 from chainstop.stats.energy import only_hamiltonian
 from chainstop.stats.ess import LEAST_DRAWS
+from chainstop.verdict.causes.divergences import divergence_warning
 from chainstop.verdict.entry_point import SAVED, EntryPoint
 from chainstop.verdict.evidence import Evidence
-from chainstop.verdict.message import on_converged, on_too_few, on_unconverged
+from chainstop.verdict.message import on_converged, on_unconverged
 from chainstop.verdict.sampler_warnings import sampler_warnings
 from chainstop.verdict.shortfalls import is_built_in
 
@@ -100,7 +101,7 @@ def build_report(
     evidence = Evidence(streaks.outcomes, n, {}, settings, entry_point, stopped_by)
     if n < LEAST_DRAWS:
         burn = min(estimates.cut, draws.length)
-        verdict = on_too_few(evidence)
+        verdict = on_unconverged(evidence, streaks)
         return unchecked_report(
             settings,
             verdict.message,
@@ -122,13 +123,14 @@ def build_report(
     verdict = on_converged(evidence) if converged else on_unconverged(evidence, streaks)
     amiss = streaks.outcomes.health(n).fault or verdict.status == "not_mixing" or not streaks.checks
     warnings = [
-        *([verdict.message] if amiss else []),
+        verdict.message if amiss and not draws.not_mcmc else "",
         *streaks.outcomes.errors.values(),
         *settings.registry.problems,
+        divergence_warning(evidence),
         *sampler_warnings(draws, estimates.cut, total),
         *_caveats(streaks.outcomes, n),
         *notes,
-        *([entry_point.thinning] if entry_point.thinning and not converged else []),
+        "" if converged else evidence.units,
     ]
     return Report(
         status=verdict.status,
@@ -138,7 +140,7 @@ def build_report(
         burn=estimates.cut,
         draws_needed=verdict.needed,
         message=verdict.message,
-        warnings=list(dict.fromkeys(warnings)),
+        warnings=list(dict.fromkeys(filter(None, warnings))),
         criteria=results,
         every=streaks.outcomes.every,
         preset=settings.preset,
@@ -146,6 +148,7 @@ def build_report(
         history_columns=_history(streaks),
         parameter_columns=parameters,
         meanings=_meanings(settings) or None,
+        divergences=int(evidence.diverging.sum()) if "diverging" in draws.sample_stats else None,
         cause=verdict.cause,
         warmup=warmup,
     )
@@ -186,7 +189,7 @@ def _history(streaks: Streaks) -> dict[str, list[Any]]:
     for at, name in enumerate(("tau_min", "tau_mean", "tau_max")):
         columns[name] = [row[at] for row in ranges]
     columns["tau_draws"] = [n * streaks.outcomes.estimates.joined for n in streaks.checks]
-    columns["draw"] = list(streaks.checks)
+    columns["draw"] = list(streaks.checks)  # again, in case a criterion has that name
     return columns
 
 
@@ -195,9 +198,8 @@ def _parameters(outcomes: Outcomes, n: int) -> dict[str, list[Any]]:
     tau = stats.tau
     lag1 = outcomes.estimates.precision(n)[2, outcomes.health(n).judged]
     # NUTS has had its warm-up, and thinning its draws only loses precision.
-    rough = (
-        np.zeros_like(tau) if only_hamiltonian(outcomes.estimates.table.draws.sample_stats) else tau
-    )
+    hamiltonian = only_hamiltonian(outcomes.estimates.table.draws.sample_stats)
+    rough = np.zeros_like(tau) if hamiltonian else tau
     with np.errstate(all="ignore"):
         columns = {
             "label": stats.labels,

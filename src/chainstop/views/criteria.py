@@ -29,7 +29,8 @@ MEANINGS = {
 _CLEARS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 #: "waiting" passes but lacks its streak, and "blocked" would pass but for a fault in the draws.
-State = Literal["pass", "waiting", "FAIL", "blocked", "skipped"]
+#: The last three are for a costly criterion that the latest live check had no need to evaluate.
+State = Literal["pass", "waiting", "FAIL", "blocked", "was pass", "was FAIL", "skipped"]
 
 
 class Row(NamedTuple):
@@ -45,7 +46,7 @@ class Row(NamedTuple):
 
 
 def report_rows(report: ReportData) -> list[Row]:
-    """None if no check ran. A run that lacks nothing but length gets a row for that."""
+    """A row for each criterion if a check ran, and one for length if that is all that lacks."""
     if not report.history_columns["draw"]:
         return []
     meanings = report.meanings or {}
@@ -57,7 +58,7 @@ def report_rows(report: ReportData) -> list[Row]:
 
 
 def progress_rows(progress: Progress) -> list[Row]:
-    """One that this check did not need is skipped, whatever it showed at an earlier one."""
+    """A row for each criterion. One that this check did not need shows its last result as past."""
     rows = []
     for name, result in progress.criteria.items():
         row = _row(name, result, None)
@@ -65,7 +66,7 @@ def progress_rows(progress: Progress) -> list[Row]:
             state: State = "skipped" if name in progress.skipped else "waiting"
             row = row._replace(value="", streak="", state=state, worst="")
         elif name in progress.skipped:
-            row = row._replace(streak="", state="skipped")
+            row = row._replace(streak="", state="was pass" if result.passed else "was FAIL")
         rows.append(row)
     return rows
 

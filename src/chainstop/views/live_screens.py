@@ -8,6 +8,7 @@ import sys
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
+from functools import cached_property
 from typing import Any, Protocol
 
 from chainstop.views.live_text import Panel
@@ -31,6 +32,8 @@ _CLEAR_BELOW, _DOWN, _SAVE, _RESTORE = "\x1b[J", "\x1bD", "\x1b7", "\x1b8"
 class Screen(Protocol):
     @property
     def width(self) -> int: ...
+    @property
+    def height(self) -> int: ...
 
     def show(self, panel: Panel) -> None:
         """Replace what is shown."""
@@ -83,11 +86,15 @@ class Footer:
     def width(self) -> int:
         return self._console.width - 1
 
+    @property
+    def height(self) -> int:
+        return max(self._console.height - 2, 1)
+
     def show(self, panel: Panel) -> None:
         if self._release is None:
             streams = [s for s in {self._stream, sys.stdout} if is_terminal(s)]
             self._release = weakref.finalize(self, _share(streams, self._drawn))
-        panel = panel[: max(self._console.height - 2, 1)]
+        panel = panel[: self.height]
         # Scrolling happens first, since it would spoil the saved position.
         room = f"{_DOWN * len(panel)}\x1b[{len(panel)}A"
         self._drawn[0] = f"{room}{_SAVE}\n{self._rendered(panel).rstrip()}{_RESTORE}"
@@ -155,6 +162,12 @@ class BesideBars:
     def width(self) -> int:
         return self._bars.console.width - 1
 
+    @cached_property
+    def height(self) -> int:
+        """The lines under the bars. rich cannot erase a display that is taller than the screen."""
+        console, bars = self._bars.console, type(self._bars).get_renderables(self._bars)
+        return console.height - sum(len(console.render_lines(each)) for each in bars) - 2
+
     def show(self, panel: Panel) -> None:
         first = self._shown is None
         self._shown = _segments(panel, self._bars.console.file)
@@ -176,7 +189,7 @@ class BesideBars:
 class NotebookOutput:
     """One output of the running cell, updated in place. It needs no widgets."""
 
-    width = 100
+    width = height = 100
 
     def __init__(self, bars: Any = None) -> None:
         # While rich redraws its widget, the widget swallows whatever else the cell displays.

@@ -1,20 +1,20 @@
-"""What the live status says."""
+"""What the live status says, as lines that fit the screen."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Literal
 
 from chainstop.report_data import Progress, ReportData
-from chainstop.views.criteria import Row, progress_rows, report_rows
-from chainstop.views.text import DIVERGENCES, criteria_table, headline, run_summary, wrapped
+from chainstop.views.criteria import Row, progress_rows
+from chainstop.views.text import criteria_table, further_warnings, run_summary, title, wrapped
 from chainstop.wording import count
 
 Tone = Literal["title", "quiet", "good", "plain", "alarm"]
 Panel = list[tuple[Tone, str]]
 
-_TROUBLE_LINES = 4
-_TONES: dict[str, Tone] = {"pass": "good", "skipped": "quiet"}
+#: A run's last panel shows as many whole warnings as fit in this many lines.
+_WARNING_LINES = 6
+_TONES: dict[str, Tone] = {"pass": "good", "FAIL": "plain", "waiting": "plain", "blocked": "plain"}
 
 
 def duration(seconds: float) -> str:
@@ -27,12 +27,8 @@ def duration(seconds: float) -> str:
 
 
 def progress_title(progress: Progress) -> str:
-    title = f"{count(progress.chains, 'chain')} of {count(progress.draws, 'draw')}"
-    return f"{title} after a burn-in of {progress.burn:,}" if progress.burn else title
-
-
-def final_title(report: ReportData) -> str:
-    return f"{headline(report)} ({run_summary(report)})"
+    diverged = f", {count(progress.divergences, 'divergence')}" if progress.divergences else ""
+    return run_summary(progress) + diverged
 
 
 def outlook(progress: Progress) -> str:
@@ -44,36 +40,53 @@ def outlook(progress: Progress) -> str:
     return text if seconds is None else f"{text}, {duration(seconds)} left"
 
 
-def progress_panel(progress: Progress, width: int) -> Panel:
-    panel = _wrapped("title", f"chainstop: {progress_title(progress)}", width)
-    panel += _table(progress_rows(progress), width)
-    panel += _wrapped("plain", outlook(progress), width, "  ")
-    trouble = _wrapped("alarm", progress.trouble or "", width, "  ! ")
-    return panel + trouble[:_TROUBLE_LINES]
+def progress_panel(progress: Progress, width: int, height: int = 100) -> Panel:
+    """The latest check. Where height is short, rows give way to the warning, passing ones first."""
+    top = paragraph("title", f"chainstop: {progress_title(progress)}", width)
+    bottom = paragraph("plain", outlook(progress), width, "  ")
+    bottom += paragraph("alarm", progress.trouble or "", width, "  ! ")
+    rows = progress_rows(progress)
+    urgent = sorted(rows, key=lambda row: ("FAIL" not in row.state, row.state != "waiting"))
+    shown = urgent[: max(height - len(top) - len(bottom) - 1, 0)]
+    return top + _table([row for row in rows if row in shown], width) + bottom
 
 
 def final_panel(report: ReportData, width: int) -> Panel:
-    """An unconverged run's message is left to the warning that follows."""
-    panel = _wrapped("title", f"chainstop: {final_title(report)}", width)
-    panel += _table(report_rows(report), width)
-    diverged = [warning for warning in report.warnings if DIVERGENCES.match(warning)]
+    """The verdict in a few lines. An unconverged run's message is in the warning that follows."""
+    panel = paragraph("title", f"chainstop: {title(report)}", width)
     if report.converged:
-        return panel + _wrapped("alarm" if diverged else "plain", report.message, width, "  ")
-    return panel + [line for text in diverged for line in _wrapped("alarm", text, width, "  ! ")]
+        panel += paragraph("alarm" if report.divergences else "plain", report.message, width, "  ")
+    limit, left_out = len(panel) + _WARNING_LINES, 0
+    for warning in further_warnings(report):
+        lines = paragraph("alarm", warning, width, "  ! ")
+        if len(panel) + len(lines) <= limit:
+            panel += lines
+        else:
+            left_out += 1
+    more = f"The report has {count(left_out, 'more warning')}." if left_out else ""
+    return panel + paragraph("alarm", more, width, "  ! ")
 
 
-def _table(rows: Sequence[Row], width: int) -> Panel:
+def paragraph(tone: Tone, text: str, width: int, bullet: str = "") -> Panel:
+    return [(tone, _cropped(line, width)) for line in wrapped(text, bullet, max(width, 8))]
+
+
+def _table(rows: list[Row], width: int) -> Panel:
     if not rows:
         return []
-    tones: list[Tone] = ["quiet", *(_TONES.get(row.state, "plain") for row in rows)]
+    tones: list[Tone] = ["quiet", *(_TONES.get(row.state, "quiet") for row in rows)]
     lines = criteria_table(rows)
     if max(map(len, lines)) > width:
+        room = max(width - criteria_table(rows, meanings=False)[0].rindex("worst"), 12)
+        rows = [row._replace(worst=_elided(row.worst, room)) for row in rows]
         lines = criteria_table(rows, meanings=False)
     return [(tone, _cropped(line, width)) for tone, line in zip(tones, lines, strict=True)]
 
 
-def _wrapped(tone: Tone, text: str, width: int, bullet: str = "") -> Panel:
-    return [(tone, _cropped(line, width)) for line in wrapped(text, bullet, max(width, 8))]
+def _elided(label: str, room: int) -> str:
+    """Shorten the variable's name first, since the index is what tells its elements apart."""
+    tail = min(max(len(label.partition("[")[2]) + 1, room // 2), room - 9)
+    return label if len(label) <= room else f"{label[: room - tail - 3]}...{label[-tail:]}"
 
 
 def _cropped(line: str, width: int) -> str:

@@ -6,7 +6,7 @@ import re
 import textwrap
 from collections.abc import Sequence
 
-from chainstop.report_data import CriterionResult, ReportData, Warmup
+from chainstop.report_data import CriterionResult, Progress, ReportData, Warmup
 from chainstop.views.criteria import Row, report_rows
 from chainstop.wording import count, listing, number, plain
 
@@ -31,9 +31,8 @@ _INSTEAD = {
     "angle": "an angle may wrap",
     "axes": "the axes may be out of order",
 }
-DIVERGENCES = re.compile(r"[\d,]+ divergences? in [\d,]+ draws")
 _WIDTH, _MEANING = 80, 22
-_CODE = re.compile(r"(\w+ = )?chainstop\.\w+\((?:[^()]|\([^()]*\))*\)|`with model:`|--[a-z-]+ \S+")
+_CODE = re.compile(r"(\w+ = )?chainstop\.\w+\((?:[^()]|\([^()]*\))*\)|`with .*?:`|--[a-z-]+ \S+")
 
 
 def shortfall(name: str, result: CriterionResult) -> str:
@@ -43,20 +42,22 @@ def shortfall(name: str, result: CriterionResult) -> str:
     return f"{name} is {number(result.value, result.threshold)}{where} {needs}"
 
 
-def run_summary(report: ReportData) -> str:
+def run_summary(run: ReportData | Progress) -> str:
     """``4 chains of 1,200 draws, stopped by the criteria``."""
-    parts = [f"{count(report.chains, 'chain')} of {count(report.draws, 'draw')}"]
-    if report.burn:
-        parts[0] += f" after a burn-in of {report.burn:,}"
-    if report.stopped_by:
-        parts.append(STOPS[report.stopped_by])
-    return ", ".join(parts)
+    text = f"{count(run.chains, 'chain')} of {count(run.draws, 'draw')}"
+    text += f" after a burn-in of {run.burn:,}" if run.burn else ""
+    ended = isinstance(run, ReportData) and run.stopped_by
+    return f"{text}, {STOPS[ended]}" if ended else text
 
 
 def headline(report: ReportData) -> str:
     """The status in words. Where length is not the trouble, it does not ask for more draws."""
     cause = (report.cause or "") if report.status == "needs_more_draws" else ""
     return f"Not converged: {_INSTEAD[cause]}" if cause in _INSTEAD else VERDICTS[report.status]
+
+
+def title(report: ReportData) -> str:
+    return f"{headline(report)} ({run_summary(report)})"
 
 
 def warmup_text(warmup: Warmup | None) -> str:
@@ -71,12 +72,8 @@ def warmup_text(warmup: Warmup | None) -> str:
 
 
 def further_warnings(report: ReportData) -> list[str]:
-    """Those that say something which the message has not."""
-
-    def gist(warning: str) -> str:
-        return found[0] if (found := DIVERGENCES.match(warning)) else warning
-
-    return [warning for warning in report.warnings if gist(warning) not in report.message]
+    """The warnings that the message does not already hold."""
+    return [warning for warning in report.warnings if warning not in report.message]
 
 
 def warning_text(report: ReportData) -> str:
@@ -87,24 +84,35 @@ def warning_text(report: ReportData) -> str:
     )
 
 
-def table(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> list[str]:
-    """Rows in aligned columns, with those numbered in `right` set flush right."""
+def table(
+    rows: Sequence[Sequence[str]], right: Sequence[int] = (), fold: bool = False
+) -> list[str]:
+    """Rows in aligned columns, with those numbered in `right` set flush right.
+
+    With `fold`, a first cell that would make the table too wide gets a line of its own.
+    """
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join(
-            cell.rjust(width) if column in right else cell.ljust(width)
-            for column, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in rows
-    ]
+    if fold:
+        widths[0] = min(widths[0], max(_WIDTH - sum(widths[1:]) - 2 * len(widths), len(rows[0][0])))
+    lines = []
+    for first, *rest in rows:
+        lines += [first] if len(first) > widths[0] else []
+        cells = enumerate(
+            zip([first if len(first) <= widths[0] else "", *rest], widths, strict=True)
+        )
+        padded = (
+            cell.rjust(size) if at in right else cell.ljust(size) for at, (cell, size) in cells
+        )
+        lines.append("  ".join(padded).rstrip())
+    return lines
 
 
 def report_text(report: ReportData) -> str:
     """The verdict and what to do next, then the criteria, then the warnings."""
-    lines = [*wrapped(f"{headline(report)} ({run_summary(report)})"), *wrapped(report.message)]
+    lines = [*wrapped(title(report)), *wrapped(report.message)]
     lines += wrapped(warmup_text(report.warmup))
     if rows := report_rows(report):
-        lines += ["", *_folded(rows)]
+        lines += ["", *_with_footnotes(rows)]
     if warnings := further_warnings(report):
         lines += ["", *(line for warning in warnings for line in wrapped(warning, "  ! "))]
     return "\n".join(lines)
@@ -121,20 +129,15 @@ def criteria_table(rows: Sequence[Row], *, meanings: bool = True) -> list[str]:
     return [f"  {line}" for line in table(shown, right=[2 if meanings else 1])]
 
 
-def _folded(rows: Sequence[Row]) -> list[str]:
-    """The table within the width. A long label is cut short only where nothing is wrong."""
-    header, *wide = criteria_table(rows)
-    lines, start = [header], header.rindex("worst")
-    for row, line in zip(rows, wide, strict=True):
-        if len(line) <= _WIDTH or not row.worst:
-            lines.append(line)
-        elif row.state == "pass" and start < _WIDTH - 8:
-            lines.append(f"{line[: _WIDTH - 3]}...")
-        else:
-            lines += [line[:start].rstrip(), f"at {row.worst}".rjust(_WIDTH)]
-        if len(row.meaning) > _MEANING:
-            lines += wrapped(row.meaning, "    ")
-    return lines
+def _with_footnotes(rows: Sequence[Row]) -> list[str]:
+    """The table of criteria, with any label or meaning that is too long set whole beneath it."""
+    room = _WIDTH - criteria_table(rows)[0].rindex("worst")
+    long = dict.fromkeys(row.worst for row in rows if len(row.worst) > max(room, 3))
+    marks = {label: f"({at})" for at, label in enumerate(long, start=1)}
+    lines = criteria_table([row._replace(worst=marks.get(row.worst, row.worst)) for row in rows])
+    notes = [(f"  {mark} ", label) for label, mark in marks.items()]
+    notes += [("  ", f"{row.name}: {row.meaning}") for row in rows if len(row.meaning) > _MEANING]
+    return lines + [line for bullet, note in notes for line in wrapped(note, bullet)]
 
 
 def wrapped(text: str, bullet: str = "", width: int = _WIDTH) -> list[str]:

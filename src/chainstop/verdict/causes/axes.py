@@ -6,7 +6,7 @@ import numpy as np
 
 from chainstop.arrays import Floats
 from chainstop.draws import Draws
-from chainstop.verdict.entry_point import EntryPoint
+from chainstop.verdict.evidence import Finding
 from chainstop.wording import count
 
 #: An axis is suspect if it is this long, and this many times as long as that of the draws.
@@ -17,9 +17,10 @@ _LINKED = 0.2
 _ALONG, _ACROSS = 500, 32
 
 
-def swapped_axes(draws: Draws, entry_point: EntryPoint) -> str | None:
+def swapped_axes(draws: Draws) -> Finding | None:
+    """Find an unlabelled array whose longest axis looks more like draws than its second does."""
     labelled = draws.sample_stats or draws.library or draws.ensemble is not None
-    if not entry_point.reads_files or labelled or not draws.length:
+    if labelled or not draws.length:
         return None
     array = max(draws.posterior.values(), key=lambda array: max(array.shape))
     shape = tuple(array.shape)
@@ -40,10 +41,11 @@ def swapped_axes(draws: Draws, entry_point: EntryPoint) -> str | None:
         fix = "array[0], the cold chains, if it is (temperature, walker, step, parameter)"
     else:
         fix = f"np.moveaxis(array, {axis}, 1)"
-    return (
+    return Finding(
+        "axes",
         f"An array of shape {shape} was read as {count(draws.chains, 'chain')} of "
         f"{count(draws.length, 'draw')}, but its axis of {shape[axis]:,} looks like the draws. "
-        f"The axis order must be (chain, draw, ...), so pass {fix}."
+        f"The axis order must be (chain, draw, ...), so pass {fix}.",
     )
 
 

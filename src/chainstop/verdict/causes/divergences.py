@@ -1,52 +1,67 @@
-"""Divergences that are too many to be chance, and where they gather."""
+"""What a run's divergences mean, where they gather, and what to do about them."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from chainstop.arrays import Bools
-from chainstop.rule.faults import Fault
-from chainstop.verdict.evidence import Evidence
-from chainstop.verdict.sampler_warnings import diverged, statistic, tally
+from chainstop.verdict.evidence import Evidence, Finding
+from chainstop.verdict.sampler_warnings import SEVERAL, are_many, statistic, tally
 from chainstop.verdict.shortfalls import shortfalls
 from chainstop.wording import sentence
 
-#: Fewer than this many, or this share of the draws, are left to a warning.
-_SEVERAL, _SHARE = 5, 0.005
-#: Chains with an R-hat above this hardly overlap, which a funnel does not explain.
-_SEPARATE = 1.5
 #: They gather at one end of a scalar if their mean rank is this far from the middle, as a share of
 #: the draws, and at least so many standard errors.
 _OFF_CENTRE, _ERRORS = 0.2, 3
 
 
-def divergences(evidence: Evidence, fault: Fault | None) -> str | None:
-    found = diverged(evidence.draws, *evidence.span)
-    if found is None or found.sum() < max(_SEVERAL, _SHARE * found.size):
+def divergences(evidence: Evidence) -> Finding | None:
+    """Blame divergences that are many. The case grows with their share, and if they gather."""
+    found = evidence.diverging
+    if not are_many(found):
         return None
-    apart = evidence.stats.rhat.max() > _SEPARATE
-    if fault and (fault.kind == "strays" or (fault.kind == "modes" and apart)):
-        return None
-    return (
-        f"The run has {tally(found)}{_gathering(evidence, found)}: the sampler cannot follow part "
-        f"of the posterior, and a longer run will not cure that. "
-        f"{sentence(shortfalls(evidence, 1))} {remedy_for_divergences(evidence)}"
-    )
+    where, closeness = _gathering(evidence)
+    strength = 0.55 + 0.2 * closeness + min(found.mean(), 0.1)
+    # A chain that diverges at every draw from the first has a poor start or step size.
+    if not are_many(found[found.mean(axis=1) < 0.95]):
+        strength = 0.45
+    effect = sentence(shortfalls(evidence, 1))
+    if (fault := evidence.outcomes.health(evidence.n).fault) and fault.kind != "strays":
+        effect = f"{fault.message.partition(':')[0]}."  # which chains are frozen
+    message = f"The run has {divergence_warning(evidence)} {effect}"
+    brief = f"a funnel or the like, since the run has {tally(found)}{where}; if so, reparameterise"
+    return Finding("divergences", message, strength, brief)
+
+
+def divergence_warning(evidence: Evidence) -> str:
+    """Count the divergences, and say what they mean and what to do. Empty if there are none."""
+    found = evidence.diverging
+    if not found.any():
+        return ""
+    where, _ = _gathering(evidence)
+    meaning = "too few to point to a fault in the model"
+    if where or are_many(found):
+        meaning = "the sampler may have missed part of the posterior, however long it runs"
+    return f"{tally(found)}{where}: {meaning}. {remedy_for_divergences(evidence)}"
 
 
 def remedy_for_divergences(evidence: Evidence) -> str:
+    """Advise smaller steps, and a change of model only if the divergences are many or gather."""
     accepted = statistic(evidence.draws, "acceptance_rate", *evidence.span)
     usual = 0.0 if accepted is None else float(np.mean(accepted))
-    reparameterise = "Reparameterise (the non-centred form, for a hierarchical model)"
-    if usual > 0.98:
-        return f"{reparameterise}, since the steps are small already."
-    setting = evidence.entry_point.target_accept(
-        evidence.draws.library, 0.99 if usual > 0.92 else 0.95
-    )
-    return f"{reparameterise}, or sample again with {setting}."
+    target = 0.999 if usual > 0.98 else 0.99 if usual > 0.92 else 0.95
+    again = f"sample again with {evidence.entry_point.target_accept(evidence.draws, target)}"
+    if not (are_many(evidence.diverging) or _gathering(evidence)[0]):
+        return f"To be rid of them, {again}."
+    ending = "since the steps are small already" if usual > 0.98 else f"or {again}"
+    return f"Reparameterise (the non-centred form, for a hierarchical model), {ending}."
 
 
-def _gathering(evidence: Evidence, found: Bools) -> str:
+def _gathering(evidence: Evidence) -> tuple[str, float]:
+    """A clause on where the divergences gather, if they do, and how closely, from 0 to 1."""
+    found: Bools = evidence.diverging
+    if found.sum() < SEVERAL or not len(evidence.judged):
+        return "", 0
     labels, values = evidence.suspects
     offsets = []
     for x in values:
@@ -55,5 +70,6 @@ def _gathering(evidence: Evidence, found: Bools) -> str:
         offsets.append(np.mean(ranks) / x.size - 0.5)
     at = int(np.argmax(np.abs(offsets)))
     if abs(offsets[at]) < max(_OFF_CENTRE, _ERRORS / np.sqrt(12 * found.sum())):
-        return ""
-    return f", mostly where {labels[at]} is {'low' if offsets[at] < 0 else 'high'}"
+        return "", 0
+    side = "low" if offsets[at] < 0 else "high"
+    return f", mostly where {labels[at]} is {side}", 2 * abs(offsets[at])

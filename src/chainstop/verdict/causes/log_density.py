@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import shlex
+
 import numpy as np
 
 from chainstop.arrays import Ints
 from chainstop.estimates.cache import Estimates
 from chainstop.rule.faults import name_chains
-from chainstop.verdict.evidence import Evidence
+from chainstop.verdict.evidence import Evidence, Finding
 
 #: A chain is far below the others by this many log units, and this many of their own sd.
 _NEGLIGIBLE, _SDS = 7, 5
@@ -17,7 +19,7 @@ _MIXED = 20
 
 
 def impossible(estimates: Estimates, n: int) -> str | None:
-    """Chains whose log probability is -inf at the last of `n` kept draws."""
+    """Name the chains whose log probability is -inf at the last of `n` kept draws."""
     draws, last = estimates.table.draws, estimates.cut + n - 1
     lp = draws.sample_stats.get("lp")
     if lp is None or len(lp.shape) != 2:
@@ -36,8 +38,8 @@ def impossible(estimates: Estimates, n: int) -> str | None:
     )
 
 
-def far_below(evidence: Evidence) -> str | None:
-    """Up to half of the chains, at rest where the density is negligible beside the others'."""
+def far_below(evidence: Evidence) -> Finding | None:
+    """Find a few chains that have come to rest where the density is negligible."""
     lp = evidence.log_density
     if lp is None or len(lp) < 2 or evidence.n < _LEAST_DRAWS:
         return None
@@ -60,20 +62,22 @@ def far_below(evidence: Evidence) -> str | None:
     least, most = (f"{gap:,.0f}" for gap in (gaps[low].min(), gaps[low].max()))
     depth = f"{np.median(gaps[low]):,.0f}" if np.ptp(gaps[low]) < 0.1 * gaps[low].min() else ""
     verb, them = ("is", "it") if len(low) == 1 else ("are", "them")
-    return (
+    message = (
         f"{name_chains(evidence.estimates, low).capitalize()} {verb} stranded "
         f"{depth or f'{least} to {most}'} log units below the rest, away from them in "
         f"{_furthest(evidence, low)}. The density there is negligible, and more draws are "
         f"unlikely to bring {them} back. Restart {them} among the others, or drop {them} with "
         f"{_without(evidence, low)}."
     )
+    # In a funnel the density differs as much, but the chains overlap and are few.
+    strength = 0.85 if len(low) <= len(lp) / 8 else evidence.separation + 0.05
+    brief = "a poor start for the chains whose log density is far below the rest"
+    return Finding("strays", message, strength, brief, explains_symptoms=True)
 
 
 def _furthest(evidence: Evidence, low: Ints) -> str:
-    moments, judged = (
-        evidence.estimates.moments(evidence.n),
-        evidence.outcomes.health(evidence.n).judged,
-    )
+    """The label of the scalar in which the `low` chains lie furthest from the others."""
+    moments, judged = evidence.estimates.moments(evidence.n), evidence.judged
     means, rest = moments.mean[judged], np.delete(np.arange(evidence.draws.chains), low)
     offset = abs(means[:, low] - np.median(means[:, rest], axis=1, keepdims=True)).mean(axis=1)
     spread = np.sqrt(np.median(moments.squares[judged][:, rest], axis=1))
@@ -91,5 +95,6 @@ def _without(evidence: Evidence, low: Ints) -> str:
             code, typed = f"slice({kept[0]}, {kept[-1]})", f"{kept[0]}:{kept[-1]}"
         else:
             code = f"[c for c in range({chains}) if c not in {low.tolist()}]"
-            typed = typed if len(kept) <= 32 else f"{','.join(map(str, kept[:5]))},..."
-    return evidence.entry_point.judged_again("coords", f"{{'chain': {code}}}", f"chain={typed}")
+    return evidence.entry_point.judged_again(
+        "coords", f"{{'chain': {code}}}", shlex.quote(f"chain={typed}")
+    )

@@ -12,20 +12,22 @@ from chainstop.rule.starts import opening_length, start_in_sd
 from chainstop.stats import summary
 from chainstop.stats.energy import only_hamiltonian
 from chainstop.stats.guard import exponent_of, scaled
-from chainstop.verdict.evidence import Evidence
+from chainstop.verdict.evidence import Evidence, Finding
 from chainstop.wording import listing, rounded
 
 _LEAST_DRAWS = 100
 #: What is left must look settled: an R-hat under this, and this many effective draws.
 _SETTLED_RHAT, _SETTLED_ESS = 1.1, 50
+#: Chains with an R-hat above this, even without their start, have some other fault too.
+_APART = 1.5
 #: Dropping the start must multiply a scalar's ESS, or divide its range, by this much.
 _GAIN = 2
 #: A run that passes is searched for a transient only if a chain begins this many sd out.
 _FAR = 8
 
 
-def transient(evidence: Evidence) -> str | None:
-    """The start that ``burn="auto"`` would cut from the worst scalars, if cutting it mends them."""
+def transient(evidence: Evidence) -> Finding | None:
+    """Find a start that ``burn="auto"`` would cut, if cutting it mends the worst scalars."""
     draws, burn = evidence.draws, evidence.settings.burn
     automatic = burn == "auto" or (burn is None and draws.auto_burn)
     # A live run moves its own cut as it grows.
@@ -53,11 +55,14 @@ def transient(evidence: Evidence) -> str | None:
     mended &= astray | (opening.std(axis=(1, 2)) < spread / 3)
     if not mended.any():
         return None
-    return _advice(evidence, cut, listing(np.array(labels)[mended], 3))
+    message = _advice(evidence, cut, listing(np.array(labels)[mended], 3))
+    # A chain that leaves the neck of a funnel looks the same, so strong divergences outweigh this.
+    brief = f"too short a warm-up, since the first {cut:,} draws are unlike the rest"
+    return Finding("transient", message, 0.62, brief, not (rest["rhat"] > _APART).any())
 
 
 def wild_opening(evidence: Evidence, column: int) -> str:
-    """For the start that the default rule refuses, which lies within the first tenth."""
+    """Describe the start that the default rule refuses, which lies within the first tenth."""
     x = evidence.estimates.values(evidence.n, np.array([column]))[0]
     offsets, tenth = abs(x - np.median(x)).max(axis=0), opening_length(evidence.n)
     last = np.flatnonzero(offsets[:tenth] > offsets[tenth:].max())[-1]
@@ -71,26 +76,25 @@ def _advice(evidence: Evidence, cut: int, names: str) -> str:
         f"in which {names} had not yet settled."
     )
     if only_hamiltonian(draws.sample_stats):
-        argument = evidence.entry_point.warm_up(draws.library)
+        argument = evidence.entry_point.warm_up(draws)
         return f"{finding} The warm-up was too short, so sample again with a larger {argument}."
-    # A live run's result has lost its burn-in already.
-    total = cut + (evidence.estimates.cut if evidence.entry_point.reads_files else 0)
+    # The result of a live run has lost its burn-in already, unless it is PyMC's own.
+    whole = evidence.entry_point.way in {"saved", "watch", "callback"}
+    total = cut + (evidence.estimates.cut if whole else 0)
     again = evidence.entry_point.judged_again("burn", str(total), str(total))
     return f"{finding} Drop the start with {again}, and judge the rest."
 
 
 def brief_transient(evidence: Evidence) -> str | None:
-    """One that is over too soon for ranks to show, yet inflates the sd."""
-    far = (
-        start_in_sd(evidence.estimates, evidence.n, evidence.outcomes.health(evidence.n).judged)
-        > _FAR
-    )
+    """Describe a transient that is over too soon for ranks to show it, yet inflates the sd."""
+    far = start_in_sd(evidence.estimates, evidence.n, evidence.judged) > _FAR
     with np.errstate(all="ignore"):
-        return transient(evidence) if far.any() else None
+        found = transient(evidence) if far.any() else None
+    return found.message if found else None
 
 
 def _cut(x: Floats, lp: Floats | None) -> int:
-    """One pass cuts at most half of the draws, so a second follows if it went that far."""
+    """Where ``burn="auto"`` cuts `x`. One pass cuts at most half, so a second may follow."""
     n, cut = x.shape[-1], 0
     every = 50 if n >= 1000 else 10
     for _ in range(2):
