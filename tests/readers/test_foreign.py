@@ -85,3 +85,39 @@ def test_a_header_alone_has_no_draws_yet(saved, refused, above, header):
 @pytest.mark.parametrize("text", ["Hello, world\n", "name,town\nAda,Bath\n", '{"a":"b","c":"d"}'])
 def test_other_text_is_not_a_header(saved, refused, text):
     refused("not in a format", saved("a.txt", text))
+
+
+LFS = f"version https://git-lfs.github.com/spec/v1\noid sha256:{'ab' * 32}\nsize 12345678\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (LFS, "git lfs pull"),
+        ("\ufeff" + LFS.replace("\n", "\r\n"), "git lfs pull"),
+        ("/annex/objects/SHA256E-s1024--ab12.nc\n", "git annex get"),
+        ("<html>\n<title>Gone</title>\n404\n</html>\n", "web page"),
+        ("<!DOCTYPE html>\n<p>\n1,2\n3,4\n", "web page"),
+        ('<?xml version="1.0"?>\n<Error><Code>AccessDenied</Code></Error>', "web page"),
+        ("404: Not Found", "server's error"),
+        ("HTTP/1.1 503\nRetry-After: 120\nContent-Length: 0\n", "server's error"),
+        ("Error 403\n", "not in a format"),
+        ("Not Found\n404\n", "not in a format"),
+        ("code,message\n404,Gone\n", "not in a format"),
+        ("outs:\n- md5: ab12\n  size: 1024\n  nfiles: 3\n", "The header has"),
+        ("".join(f"epoch {i} loss 0.{i}\n" for i in range(1, 50)), "not in a format"),
+    ],
+    ids=range(13),
+)
+def test_text_with_a_few_numbers_holds_no_draws(saved, refused, text, cause):
+    refused(cause, saved("trace.nc", text))
+
+
+def test_a_folder_of_pointers(saved, refused):
+    first, _ = saved("chain_1.txt", LFS), saved("chain_2.txt", LFS)
+    refused("git lfs pull", first.parent, blames=first)
+
+
+@pytest.mark.parametrize("text", ["a,b\n1,2\n", "0.5\n", "iter a\n1 2\n", "a,m\n0.5,x\n"])
+def test_a_single_draw_is_still_read(saved, load, text):
+    assert load(saved("a.csv", text)).length == 1

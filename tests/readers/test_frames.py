@@ -8,9 +8,10 @@ import pytest
 import xarray as xr
 from chains import ar1
 
+import chainstop
 from chainstop.errors import InputError
 from chainstop.readers import limits
-from chainstop.readers.frames import from_frame
+from chainstop.readers.memory import from_frame
 
 X = ar1(2, 30, (6,))
 RUN = xr.Dataset(
@@ -172,3 +173,32 @@ def test_a_stray_cell_does_not_hide_a_parameter(cell, cause, row):
     cells[row] = cell
     with pytest.raises(InputError, match=f"'mu'.*({cause}|among numbers)"):
         from_frame(WIDE.assign(mu=pd.Series(cells, dtype=object)))
+
+
+@pytest.mark.parametrize("shape", ["wide", "melted"])
+@pytest.mark.parametrize("key", [(1, 2), ("north", "south")])
+@pytest.mark.parametrize(
+    ("divergent", "others"),
+    [
+        ("numerical_error", "is_accept hamiltonian_energy max_hamiltonian_energy_error n_steps lp"),
+        ("divergent__", "lp__ energy__ treedepth__"),
+        ("diverging", "lp"),
+    ],
+)
+def test_statistics_beside_another_key_column(scalars, divergent, others, key, shape):
+    def fit(at):
+        own = WIDE[["chain", "draw"]].assign(dataset=key[at], mu=X[..., at].ravel())
+        own = own.assign(**dict.fromkeys(others.split(), own.mu.abs()))
+        return own.assign(**{divergent: 1.0 * (WIDE.draw == at)})
+
+    frame = pd.concat([fit(0), fit(1)], ignore_index=True)
+    frame = frame if shape == "wide" else frame.melt(["chain", "draw", "dataset"])
+    draws = from_frame(frame)
+    np.testing.assert_equal(scalars(draws), {f"mu[{k}]": X[..., at] for at, k in enumerate(key)})
+    assert draws.sample_stats["diverging"].sum() == 4
+    assert any("4 divergences" in warning for warning in chainstop.check(frame).warnings)
+
+
+def test_a_linear_predictor_called_lp_is_judged():
+    frame = WIDE[["chain", "draw"]].assign(**dict.fromkeys(["lp[1]", "lp[2]", "energy__"], WIDE.mu))
+    assert list(from_frame(frame).posterior) == ["lp"]

@@ -1,7 +1,6 @@
 """Choosing a reader, folders, plugins, and files that are no run at all."""
 
 import os
-import pickle
 import re
 from pathlib import Path
 from types import SimpleNamespace
@@ -36,10 +35,8 @@ def chains(tmp_path):
         (np.random.default_rng(0).bytes(5000), "not in a format"),
         (b"Dear all,\nthe run took\n12\nhours, and\nit failed.\nSorry.\n", "not in a format"),
         (b'{"a": [\n1.5,\n2.5,\n3.5\n]}', "not in a format"),
-        (pickle.dumps({"a": [1.5]}), "pickle, which is never loaded"),
-        (b"version https://git-lfs.github.com/spec/v1\n", "Git LFS pointer"),
     ],
-    ids=range(8),
+    ids=range(6),
 )
 def test_foreign_files(tmp_path, refused, content, cause):
     (tmp_path / "trace.nc").write_bytes(content)

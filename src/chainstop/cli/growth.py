@@ -10,7 +10,7 @@ from pathlib import Path
 
 from chainstop.errors import InputError
 from chainstop.readers.binary import checkpoint, hdf5
-from chainstop.readers.binary.zarr_trace import STATE
+from chainstop.readers.binary.zarr_store import STATE
 
 #: Seconds of silence that end a run, by default: one that looks complete, and any other.
 _AFTER_COMPLETE, _AFTER_PARTIAL = 5.0, 60.0

@@ -6,15 +6,17 @@ import json
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from chainstop.draws.container import Draws
-from chainstop.draws.lazy import arranged
+from chainstop.draws.lazy import arranged, first_draws
 from chainstop.draws.names import arviz_name
 from chainstop.draws.roles import Roles
 from chainstop.errors import InputError
+from chainstop.wording import listing
 
 #: Posterior attribute holding what a live run knew and its draws do not show (JSON).
 RUN_ATTR = "chainstop_run"
@@ -58,7 +60,7 @@ def is_grouped(data: Any) -> bool:
 
 
 def group_of(idata: Any, name: str) -> Any:
-    """One group as a Dataset, or None."""
+    """Return one group as a Dataset, or None if there is no such group."""
     if hasattr(idata, "children"):
         return idata[name].to_dataset() if name in idata.children else None
     return idata[name] if name in idata.groups() else None
@@ -69,7 +71,7 @@ def group_names(idata: Any) -> list[str]:
 
 
 def as_arrays(data: Any) -> dict[str, Any]:
-    """An array, or a mapping of them, as arrays by name. A 1-D array is a single chain."""
+    """Turn an array, or a mapping of them, into arrays by name. A 1-D array is a single chain."""
     named = data if isinstance(data, Mapping) else {"x": data}
     arrays = {}
     for name, values in named.items():
@@ -133,10 +135,34 @@ def from_groups(
     )
 
 
-def by_chain_and_draw(
+def from_variables(
+    posterior: Mapping[str, Dimensioned],
+    sample_stats: Mapping[str, Dimensioned],
+    coords: Mapping[str, Any],
+    attrs: Mapping[str, Any],
+) -> Draws:
+    """Do as `from_groups` does, for variables whose axes are in any order."""
+    (arrays, dims), (stats, stat_dims) = map(_by_chain_and_draw, (posterior, sample_stats))
+    if not arrays:
+        found = dict.fromkeys(dim for names, _ in posterior.values() for dim in names)
+        raise InputError(
+            "There is no posterior variable with a 'draw' dimension"
+            + (f"; the dimensions are {listing(list(found), 8)}." if found else ".")
+        )
+    # Along an unlimited dimension, a file's writer extends one variable at a time.
+    lengths, notes = {array.shape[1] for array in arrays.values()}, []
+    if len(lengths) > 1:
+        arrays = {name: first_draws(array, min(lengths)) for name, array in arrays.items()}
+        stats = {name: first_draws(array, min(lengths)) for name, array in stats.items()}
+        notes.append(f"Only the first {min(lengths):,} draws hold every variable.")
+    draws = from_groups(arrays, stats, {**stat_dims, **dims}, coords, attrs)
+    return replace(draws, notes=tuple(notes))
+
+
+def _by_chain_and_draw(
     variables: Mapping[str, Dimensioned],
 ) -> tuple[dict[str, Any], dict[str, tuple[str, ...]]]:
-    """The variables that hold draws as ``(chain, draw, ...)``, and their other dimensions."""
+    """Arrange the variables with draws as ``(chain, draw, ...)``, and name the other axes."""
     chained = any("chain" in dims for dims, _ in variables.values())
     arrays, names = {}, {}
     for name, (dims, array) in variables.items():
@@ -150,14 +176,14 @@ def by_chain_and_draw(
 
 
 def standard_stats(stats: Mapping[str, Any]) -> dict[str, Any]:
-    """Sampler statistics, with ArviZ's name added for those that go by another."""
+    """Add ArviZ's name for each sampler statistic that goes by another."""
     # A ZarrTrace numbers its step methods, as in sampler_0__diverging.
     plain = {name: re.sub(r"^sampler_\d+__", "", name) for name in stats}
     return {**{arviz_name(plain[name]): array for name, array in stats.items()}, **stats}
 
 
 def _from_dicts(groups: Mapping[str, Any]) -> Draws:
-    """What ArviZ's ``to_dict`` and ``to_json`` write."""
+    """Read what ArviZ's ``to_dict`` and ``to_json`` write."""
     posterior = as_arrays(groups["posterior"])
     coords = {name: np.asarray(labels) for name, labels in groups.get("coords", {}).items()}
     coords = {name: labels for name, labels in coords.items() if labels.ndim == 1}
@@ -175,13 +201,9 @@ def _from_dicts(groups: Mapping[str, Any]) -> Draws:
 
 
 def _from_datasets(posterior: Any, sample_stats: Any) -> Draws:
-    if "draw" not in posterior.dims:
-        found = ", ".join(map(str, posterior.dims)) or "none"
-        raise InputError(f"The posterior needs a 'draw' dimension; its dimensions are: {found}.")
-    arrays, dims = by_chain_and_draw(_variables(posterior))
-    stats, stat_dims = by_chain_and_draw({} if sample_stats is None else _variables(sample_stats))
+    stats = {} if sample_stats is None else _variables(sample_stats)
     coords = {str(name): c.values for name, c in posterior.coords.items() if c.ndim == 1}
-    return from_groups(arrays, stats, {**stat_dims, **dims}, coords, posterior.attrs)
+    return from_variables(_variables(posterior), stats, coords, posterior.attrs)
 
 
 def _variables(dataset: Any) -> dict[str, Dimensioned]:

@@ -6,6 +6,8 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 #: These are matched against `folded` names, most telling first.
 CHAIN = (
     *("chain", "chainid", "chainidx", "chainindex", "chainnumber", "chainno", "chains"),
@@ -59,12 +61,13 @@ _SAMPLERS = {
     "Others": "deviance accepted acceptance_fraction acceptance_ratio accept_rate",
 }
 
+_HAMILTONIAN = {"diverging", "tree_depth", "n_steps", "energy", "step_size"}
 _LOG_DENSITY = re.compile(r"lp|(log|ln)(p|prob|probs|probability|post|posterior|density)")
 _LOG_FACTOR = re.compile(r"(log|ln)(like|likelihood|prior)")
 
 
 def folded(name: str) -> str:
-    """`name` without case or punctuation, so that ``.chain`` and ``Chain`` are ``chain``."""
+    """Remove case and punctuation, so that ``.chain`` and ``Chain`` are ``chain``."""
     return re.sub(r"[\s._:#-]", "", name).lower()
 
 
@@ -84,13 +87,13 @@ _ANY = {key: name for entries in (*_SHARED, *_OWN) for key, name in entries.item
 
 
 def arviz_name(name: str) -> str:
-    """What ArviZ calls `name`, which is known to be a sampler's statistic."""
+    """Return ArviZ's name for `name`, which is known to be a sampler's statistic."""
     found = _ANY.get(_key(name)) or statistic_name(name) or name
     return name if found.startswith("-") else found
 
 
 def statistic_name(name: str) -> str:
-    """ArviZ's name for what can only be a sampler's statistic; empty for anything else."""
+    """Return ArviZ's name for what can only be a sampler's statistic, or else an empty string."""
     if name.endswith("__"):
         return _CERTAIN.get(_key(name)) or _ANY.get(folded(name), name).replace("-lp", name)
     if name.startswith(("chi2__", "minuslogprior__")):  # Cobaya's, for each term
@@ -106,7 +109,7 @@ def statistic_name(name: str) -> str:
 
 
 def statistics_among(names: Iterable[str]) -> list[str]:
-    """Those of `names` that are a sampler's, going by the company that they keep too."""
+    """Pick the sampler's statistics from `names`, by each name and by the others beside it."""
     keys = {name: _key(name) for name in names}
     present = set(keys.values())
     # One name could be chance, and a parameter that is taken for a statistic is never judged.
@@ -120,13 +123,24 @@ def statistics_among(names: Iterable[str]) -> list[str]:
 
 
 def split_statistics(columns: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """`columns` as the parameters, and the sampler's numeric statistics under ArviZ's names."""
-    found = dict.fromkeys(statistics_among(columns))
+    """Split `columns` into the parameters, and the sampler's numeric statistics by ArviZ's names.
+
+    ``lp[1]`` may be a linear predictor, so a name with an index is a statistic only if one of a
+    Hamiltonian sampler's has an index too. Its elements then go along a last axis.
+    """
+    bases = {name: re.sub(r"\[[^][]*\]$", "", name) for name in columns}
+    known = set(statistics_among(bases.values()))
+    indexed = {base for name, base in bases.items() if base != name and base in known}
+    if not any(base.endswith("__") or arviz_name(base) in _HAMILTONIAN for base in indexed):
+        bases, known = {name: name for name in columns}, set(statistics_among(columns))
+    elements: dict[str, list[Any]] = {}
+    for name, base in bases.items():
+        if base in known and columns[name].dtype.kind in "biuf":
+            elements.setdefault(base, []).append(columns[name])
     stats: dict[str, Any] = {}
-    for name in found:
-        column, renamed = columns[name], arviz_name(name)
-        if column.dtype.kind in "biuf":
-            stats[name if renamed in stats else renamed] = column
-            if _ANY.get(_key(name)) == "-lp" and column.dtype.kind == "f":
-                stats.setdefault("lp", -column[...])
-    return {name: column for name, column in columns.items() if name not in found}, stats
+    for name, found in elements.items():
+        column, renamed = found[0] if len(found) == 1 else np.stack(found, -1), arviz_name(name)
+        stats[name if renamed in stats else renamed] = column
+        if _ANY.get(_key(name)) == "-lp" and column.dtype.kind == "f":
+            stats.setdefault("lp", -column[...])
+    return {name: column for name, column in columns.items() if bases[name] not in known}, stats

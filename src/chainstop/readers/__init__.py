@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import pluggy
 
-from chainstop.readers.folders import runs
 from chainstop.readers.formats import BUILT_IN
-from chainstop.readers.loading import load
+from chainstop.readers.loading import load, runs
 from chainstop.readers.reader import NoDrawsYet, Reader
 
 __all__ = ["NoDrawsYet", "Reader", "chainstop_readers", "load", "runs"]

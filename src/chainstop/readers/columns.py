@@ -1,4 +1,4 @@
-"""Named columns as variables: ``mu[1]`` and ``mu[2]`` are one variable, ``mu``."""
+"""Working with a table's columns, and gathering them into variables."""
 
 from __future__ import annotations
 
@@ -6,16 +6,58 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from chainstop.draws import Draws
+from chainstop.draws.names import folded
 from chainstop.errors import InputError
 
+#: One column: floats, or text as objects.
+Cells = NDArray[Any]
 _Index = tuple[str, ...]
+
+
+def find(columns: Mapping[str, Cells], names: Sequence[str]) -> list[str]:
+    """Find the columns that go by one of the folded `names`, in the order of `names`."""
+    found = [column for column in columns if folded(column) in names]
+    return sorted(found, key=lambda column: names.index(folded(column)))
+
+
+def is_whole(column: Cells) -> bool:
+    """Whether there is no fraction in `column`, so that it may label or count."""
+    if column.dtype.kind == "O":
+        return True
+    return not any((part > np.floor(part)).any() for part in (column[:10], column))
+
+
+def levels_of(column: Cells) -> tuple[Cells, Cells]:
+    """Return the distinct values in order, and each row's position among them."""
+    if column.dtype.kind != "O":
+        return np.unique(column, return_inverse=True)
+    levels = sorted(set(column))  # far quicker than sorting every row's text
+    position = {level: at for at, level in enumerate(levels)}
+    return np.array(levels, object), np.fromiter(map(position.get, column), int, len(column))
+
+
+def codes_of(columns: Sequence[Cells]) -> Cells:
+    """Number the rows from 0, by their combination of values in `columns`."""
+    codes = levels_of(columns[0])[1]
+    for column in columns[1:]:
+        levels, own = levels_of(column)
+        codes = levels_of(codes * len(levels) + own)[1]
+    return codes
+
+
+def occurrence(values: Cells) -> Cells:
+    """Count how many times each value has appeared before."""
+    order = values.argsort(kind="stable")
+    seen = np.empty(len(values), dtype=int)
+    seen[order] = np.arange(len(values)) - np.searchsorted(values[order], values[order])
+    return seen
 
 
 def check_distinct(names: Sequence[str]) -> None:
@@ -25,18 +67,12 @@ def check_distinct(names: Sequence[str]) -> None:
 
 
 def from_columns(
-    columns: Mapping[str, NDArray[Any]],
-    sample_stats: Mapping[str, NDArray[Any]],
-    *,
-    dotted: bool = False,
-    stack: Callable[[list[str]], NDArray[Any]] | None = None,
+    columns: Mapping[str, Cells], sample_stats: Mapping[str, Cells], *, dotted: bool = False
 ) -> Draws:
-    """A run from ``(chain, draw)`` columns.
+    """Build a run from ``(chain, draw)`` columns, of which ``a[1]`` and ``a[2]`` make one variable.
 
-    With `dotted`, ``mu.1`` is ``mu[1]``, as in Stan. `stack` puts the columns that it is given
-    along a last axis, if it has a better way than copying them.
+    With `dotted`, ``mu.1`` is ``mu[1]``, as in Stan. The run keeps no view of a larger array.
     """
-    stack = stack or (lambda names: np.moveaxis(np.array([columns[n] for n in names]), 0, -1))
     parsed = {column: _parse(column, dotted=dotted) for column in columns}
     elements: dict[str, dict[_Index, str]] = {}
     for column, (name, index) in parsed.items():
@@ -47,19 +83,19 @@ def from_columns(
     dims = {}
     for name, found in elements.items():
         if counts[name] == 1 and () in found:
-            posterior[name] = columns[name]
+            posterior[name] = columns[name].copy()
             continue
         if () in found or len(found) < counts[name]:
-            posterior |= {c: columns[c] for c, (own, _) in parsed.items() if own == name}
+            posterior |= {c: columns[c].copy() for c, (own, _) in parsed.items() if own == name}
             continue
         order, axes = _grid(list(found))
-        stacked = stack([found[index] for index in order])
+        stacked = np.moveaxis(np.array([columns[found[index]] for index in order]), 0, -1)
         posterior[name] = stacked.reshape(*stacked.shape[:2], *map(len, axes))
         dims[name] = tuple(f"{name}_dim_{axis}" for axis in range(len(axes)))
         coords |= dict(zip(dims[name], map(_labels, axes), strict=True))
     if not posterior:
         raise InputError("There are no parameter columns, only bookkeeping, so nothing to judge.")
-    stats = {n: a > 0 if n == "diverging" else a for n, a in sample_stats.items()}
+    stats = {n: a > 0 if n == "diverging" else a.copy() for n, a in sample_stats.items()}
     return Draws(posterior, stats, dims, coords)
 
 
@@ -72,7 +108,7 @@ def _parse(column: str, *, dotted: bool) -> tuple[str, _Index]:
 
 
 def _grid(indices: Sequence[_Index]) -> tuple[Sequence[_Index], list[list[str]]]:
-    """The elements in row-major order, and the labels along each axis."""
+    """Put the elements in row-major order, and find the labels along each axis."""
     if len(set(map(len, indices))) == 1:
         axes = [list(dict.fromkeys(along)) for along in zip(*indices, strict=True)]
         if math.prod(map(len, axes)) == len(indices):

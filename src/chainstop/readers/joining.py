@@ -1,8 +1,9 @@
-"""Several files, or parts of a file, as the chains of one run."""
+"""Grouping files by their names, and joining them as the chains of one run."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import re
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,21 +12,41 @@ import numpy as np
 
 from chainstop.draws import Draws
 from chainstop.draws.lazy import concatenated
-from chainstop.errors import InputError
-from chainstop.readers import limits
 from chainstop.readers.lengths import shortened, trimming_note
-from chainstop.readers.reader import NoDrawsYet, naming
+from chainstop.readers.reader import NoDrawsYet, about, naming
 from chainstop.wording import listing
 
 #: Draws compared to find a chain that was saved twice.
 _COMPARED = 20
 
-#: A `Reader.read`.
-ReadRun = Callable[[Sequence[Path]], Draws]
+
+def in_order(paths: Iterable[Path]) -> list[Path]:
+    """Sort by name, with chain 2 before chain 10."""
+    return sorted(paths, key=lambda p: re.sub(r"[0-9]+", lambda n: n[0].zfill(20), p.name))
 
 
-def each_of_several(read: Callable[[Path, int], Draws]) -> ReadRun:
-    """For a format in which every file can be read alone. `read` is told how many there are."""
+def family(path: Path) -> str:
+    """Return the name with ``#`` for its last number, which is taken to count chains."""
+    name = re.sub(r"\.(gz|bz2|xz|zip)$", "", path.name)
+    # CmdStanPy once wrote model-date-chain-random.csv.
+    name = re.sub(r"(-[0-9]{12,14}-[0-9]+)-\w{8}(?=\.csv$)", r"\1", name)
+    stem, suffix = re.sub(r"\.[A-Za-z]\w*$", "", name), Path(name).suffix
+    # CmdStanR writes model-date-chain-run.csv.
+    stem, marked = re.subn(r"(-[0-9]{12})-[0-9]+(-[0-9a-f]{6})$", r"\1-#\2", stem)
+    numbered = stem if marked else re.sub(r"[0-9]+(?=[^0-9]*$)", "#", stem)
+    return numbered + (suffix if stem != name else "")
+
+
+def grouped(paths: Iterable[Path], key: Callable[[Path], Hashable] = family) -> list[list[Path]]:
+    """Put `paths` into groups that share a `key`."""
+    groups: dict[Hashable, list[Path]] = {}
+    for path in paths:
+        groups.setdefault(key(path), []).append(path)
+    return list(groups.values())
+
+
+def each_file(read: Callable[[Path, int], Draws]) -> Callable[[Sequence[Path]], Draws]:
+    """Make a `Reader.read` from one that takes a single file, and the number of files."""
 
     def read_all(paths: Sequence[Path]) -> Draws:
         parts = {}
@@ -37,17 +58,8 @@ def each_of_several(read: Callable[[Path, int], Draws]) -> ReadRun:
     return read_all
 
 
-def each_file(read: Callable[[Path], Draws]) -> ReadRun:
-    return each_of_several(lambda path, _: read(path))
-
-
-def each_array_file(read: Callable[[Path, int], Draws]) -> ReadRun:
-    """`each_file`, where `read` is also told how many bytes of arrays it may load."""
-    return each_of_several(lambda path, files: read(path, limits.EAGER_BYTES // files))
-
-
 def joined(parts: dict[str, Draws]) -> Draws:
-    """One run from `parts`, which messages call by their keys.
+    """Join `parts` into one run. Messages call each part by its key.
 
     `parts` is emptied, so that each can be freed as soon as it has been copied.
     """
@@ -89,7 +101,7 @@ def joined(parts: dict[str, Draws]) -> Draws:
 
 
 def _room(groups: Sequence[Mapping[str, Any]], names: Iterable[str]) -> dict[str, Any]:
-    """Empty arrays for the chains of all `groups`. Those on disk are joined there instead."""
+    """Allocate arrays for the chains of all `groups`. Arrays on disk stay there."""
     room = {}
     for name in names:
         arrays = [group[name] for group in groups]
@@ -102,19 +114,14 @@ def _room(groups: Sequence[Mapping[str, Any]], names: Iterable[str]) -> dict[str
 
 
 def _check(parts: Mapping[str, Draws]) -> None:
-    (first_name, first), *others = parts.items()
+    first_name, first = next(iter(parts.items()))
     for name, part in parts.items():
         if not part.length:
-            with naming(name):
-                raise NoDrawsYet("There are no draws yet.")
-    for name, part in others:
-        if difference := _difference(first, part):
-            with naming(name):
-                raise InputError(
-                    f"Its columns differ from those of {first_name} ({difference}), so they are "
-                    "not chains of one run."
-                )
-    if others:
+            raise about(name, "There are no draws yet.", NoDrawsYet)
+        if part is not first and (difference := _difference(first, part)):
+            cause = f"Its columns differ from those of {first_name} ({difference})"
+            raise about(name, f"{cause}, so they are not chains of one run.")
+    if len(parts) > 1:
         _refuse_copies(parts, min(part.length for part in parts.values()))
 
 
@@ -150,11 +157,8 @@ def _refuse_copies(parts: Mapping[str, Draws], length: int) -> None:
         sample = np.hstack([np.reshape(end, (_COMPARED, -1)) for end in ends]).astype(float)
         moving = np.isfinite(sample) & (sample != sample[0]) & (sample != sample.round())
         if moving.any() and (twin := seen.setdefault(sample.tobytes(), name)) != name:
-            with naming(name):
-                raise InputError(
-                    f"It holds the same draws as {twin}: a copy, or a chain with the same seed. "
-                    "Leave one out."
-                )
+            cause = f"It holds the same draws as {twin}: a copy, or a chain with the same seed."
+            raise about(name, f"{cause} Leave one out.")
 
 
 def _coords(parts: Sequence[Draws]) -> dict[str, Any]:

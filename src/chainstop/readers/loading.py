@@ -1,4 +1,4 @@
-"""From paths, or whatever else `check` takes, to `Draws`."""
+"""Deciding which files make up a run, and reading them, or draws in memory, into `Draws`."""
 
 from __future__ import annotations
 
@@ -9,16 +9,25 @@ from typing import Any
 
 from chainstop.draws import Draws
 from chainstop.errors import ChainstopError, InputError
-from chainstop.readers.folders import files_in
-from chainstop.readers.foreign import refusal
-from chainstop.readers.formats import claimant, failure
+from chainstop.readers.binary.arrow import FEATHER, PARQUET
+from chainstop.readers.binary.npy import NUMPY
+from chainstop.readers.formats import claimant, failure, foreign_kind, head_of, refusal
+from chainstop.readers.joining import family, grouped, in_order
 from chainstop.readers.lengths import noted
 from chainstop.readers.memory import files_of, from_memory
-from chainstop.readers.reader import NoDrawsYet, Reader, naming
+from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader, about, naming
+from chainstop.readers.text.getdist import COBAYA, GETDIST
+from chainstop.readers.text.lines import lines_at
+from chainstop.readers.text.ptmcmc import PTMCMC, temperature_in
+from chainstop.readers.text.table import TABLE
+from chainstop.wording import listing
+
+#: Formats that say nothing of who wrote them, so that a sampler's own outranks them.
+_BARE = (TABLE, NUMPY, PARQUET, FEATHER)
 
 
 def draws_in(data: Any, readers: Sequence[Reader]) -> Draws:
-    """The run that `data` holds, or whose files it names."""
+    """Read the run that `data` holds, or whose files it names."""
     if isinstance(data, Iterator):  # such as Path.glob
         data = list(data)
     return load(paths, readers) if (paths := files_of(data)) else from_memory(data)
@@ -34,36 +43,32 @@ def load(paths: Sequence[Path], readers: Sequence[Reader]) -> Draws:
     if not paths:
         raise InputError("There are no files to judge.")
     notes: list[str] = []
-    files = [file for path in paths for file in files_in(_expanded(path), readers, notes)]
+    files = [file for path in paths for file in _files_in(_expanded(path), readers, notes)]
     _refuse_repeats(files)
     problems: list[str] = []
     while True:
         reader = _reader_of(files, readers, problems)
         with naming(files[0]):
-            if (draws := _ask(reader, files, problems)) is not None:
+            if (draws := _read(reader, files, problems)) is not None:
                 return noted(draws, *dict.fromkeys([*notes, *problems]))
         readers = [other for other in readers if other is not reader]
 
 
-def _ask(reader: Reader, files: Sequence[Path], problems: list[str]) -> Draws | None:
-    """None if the reader broke, rather than finding fault with the files."""
-    if reader.strict:
-        return from_memory(reader.read(list(files)))
+def _read(reader: Reader, files: Sequence[Path], problems: list[str]) -> Draws | None:
+    """Read `files`. If a plugin's reader breaks, add that to `problems` and return None."""
+    returned = False
     try:
-        data = reader.read(list(files))
-    except ChainstopError as error:
-        kind = NoDrawsYet if isinstance(error, NoDrawsYet) else InputError
-        raise kind(f"{error} (reader {reader.name!r})") from error
-    except (Exception, SystemExit) as error:
-        problems.append(failure(reader, error))
-        return None
-    try:
+        data, returned = reader.read(list(files)), True
         return from_memory(data)
-    except NoDrawsYet:
-        raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
+        early = isinstance(error, NoDrawsYet)
+        if reader.strict or (returned and early):
+            raise
+        if isinstance(error, ChainstopError) and not returned:
+            kind = NoDrawsYet if early else InputError
+            raise kind(f"{error} (reader {reader.name!r})") from error
         problems.append(failure(reader, error))
-        return None
+    return None
 
 
 def _expanded(path: Path) -> Path:
@@ -89,9 +94,8 @@ def _refuse_repeats(files: Sequence[Path]) -> None:
 def _reader_of(files: Sequence[Path], readers: Sequence[Reader], problems: list[str]) -> Reader:
     found: list[Reader] = []
     for file in files:
-        reader = claimant(file, readers, problems)
         with naming(file):
-            if reader is None:
+            if (reader := claimant(file, readers, problems)) is None:
                 error = refusal(file, readers)
                 raise type(error)(" ".join([str(error), *dict.fromkeys(problems)]))
             if found and reader is not found[0]:
@@ -101,3 +105,91 @@ def _reader_of(files: Sequence[Path], readers: Sequence[Reader], problems: list[
                 )
         found.append(reader)
     return found[0]
+
+
+def runs(paths: Sequence[Path], readers: Sequence[Reader]) -> list[list[Path]]:
+    """Group `paths` into runs, each of which `load` takes, in order of first appearance.
+
+    Readers group the files of one folder. Any other path stands alone, even if it cannot be read.
+    """
+    paths = list(dict.fromkeys(paths))
+    found: dict[Path, Reader] = {}
+    empty = []
+    for path in paths:
+        try:
+            if (reader := claimant(path, readers, [])) and reader.runs:
+                found[path] = reader
+        except NoDrawsYet:
+            empty.append(path)
+        except (ChainstopError, OSError):
+            continue
+    leader = {
+        path: run[0]
+        for alike in grouped(found, lambda path: (path.absolute().parent, id(found[path])))
+        for run in _split(alike, found[alike[0]])
+        for path in run
+    }
+    # A chain that has written nothing yet still belongs to its run, which must not pass without it.
+    by_name = {(path.parent, family(path)): first for path, first in leader.items()}
+    leader |= {path: by_name.get((path.parent, family(path)), path) for path in empty}
+    return grouped(paths, lambda path: leader.get(path, path))
+
+
+def _split(paths: list[Path], reader: Reader) -> list[list[Path]]:
+    """Ask `reader` for the runs in `paths`. If it fails or loses a file, each stands alone."""
+    with suppress(Exception, SystemExit):
+        found = [list(run) for run in reader.runs(list(paths))] if reader.runs else []
+        if sorted(path for run in found for path in run) == sorted(paths):
+            return found
+    return [[path] for path in paths]
+
+
+def _files_in(path: Path, readers: Sequence[Reader], notes: list[str]) -> list[Path]:
+    """Find a folder's chain files. A file, or a folder that a reader takes whole, is itself."""
+    with naming(path):
+        if path.is_file() or claimant(path, readers, notes):
+            return [path]
+        entries = [entry for entry in in_order(path.iterdir()) if not entry.name.startswith(".")]
+        found = _formats(entries, readers, notes)
+        # Samplers leave tables of their own beside their chains: progress, covariances, data.
+        chains = [entry for entry, reader in found.items() if reader not in _BARE]
+        if not chains:
+            tables = [entry for entry, reader in found.items() if reader is TABLE]
+            chains = [entry for entry in found if entry not in tables] + _tables(tables)
+        if not chains:
+            for entry in (e for e in entries if e.is_file() and e.stat().st_size):
+                if "pointer" in (foreign := foreign_kind(entry, head_of(entry)) or ""):
+                    raise about(entry, f"This is {foreign}.")
+            kind = InputError if any(entry.is_dir() for entry in entries) else NoDrawsYet
+            raise kind("This folder holds no chain files. Folders inside it are not searched.")
+        families = dict.fromkeys(family(p) for p in chains if found[p] in (COBAYA, GETDIST))
+        if len(families) > 1:
+            several = listing(list(families))
+            raise InputError(f"This folder holds several runs ({several}). Give the files of one.")
+    # A file named like the chains is one of them, and if it cannot be read that must be said.
+    names = {family(chain) for chain in chains}
+    chains = [entry for entry in entries if entry in chains or family(entry) in names]
+    chains = [c for c in chains if found.get(c) is not PTMCMC or temperature_in(c) == 1] or chains
+    if others := [entry.name for entry in found if entry not in chains]:
+        notes.append(f"Not read as chains, though in the same folder: {listing(others)}.")
+    return chains
+
+
+def _formats(
+    entries: Sequence[Path], readers: Sequence[Reader], notes: list[str]
+) -> dict[Path, Reader]:
+    found = {}
+    for entry in entries:
+        if entry.is_dir() or (entry.is_file() and entry.stat().st_size):
+            with suppress(NotAChain):
+                if reader := claimant(entry, readers, notes):
+                    found[entry] = reader
+    return found
+
+
+def _tables(paths: Sequence[Path]) -> list[Path]:
+    """The tables that are numbered like chains, or all of them if none is."""
+    names = [family(path) for path in paths]
+    numbered = [path for path, name in zip(paths, names, strict=True) if names.count(name) > 1]
+    headers = {lines_at(path)[0] for path in numbered}
+    return [p for p in paths if not numbered or p in numbered or lines_at(p)[0] in headers]

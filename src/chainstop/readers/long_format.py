@@ -9,8 +9,15 @@ import numpy as np
 from chainstop.draws import names as known
 from chainstop.draws.scalars import element_label
 from chainstop.errors import InputError
-from chainstop.readers.columns import check_distinct
-from chainstop.readers.keys import Cells, codes_of, find, is_whole, levels_of, occurrence
+from chainstop.readers.columns import (
+    Cells,
+    check_distinct,
+    codes_of,
+    find,
+    is_whole,
+    levels_of,
+    occurrence,
+)
 
 
 def widened(table: Mapping[str, Cells]) -> tuple[dict[str, Cells], list[str]]:

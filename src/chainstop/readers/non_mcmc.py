@@ -15,7 +15,7 @@ from chainstop.draws import Draws
 from chainstop.draws import names as known
 from chainstop.draws.convert import RUN_ATTR
 from chainstop.draws.names import folded
-from chainstop.readers.keys import Cells, find
+from chainstop.readers.columns import Cells, find
 from chainstop.readers.lengths import kept_draws, noted
 from chainstop.wording import listing
 

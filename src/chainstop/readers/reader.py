@@ -49,7 +49,7 @@ class NotAChain(InputError):
 
 
 def when_unlocked(read: Callable[[], _T]) -> _T:
-    """``read()``, as soon as a writer lets go of the file.
+    """Call `read` as soon as a writer lets go of the file.
 
     HDF5's lock binds every reader on Windows: the file opens, but reading it is denied. Only a
     denial to open, which is about permissions, carries the file's name.
@@ -69,6 +69,10 @@ def first_bytes(path: Path, count: int) -> bytes:
         return when_unlocked(lambda: file.read(count))
 
 
+def is_zip(head: bytes) -> bool:
+    return head.startswith((b"PK\x03\x04", b"PK\x05\x06"))
+
+
 @contextmanager
 def naming(path: Path | str) -> Iterator[None]:
     """Turn whatever goes wrong while reading `path` into a one-line error that names it."""
@@ -77,7 +81,7 @@ def naming(path: Path | str) -> Iterator[None]:
     except ChainstopError as error:
         if hasattr(error, "path"):
             raise
-        raise _about(path, str(error), type(error)) from error
+        raise about(path, str(error), type(error)) from error
     except Exception as error:
         # Parsers report damage through nearly every built-in exception.
         if isinstance(error, OSError) and error.errno and error.strerror:
@@ -86,10 +90,11 @@ def naming(path: Path | str) -> Iterator[None]:
             cause = "Too large for this machine's memory."
         else:
             cause = f"The file is truncated or damaged ({describe(error)})."
-        raise _about(path, cause, InputError) from error
+        raise about(path, cause) from error
 
 
-def _about(path: Path | str, cause: str, kind: type[ChainstopError]) -> ChainstopError:
+def about(path: Path | str, cause: str, kind: type[ChainstopError] = InputError) -> ChainstopError:
+    """Make a one-line error that names `path`, and that `naming` leaves as it is."""
     error = kind(" ".join(f"{path}: {cause}".splitlines()))
     vars(error)["path"] = path
     return error

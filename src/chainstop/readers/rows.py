@@ -14,14 +14,21 @@ from chainstop.draws.names import folded, split_statistics
 from chainstop.draws.roles import Roles
 from chainstop.errors import InputError
 from chainstop.readers import interleaving
-from chainstop.readers.columns import from_columns
-from chainstop.readers.keys import Cells, codes_of, find, is_whole, levels_of, occurrence
+from chainstop.readers.columns import (
+    Cells,
+    codes_of,
+    find,
+    from_columns,
+    is_whole,
+    levels_of,
+    occurrence,
+)
 from chainstop.readers.lengths import noted, shortened, trimming_note, without_padding
 from chainstop.readers.long_format import widened
 from chainstop.readers.non_mcmc import doubted, with_table_origin
 from chainstop.readers.reader import NoDrawsYet
 from chainstop.readers.weights import check_repeats, headerless_warning, take_repeats
-from chainstop.wording import listing
+from chainstop.wording import count, listing
 
 #: Rows needed before a column that goes up in equal steps is taken for a counter.
 _LEAST_COUNTED = 10
@@ -41,13 +48,20 @@ _FLAT_EXPORT = (
 
 
 def from_rows(table: Mapping[str, Cells], *, alone: bool) -> Draws:
-    """The run in a table's columns. `alone` says that no other file holds more chains."""
+    """Read the run in a table's columns. `alone` says that no other file holds more chains."""
     columns, notes = widened(_without_warmup(_ungrouped(table)))
     columns = _without_warmup(columns)  # a long table may have held it as a variable
     if (first := _first_unnamed(columns)) is not None:
         notes += headerless_warning(first)
     keys, walkers = _take_chain_columns(columns)
     order, by = _take_order(columns, keys)
+    if (stale := _written_again(columns, keys, order)).any():
+        notes.append(
+            f"{by} goes back, as when a run is restarted, so the earlier writing of "
+            f"{count(stale.sum(), 'row')} was left out."
+        )
+        columns = {name: column[~stale] for name, column in columns.items()}
+        keys, order = [key[~stale] for key in keys], order[~stale]
     repeats = take_repeats(columns, notes)
     unsplit, doubt = columns, None
     columns, stats = split_statistics(columns)
@@ -62,11 +76,11 @@ def from_rows(table: Mapping[str, Cells], *, alone: bool) -> Draws:
     elif len(np.unique(order)) < len(order):
         chain = occurrence(order)
         notes.append(f"{by} repeats, so each repetition was taken as another chain.")
-    elif (count := interleaving.period([c[order.argsort()] for c in columns.values()])) > 1:
-        chain, walkers = order.argsort().argsort() % count, True
+    elif (period := interleaving.period([c[order.argsort()] for c in columns.values()])) > 1:
+        chain, walkers = order.argsort().argsort() % period, True
         notes.append(
-            f"The table has no chain column, but each row is most like the one {count} rows "
-            f"before it, so it was read as {count} interleaved walkers."
+            f"The table has no chain column, but each row is most like the one {period} rows "
+            f"before it, so it was read as {period} interleaved walkers."
         )
     else:
         chain = np.zeros(len(order), dtype=int)
@@ -118,7 +132,7 @@ def _counts_in_chains(column: Cells, name: str, rows: Cells, ends: Cells) -> boo
 
 
 def _repeated(rows: Cells, ends: Cells, repeats: Cells, width: int) -> tuple[Cells, Cells]:
-    """`_rows_by_chain`'s result with each row as many times as `repeats` says."""
+    """Repeat each row of `_rows_by_chain`'s result as many times as `repeats` says."""
     chains = [own[:end] for own, end in zip(rows, ends, strict=True)]
     check_repeats(len(chains) * max(repeats[own].sum() for own in chains), width)
     chains = [own.repeat(repeats[own].astype(int)) for own in chains]
@@ -129,7 +143,7 @@ def _repeated(rows: Cells, ends: Cells, repeats: Cells, width: int) -> tuple[Cel
 
 
 def _ungrouped(table: Mapping[str, Cells]) -> dict[str, Cells]:
-    """Plain names for the columns of ``InferenceData.to_dataframe``, which are tuples."""
+    """Give plain names to the columns of ``InferenceData.to_dataframe``, which are tuples."""
     columns = {}
     for name, column in table.items():
         if match := _GROUPED.match(name):
@@ -145,7 +159,7 @@ def _ungrouped(table: Mapping[str, Cells]) -> dict[str, Cells]:
 
 
 def _first_unnamed(columns: Mapping[str, Cells]) -> Cells | None:
-    """The first column after any index, if all are merely numbered, as by us, pandas or R."""
+    """Return the first column after any index, if all have numbers in place of names."""
     names = [name for name in columns if name]
     numbered = names and all(re.fullmatch(r"(var_|V)?[0-9]+", name) for name in names)
     return columns[names[0]] if numbered else None
@@ -162,7 +176,7 @@ def _without_warmup(columns: dict[str, Cells]) -> dict[str, Cells]:
 
 
 def _take_chain_columns(columns: dict[str, Cells]) -> tuple[list[Cells], bool]:
-    """Remove the columns that tell chains apart, outermost first. Also, are they walkers?"""
+    """Remove the columns that tell chains apart, outermost first, and say if they are walkers."""
     walkers = [name for name in find(columns, known.WALKER) if is_whole(columns[name])]
     outer = [name for name in find(columns, known.CHAIN) if is_whole(columns[name])]
     if walkers or outer:
@@ -193,19 +207,36 @@ def _take_order(columns: dict[str, Cells], keys: Sequence[Cells]) -> tuple[Cells
 
 
 def _could_count(column: Cells, chain: Cells) -> bool:
-    """Whether `column` never repeats in a chain, or else counts up and starts again."""
+    """Whether `column` never repeats in a chain, or else counts up and at times goes back."""
     if not np.isfinite(column).all():
         return False
     if codes_of([chain, column]).max() + 1 == len(column):
         return True
     steps = np.diff(column)
     rises = np.unique(steps[steps > 0])
-    restarts = (column[1:][steps < 0] == column[0]).all()
-    return bool(not chain.any() and len(rises) == 1 and restarts and np.ptp(column) >= 10)
+    restarts = len(rises) == 1 and not chain.any() and (column[1:][steps < 0] == column[0]).all()
+    steady = len(rises) and np.mean(steps == np.median(steps[steps > 0])) > 0.9
+    return bool(np.ptp(column) >= 10 and (steady or restarts))
+
+
+def _written_again(columns: Mapping[str, Cells], keys: Sequence[Cells], order: Cells) -> Cells:
+    """Mark the rows whose draw was written again further down, as a restarted sampler does."""
+    draw, rows = codes_of([*keys, order]), np.arange(len(order))
+    last = len(draw) - 1 - np.unique(draw[::-1], return_index=True)[1][draw]
+    stale = last > rows
+    if not stale.any():
+        return stale
+    pairs = ((c[stale], c[last[stale]]) for n, c in columns.items() if folded(n) not in known.CLOCK)
+    copied = all(((old == new) | ((old != old) & (new != new))).all() for old, new in pairs)
+    # Without a chain column, new values may be another chain. They are not if they are few, or
+    # if they take the run up in its middle and carry it further.
+    resumed = (order == order.min()).sum() == (order == order.max()).sum() == 1
+    replaced = not keys and order[-1] == order.max() and (resumed or stale.mean() < 0.1)
+    return stale & (copied or replaced)
 
 
 def _numbered(keys: Sequence[Cells]) -> tuple[Cells | None, Cells]:
-    """The chains' labels, if one column gives them, and each row's chain."""
+    """Return the chains' labels, if one column gives them, and each row's chain."""
     if len(keys) > 1:
         return None, codes_of(keys)
     labels, chain = levels_of(keys[0])
@@ -213,7 +244,7 @@ def _numbered(keys: Sequence[Cells]) -> tuple[Cells | None, Cells]:
 
 
 def _rows_by_chain(chain: Cells, order: Cells, by: str) -> tuple[Cells, Cells]:
-    """The row of each ``(chain, draw)``, a short chain repeating its last; and their lengths."""
+    """Find the row of each ``(chain, draw)``, and the lengths. A short chain repeats its last."""
     rows = np.lexsort((order, chain))
     repeated = (np.diff(chain[rows]) == 0) & (np.diff(order[rows]) == 0)
     if repeated.any():

@@ -6,7 +6,7 @@ import numpy as np
 
 from chainstop.draws import names as known
 from chainstop.readers import limits
-from chainstop.readers.keys import Cells, find
+from chainstop.readers.columns import Cells, find
 
 #: A parameter is seldom this far below its largest value, as nested sampling's weights are.
 _WIDE = 1e-8

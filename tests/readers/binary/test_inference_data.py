@@ -1,6 +1,7 @@
 """netCDF and Zarr must give what the same data give in memory."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 from chains import ar1
 
 import chainstop
@@ -24,6 +26,7 @@ pytestmark = [
 ]
 
 SAMPLE = ("chain", "draw")
+DIMS = {2: {"attributes": {"_ARRAY_DIMENSIONS": SAMPLE}}, 3: {"dimension_names": SAMPLE}}
 WRITERS = {
     "h5netcdf": lambda tree, path: tree.to_netcdf(path, engine="h5netcdf"),
     "netcdf4": lambda tree, path: tree.to_netcdf(path, engine="netcdf4"),
@@ -230,10 +233,79 @@ def test_zarr_over_the_limit(tmp_path, refused):
     refused("over the size limit", tmp_path / "a")
 
 
-def test_zarr_never_unpickles(tmp_path, refused):
-    WRITERS["zarr2"](single(ar1()), tmp_path / "a")
-    _edit(tmp_path / "a/posterior/x/.zarray", compressor={"id": "pickle"})
-    refused("'x' is stored as a pickle", tmp_path / "a")
+def _sharded(*codecs):
+    return [
+        {"name": "sharding_indexed", "configuration": {"chunk_shape": [1, 1], "codecs": codecs}}
+    ]
+
+
+@pytest.mark.parametrize(
+    ("header", "changes", "cause"),
+    [
+        (".zarray", {"compressor": {"id": "pickle"}}, "as a pickle"),
+        (".zarray", {"filters": [{"id": "zlib"}, {"id": "msgpack2"}]}, "with the codec 'msgpack2'"),
+        (".zarray", {"compressor": {"codec": "x"}}, "with the codec 'without a name'"),
+        ("zarr.json", {"codecs": ["bytes", "numcodecs.pickle"]}, "as a pickle"),
+        ("zarr.json", {"codecs": _sharded({"name": "mine"})}, "with the codec 'mine'"),
+        ("zarr.json", {"codecs": [{"name": "zlib", "configuration": {"id": "pickle"}}]}, "as a p"),
+    ],
+)
+@pytest.mark.parametrize("trace", [False, True])
+def test_zarr_decodes_only_safe_codecs(tmp_path, refused, header, changes, cause, trace):
+    """The other format's header is clean, and Zarr might have chosen either."""
+    for number in (2, 3):
+        root = zarr.open_group(tmp_path, mode="a", zarr_format=number)
+        root.create_array("sample_stats/lp", data=ar1(2, 9))
+        root.create_array("posterior/x", data=ar1(2, 9), **DIMS[number])
+        if trace:
+            root.create_array("_sampling_state/draw_idx", data=np.full(2, 9))
+            root.create_array("_sampling_state/tuning_steps", data=np.array(0))
+    _edit(tmp_path / "sample_stats/lp" / header, **changes)
+    refused(f"'lp' is stored {cause}", tmp_path)
+
+
+@pytest.mark.parametrize("trace", [False, True])
+@pytest.mark.parametrize("number", [2, 3])
+def test_zarrs_consolidated_metadata_is_never_used(tmp_path, load, number, trace):
+    root = zarr.open_group(tmp_path, mode="a", zarr_format=number)
+    root.create_array("posterior/x", data=ar1(2, 9), **DIMS[number])
+    if trace:
+        root.create_array("_sampling_state/draw_idx", data=np.full(2, 9))
+        root.create_array("_sampling_state/tuning_steps", data=np.array(0))
+    for group in ("posterior", ""):
+        zarr.consolidate_metadata(tmp_path, path=group, zarr_format=number)
+    for group in ("posterior", ""):
+        header = tmp_path / group / (".zmetadata" if number == 2 else "zarr.json")
+        text, found = re.subn(r'"(blosc|zstd)"', '"pickle"', header.read_text())
+        assert found
+        header.write_text(text)
+    np.testing.assert_array_equal(load(tmp_path).posterior["x"], ar1(2, 9))
+
+
+def test_a_name_that_zarr_would_take_for_a_path(tmp_path, refused):
+    WRITERS["zarr2"](single(ar1(2, 9)), tmp_path / "a")
+    (tmp_path / "a/posterior/x").rename(tmp_path / "a/posterior/y\\x")
+    refused("backslash", tmp_path / "a")
+
+
+@pytest.mark.parametrize("how", ["link", "external", "virtual", "filter"])
+def test_hdf5_opens_no_other_file_and_runs_no_unknown_filter(tmp_path, refused, how):
+    path, other = tmp_path / "a.nc", str(tmp_path / "b.nc")
+    for each in (path, other):
+        WRITERS["h5netcdf"](single(ar1(2, 9)), each)
+    with h5py.File(path, "a") as file:
+        group = file["posterior"]
+        if how == "link":
+            group["y"] = h5py.ExternalLink(other, "posterior/x")
+        elif how == "external":
+            group.create_dataset("y", (2, 9), "f8", external=[(other, 0, 144)])
+        elif how == "virtual":
+            layout = h5py.VirtualLayout((2, 9), "f8")
+            layout[:] = h5py.VirtualSource(other, "posterior/x", (2, 9))
+            group.create_virtual_dataset("y", layout)
+        else:
+            group.create_dataset("y", (2, 9), "f8", compression=40_000, allow_unknown_filter=True)
+    refused("'y' (is a link|is stored in other files|needs HDF5 filter 40000)", path)
 
 
 def test_zarr_with_a_damaged_chunk(tmp_path, refused):

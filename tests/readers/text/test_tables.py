@@ -74,6 +74,8 @@ FORMS = {
     "melted, by draw": LONG.sort_values(["draw", "chain"], kind="stable").to_csv(index=False),
     "melted, unfinished": LONG.to_csv(index=False) + "2,30,mu,0.5\n",
     "ggmcmc": LONG.set_axis(["Chain", "Iteration", "Parameter", "value"], axis=1).to_csv(quoting=2),
+    "melted, twice": pd.concat([LONG, LONG]).to_csv(index=False),
+    "opening rows twice": pd.concat([FRAME[:4], FRAME]).to_csv(index=False),
     "mostly text": LONG.assign(model="m", data="d", user="u").to_csv(index=False),
     "counter in each chain": FRAME.assign(n=[1, *range(100, 3000, 100)] * 2).to_csv(),
     "clock": FRAME.assign(time=np.tile(np.sqrt(np.arange(30)), 2)).to_csv(),
@@ -211,7 +213,13 @@ def test_walkers_and_ensembles(saved, load):
         (HEADER + "\n", "header but no rows"),
         (FRAME[["chain", "draw"]].to_csv(), "no parameter columns"),
         (LONG.drop(70).to_csv(), r"no row for variable é\[1\] at chain 1, draw 10"),
-        (pd.concat([LONG, LONG]).to_csv(), "'draw' has 0 more than once"),
+        (pd.concat([LONG, LONG.assign(value=1.5)]).to_csv(), "'draw' has 0 more than once"),
+        *[
+            (long.assign(value=["failed", *long.value[1:]]).to_csv(**how), "Line 2 has 'failed'")
+            for long in (LONG, LONG[["variable", "value"]])
+            for how in ({"index": False}, {"index": False, "sep": " "})
+        ],
+        (f"{HEADER}\n1,0,x,x,x\n{BODY}", "Line 2 has 'x' in column 'mu'"),
         (FRAME.describe().to_csv(), "is a summary"),
         (",mean,sd,ess_bulk,r_hat\nmu,0.1,1.2,900,1.0\n", "is a summary"),
         (gzip.compress(CLEAN.encode())[:-40], "truncated"),
@@ -250,3 +258,29 @@ def test_interleaved_chains_that_sit_apart(chains):
 def test_one_chain_is_not_taken_for_several(phi, draws):
     for seed in range(5):
         assert interleaving.period(list(ar1(16, draws, phi=phi, seed=seed))) == 1
+
+
+LOG = pd.DataFrame({"state": range(0, 20_000, 100), "a": ar1(1, 200)[0]})
+
+
+@pytest.mark.parametrize("counter", ["state", "Iteration"])
+@pytest.mark.parametrize(
+    ("written", "restart", "same"),
+    [(1, 0, False), (3, 0, True), (12, 0, False), (150, 0, True), (200, 0, True), (120, 50, False)],
+)
+def test_the_rows_that_a_restart_wrote_again_count_once(
+    saved, load, counter, written, restart, same
+):
+    first = LOG[:written].copy()
+    first.loc[restart:, "a"] += 0 if same else 1
+    log = pd.concat([first, LOG[restart:]]).rename(columns={"state": counter})
+    draws = load(saved(log.to_csv(index=False, sep="\t")))
+    np.testing.assert_equal(dict(draws.posterior), {"a": [LOG.a]})
+    assert f"of {written - restart} row" in draws.notes[0]
+
+
+@pytest.mark.parametrize("lengths", [(200, 200), (100, 200), (200, 10)])
+def test_chains_from_one_start_are_not_a_restart(saved, load, lengths):
+    other = LOG.assign(a=[LOG.a[0], *-LOG.a[1:]])
+    draws = load(saved(pd.concat([LOG[: lengths[0]], other[: lengths[1]]]).to_csv(index=False)))
+    assert (draws.chains, draws.length) == (2, min(lengths))

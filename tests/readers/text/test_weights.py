@@ -8,7 +8,7 @@ from chains import ar1
 import chainstop
 from chainstop import readers
 from chainstop.readers import NoDrawsYet
-from chainstop.readers.frames import from_frame
+from chainstop.readers.memory import from_frame
 
 X = ar1(2, 60, (2,), phi=0).round(4)
 WEIGHTS = np.tile([1, 3, 2], 20)
@@ -211,8 +211,23 @@ def test_ptmcmc_through_a_spreadsheet(saved, load, delimiter, point):
     np.testing.assert_equal(dict(draws.posterior), {"a": X[:1, :, 0], "b": X[:1, :, 1]})
 
 
-def test_a_table_that_is_only_named_like_ptmcmcs(tmp_path, load):
-    np.savetxt(tmp_path / "chain_1.txt", 0.02 + 1e-4 * ar1(1, 60, (6,))[0])
+@pytest.mark.parametrize(("width", "batch", "first"), [(2, 100, 0), (2, 7, 1), (400, 100, 1)])
+def test_ptmcmcs_rate_is_that_of_each_write(tmp_path, load, width, batch, first):
+    x = ar1(1, 150, (width,))[0]
+    # Since version 2.1 the start is written alone, with a rate of zero.
+    writes = (np.arange(150) + first * (batch - 1)) // batch + 1 - first
+    rate = np.where(writes, 0.4 - 0.2 / np.maximum(writes, 1), 0)
+    np.savetxt(tmp_path / "chain_1.txt", np.column_stack([x, x[:, :2], rate, np.full(150, 0.5)]))
+    assert len(load(tmp_path).posterior) == width
+
+
+@pytest.mark.parametrize("ending", ["moving", "sticky", "fixed", "indicators"])
+def test_a_table_that_is_only_named_like_ptmcmcs(tmp_path, load, ending):
+    rng, x = np.random.default_rng(0), 0.02 + 1e-4 * ar1(1, 300, (6,))[0]
+    held = np.maximum.accumulate(np.arange(300) * (rng.random(300) < 0.1))
+    last = {"sticky": x[held, 4:], "fixed": 0.5, "indicators": x[held, 4:] > 0.02}
+    x[:, 4:] = last.get(ending, x[:, 4:])
+    np.savetxt(tmp_path / "chain_1.txt", x)
     assert len(load(tmp_path).posterior) == 6
 
 

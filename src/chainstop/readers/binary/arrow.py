@@ -9,8 +9,8 @@ from typing import Any
 
 from chainstop.errors import InputError
 from chainstop.readers import limits
-from chainstop.readers.frames import from_frame
-from chainstop.readers.joining import each_of_several
+from chainstop.readers.joining import each_file
+from chainstop.readers.memory import from_frame
 from chainstop.readers.reader import Reader
 
 _WHAT = "Unpacked, the table takes"
@@ -51,7 +51,7 @@ def _feather(path: Path) -> Any:
 
 
 def _reader(name: str, marks: tuple[bytes, ...], frame: Callable[[Path], Any]) -> Reader:
-    read = each_of_several(lambda path, files: from_frame(frame(path), alone=files == 1))
+    read = each_file(lambda path, files: from_frame(frame(path), alone=files == 1))
     return Reader(name, lambda _, head: head.startswith(marks), read, strict=True)
 
 

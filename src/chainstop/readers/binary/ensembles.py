@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from chainstop.draws import Draws
 from chainstop.draws.lazy import arranged, element
 from chainstop.readers import limits
 from chainstop.readers.binary import hdf5
-from chainstop.readers.joining import each_array_file, joined
+from chainstop.readers.joining import each_file, joined
 from chainstop.readers.lengths import noted, without_padding
 from chainstop.readers.reader import NoDrawsYet, Reader
 from chainstop.wording import listing
@@ -23,7 +24,7 @@ _ATTEMPTS = 5
 
 
 def _ensemble(path: Path, chain: Any, log_prob: Any, steps: int, budget: int) -> Draws:
-    """One ensemble's first `steps`, named as ArviZ names emcee's."""
+    """Read an ensemble's first `steps`, with ArviZ's names for emcee's parameters."""
     if steps < 1:
         raise NoDrawsYet("There are no draws yet.")
     _, count, parameters = chain.shape
@@ -39,7 +40,7 @@ def _ensemble(path: Path, chain: Any, log_prob: Any, steps: int, budget: int) ->
 
 
 def _backends(group: Any, depth: int = 3) -> dict[str, Any]:
-    """The groups that emcee wrote, by name."""
+    """Find the groups that emcee wrote."""
     found = {}
     for name, child in hdf5.members(group, "Group").items():
         if "nwalkers" in child.attrs and "ndim" in child.attrs:
@@ -68,26 +69,22 @@ def _emcee_groups(path: Path, file: Any, budget: int) -> Draws:
         notes.append(f"The groups {listing(list(groups))} were taken as ensembles of one run.")
     parts = {}
     for name, group in groups.items():
-        chain, steps = group["chain"], int(group.attrs["iteration"])
+        held, steps = hdf5.datasets(group), int(group.attrs["iteration"])
+        chain = held["chain"]
         if steps > len(chain):
             raise ValueError(f"it records {steps:,} steps but holds {len(chain):,}")
-        part = _ensemble(path, chain, group.get("log_prob"), steps, budget // len(groups))
+        part = _ensemble(path, chain, held.get("log_prob"), steps, budget // len(groups))
         parts[f"{path} ({name})"] = part
     return noted(replace(joined(parts), library="emcee"), *notes)
 
 
-def _read_emcee(path: Path, budget: int) -> Draws:
-    def read() -> Draws:
-        return hdf5.reading(path, lambda file: _emcee_groups(path, file, budget))
-
-    draws = read()
-    if not hdf5.is_recent(path):
-        return without_padding(draws)
+def _read_emcee(path: Path, files: int) -> Draws:
+    read = partial(_emcee_groups, path, budget=limits.EAGER_BYTES // files)
+    draws = hdf5.reading(path, read)
     # Without a lock, a read that overlaps a write can see zeros for rows that the file's index
     # does not show yet. A later read would disagree with it.
     for _ in range(_ATTEMPTS):
-        later = read()
-        if _continues(draws, later):
+        if not hdf5.is_recent(path) or _continues(draws, later := hdf5.reading(path, read)):
             return without_padding(draws)
         draws = later
     raise NoDrawsYet("The file changed under every attempt to read it.")
@@ -110,17 +107,18 @@ def _radvel_numbers(file: Any) -> list[int]:
 
 
 def _radvel_ensembles(path: Path, file: Any, budget: int) -> Draws:
-    numbers, parts = _radvel_numbers(file), {}
+    numbers, held, parts = _radvel_numbers(file), hdf5.datasets(file), {}
     for number in numbers:
-        chain, log_prob = file[f"{number}_chain"], file.get(f"{number}_log_prob")
+        chain, log_prob = held[f"{number}_chain"], held.get(f"{number}_log_prob")
         part = _ensemble(path, chain, log_prob, len(chain), budget // len(numbers))
         parts[f"{path} ({number}_chain)"] = part
     # RadVel empties its samplers when it cuts the burn-in, and then records how much that was.
-    burned = "burned" in file and bool(np.ravel(file["burned"])[0])
+    burned = "burned" in held and bool(np.ravel(held["burned"])[0])
     return replace(joined(parts), auto_burn=not burned, earliest_stop=0 if burned else None)
 
 
-def _read_radvel(path: Path, budget: int) -> Draws:
+def _read_radvel(path: Path, files: int) -> Draws:
+    budget = limits.EAGER_BYTES // files
     return without_padding(hdf5.reading(path, lambda file: _radvel_ensembles(path, file, budget)))
 
 
@@ -132,5 +130,5 @@ def _is_radvel(path: Path, head: bytes) -> bool:
     return hdf5.is_hdf5(head) and bool(hdf5.reading(path, _radvel_numbers))
 
 
-EMCEE = Reader("emcee HDF5", _is_emcee, each_array_file(_read_emcee), strict=True)
-RADVEL = Reader("RadVel HDF5", _is_radvel, each_array_file(_read_radvel), strict=True)
+EMCEE = Reader("emcee HDF5", _is_emcee, each_file(_read_emcee), strict=True)
+RADVEL = Reader("RadVel HDF5", _is_radvel, each_file(_read_radvel), strict=True)

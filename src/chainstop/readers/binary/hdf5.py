@@ -23,6 +23,9 @@ _ATTEMPTS, _PAUSE = 12, 0.02
 _RECENT = 60.0
 #: Chunks that do not fit HDF5's cache are read in many small pieces.
 _CACHE_BYTES = 32 << 20
+#: HDF5's own filters, and bzip2, LZF, Blosc, LZ4, bitshuffle, zfp, Zstandard and Blosc2.
+_FILTERS = {1, 2, 3, 4, 5, 6, 307, 32000, 32001, 32004, 32008, 32013, 32015, 32026}
+_COPY = "Save its values in a plain file."
 
 _T = TypeVar("_T")
 
@@ -33,7 +36,7 @@ def is_hdf5(head: bytes) -> bool:
 
 @contextmanager
 def opened(path: Path) -> Iterator[Any]:
-    """The file, through a plain Python handle.
+    """Open the file through a plain Python handle.
 
     HDF5 then takes no lock, which would kill a writer in another process, and does not tie this
     handle to others in this process, whose modes would have to agree with it.
@@ -52,30 +55,24 @@ def is_recent(path: Path) -> bool:
 
 
 def reading(path: Path, read: Callable[[Any], _T]) -> _T:
-    """``read(file)``, tried again if it fails while the file may be being written."""
+    """Call ``read(file)``, and try again if it fails while the file may be being written."""
     _flush_own_handles(path)
 
     def once() -> _T:
         with opened(path) as file:
             return read(file)
 
-    attempt = 0
-    while True:
+    for _ in range(_ATTEMPTS):
         try:
             return when_unlocked(once)
         except (ChainstopError, MemoryError, PermissionError, FileNotFoundError):
             raise
         except Exception as error:
-            attempt += 1
+            cause = describe(error)
             if not is_recent(path):
-                raise InputError(
-                    f"The HDF5 file is truncated or damaged ({describe(error)})."
-                ) from error
-            if attempt == _ATTEMPTS:
-                raise NoDrawsYet(
-                    f"The HDF5 file is truncated, damaged or being written ({describe(error)})."
-                ) from error
-            time.sleep(_PAUSE)
+                raise InputError(f"The HDF5 file is truncated or damaged ({cause}).") from error
+        time.sleep(_PAUSE)
+    raise NoDrawsYet(f"The HDF5 file is truncated, damaged or being written ({cause}).")
 
 
 def _flush_own_handles(path: Path) -> None:
@@ -86,14 +83,13 @@ def _flush_own_handles(path: Path) -> None:
     with suppress(OSError, ValueError, RuntimeError):
         for handle in h5f.get_obj_ids(types=h5f.OBJ_FILE):
             with suppress(OSError, ValueError, RuntimeError):
-                if handle.get_intent() != h5f.ACC_RDONLY and path.samefile(
-                    os.fsdecode(handle.name)
-                ):
+                writing = handle.get_intent() != h5f.ACC_RDONLY
+                if writing and path.samefile(os.fsdecode(handle.name)):
                     h5f.flush(handle)
 
 
 def members(group: Any, kind: str) -> dict[str, Any]:
-    """The members that are a "Group" or a "Dataset". Links to other files are not followed."""
+    """Return the members that are a "Group" or a "Dataset". Links are not followed."""
     import h5py
 
     own = (n for n in group if isinstance(group.get(n, getlink=True), h5py.HardLink))
@@ -101,8 +97,26 @@ def members(group: Any, kind: str) -> dict[str, Any]:
     return {name: item for name, item in found.items() if isinstance(item, getattr(h5py, kind))}
 
 
+def datasets(group: Any) -> dict[str, Any]:
+    """Return a group's datasets, once it is known that reading them opens nothing else."""
+    from h5py import HardLink, h5d
+
+    for name in group:
+        if not isinstance(group.get(name, getlink=True), HardLink):
+            raise InputError(f"{name!r} is a link, which is never followed. {_COPY}")
+    found = members(group, "Dataset")
+    for name, dataset in found.items():
+        storage = dataset.id.get_create_plist()
+        inside = storage.get_layout() in (h5d.COMPACT, h5d.CONTIGUOUS, h5d.CHUNKED)
+        if not inside or storage.get_external_count():
+            raise InputError(f"{name!r} is stored in other files, which are never opened. {_COPY}")
+        if odd := {storage.get_filter(at)[0] for at in range(storage.get_nfilters())} - _FILTERS:
+            raise InputError(f"{name!r} needs HDF5 filter {min(odd)}, which is not run. {_COPY}")
+    return found
+
+
 def array_of(path: Path, dataset: Any, *, load: bool, rows: int | None = None) -> Any:
-    """A dataset, or its first `rows`, in memory or left on disk."""
+    """Return a dataset, or its first `rows`, in memory or left on disk."""
     if load:
         return dataset[:rows]
     shape = dataset.shape if rows is None else (rows, *dataset.shape[1:])

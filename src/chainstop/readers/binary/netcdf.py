@@ -9,20 +9,24 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from chainstop.draws import Draws
-from chainstop.draws.lazy import Box, LazyArray, size_of
+from chainstop.draws.lazy import size_of
 from chainstop.errors import InputError
 from chainstop.readers import limits
-from chainstop.readers.binary import decoded, hdf5
-from chainstop.readers.binary.groups import Group, draws_of, no_posterior
-from chainstop.readers.joining import each_array_file
+from chainstop.readers.binary import hdf5
+from chainstop.readers.binary.groups import (
+    Group,
+    decoded_group,
+    draws_of,
+    no_posterior,
+    open_dataset,
+)
+from chainstop.readers.joining import each_file
 from chainstop.readers.non_mcmc import ATTRS
 from chainstop.readers.reader import NoDrawsYet, Reader, first_bytes
 
@@ -47,12 +51,12 @@ def _is_netcdf(file: Any) -> bool:
     )
 
 
-def _read(path: Path, budget: int) -> Draws:
-    magic = first_bytes(path, 4)
+def _read(path: Path, files: int) -> Draws:
+    magic, budget = first_bytes(path, 4), limits.EAGER_BYTES // files
     if magic == _CLASSIC[2]:
         raise InputError("The CDF-5 form of netCDF cannot be read. Convert it: nccopy -k nc4.")
     if magic in _CLASSIC:
-        posterior = decoded.group_of(path, None, _open_classic, budget)
+        posterior = decoded_group(path, None, _open_classic, budget)
         return draws_of(posterior, Group(), (), budget)
     return draws_of(*hdf5.reading(path, lambda file: _groups(path, file, budget)), budget)
 
@@ -74,7 +78,7 @@ def _groups(path: Path, file: Any, budget: int) -> tuple[Group, Group, list[str]
 def _group(path: Path, group: Any, budget: int) -> Group:
     datasets = {
         name.removeprefix(_CLASHING): dataset
-        for name, dataset in hdf5.members(group, "Dataset").items()
+        for name, dataset in hdf5.datasets(group).items()
         if dataset.ndim and not _text(dataset.attrs, "NAME").startswith(_BARE_DIMENSION)
     }
     listed = {
@@ -86,8 +90,8 @@ def _group(path: Path, group: Any, budget: int) -> Group:
     values = {n: d for n, d in datasets.items() if n not in labels}
     limits.check_total(8 * sum(math.prod(dataset.shape) for dataset in values.values()))
     limits.check_memory(sum(size_of(d) for d in labels.values() if d.ndim == 1), "Its labels take")
-    plain = {name for name, dataset in datasets.items() if _is_plain(dataset)}
     load = sum(map(size_of, values.values())) <= budget
+    plain = {name for name, dataset in datasets.items() if _is_plain(dataset, load=load)}
     scales = {dataset.id: name for name, dataset in labels.items()}
     variables = {
         name: (_dims(dataset, scales), _array(path, dataset, load=load))
@@ -95,7 +99,7 @@ def _group(path: Path, group: Any, budget: int) -> Group:
         if name in plain
     }
     if len(plain) < len(datasets):
-        whole = decoded.group_of(path, group.name, _open_hdf5, budget if load else 0)
+        whole = decoded_group(path, group.name, _open_hdf5, budget if load else 0)
         return replace(whole, variables={**whole.variables, **variables})
     coords = {name: _array(path, d, load=True) for name, d in labels.items() if d.ndim == 1}
     attrs = {k: _text(group.attrs, k) for k in ATTRS if k in group.attrs}
@@ -111,7 +115,7 @@ def _text(attrs: Mapping[str, Any], name: str) -> str:
     return value if isinstance(value, str) else ""
 
 
-def _is_plain(dataset: Any) -> bool:
+def _is_plain(dataset: Any, *, load: bool) -> bool:
     """Whether the stored values are the real ones, needing none of the CF conventions."""
     attrs, kind = dataset.attrs, dataset.dtype.kind
     names = set(attrs)
@@ -119,7 +123,8 @@ def _is_plain(dataset: Any) -> bool:
         return False
     if "_FillValue" in names and not (kind == "f" and np.isnan(attrs["_FillValue"]).all()):
         return False
-    return " since " not in _text(attrs, "units") and _text(attrs, "dtype") in {"", "bool"}
+    dtype = _text(attrs, "dtype")
+    return " since " not in _text(attrs, "units") and (not dtype or (dtype == "bool" and load))
 
 
 def _dims(dataset: Any, scales: dict[Any, str]) -> tuple[str, ...]:
@@ -137,28 +142,20 @@ def _array(path: Path, dataset: Any, *, load: bool) -> Any:
         texts = dataset.dtype.metadata.get("vlen") in {str, bytes}
         return dataset.asstr("utf-8", "replace")[()] if texts else dataset[()]
     array = hdf5.array_of(path, dataset, load=load)
-    if _text(dataset.attrs, "dtype") != "bool":
-        return array
-    if load:
-        return array.astype(bool)
-    return LazyArray(partial(_flags, array), array.shape, np.dtype(bool))
-
-
-def _flags(array: LazyArray, box: Box) -> NDArray[Any]:
-    return array.read(box).astype(bool)
+    return array.astype(bool) if _text(dataset.attrs, "dtype") == "bool" else array
 
 
 @contextmanager
 def _open_hdf5(path: Path, group: str | None) -> Iterator[Any]:
     with (
         path.open("rb") as handle,
-        decoded.dataset(handle, engine="h5netcdf", group=group, phony_dims="access") as dataset,
+        open_dataset(handle, engine="h5netcdf", group=group, phony_dims="access") as dataset,
     ):
         yield dataset
 
 
 def _open_classic(path: Path, group: str | None) -> AbstractContextManager[Any]:
-    return decoded.dataset(path, engine="scipy", group=group, mmap=True)
+    return open_dataset(path, engine="scipy", group=group, mmap=True)
 
 
-NETCDF = Reader("netCDF", _recognises, each_array_file(_read), strict=True)
+NETCDF = Reader("netCDF", _recognises, each_file(_read), strict=True)

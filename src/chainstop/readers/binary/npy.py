@@ -20,11 +20,10 @@ from chainstop.draws.names import statistic_name
 from chainstop.errors import InputError
 from chainstop.readers import limits
 from chainstop.readers.binary.on_disk import contiguous
-from chainstop.readers.joining import each_of_several
+from chainstop.readers.joining import each_file
 from chainstop.readers.lengths import noted
 from chainstop.readers.memory import from_arrays
-from chainstop.readers.reader import NoDrawsYet, Reader, first_bytes
-from chainstop.readers.unpacking import is_zip
+from chainstop.readers.reader import NoDrawsYet, Reader, first_bytes, is_zip
 from chainstop.wording import listing
 
 #: Rows and columns looked at, and the fewest that can show anything.
@@ -41,7 +40,7 @@ def _recognises(path: Path, head: bytes) -> bool:
 
 
 def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    """An array's shape, whether it is column-major, and its type."""
+    """Read an array's shape, whether it is column-major, and its type."""
     if np.lib.format.read_magic(stream) == (1, 0):
         return np.lib.format.read_array_header_1_0(stream)
     return np.lib.format.read_array_header_2_0(stream)
@@ -107,7 +106,7 @@ def _read_file(path: Path, files: int) -> Draws:
 
 
 def _oriented(arrays: Mapping[str, Any], *, one_of_several: bool) -> Draws:
-    """Those of `arrays` that are by chain and draw, in that order, whatever their names."""
+    """Keep those of `arrays` that hold draws, with their axes as ``(chain, draw, ...)``."""
     shapes = [array.shape for array in arrays.values()]
     flat = [array for array in arrays.values() if len(array.shape) == 1]
     tall = all(s[0] == shapes[0][0] and s[0] > max(s[1:], default=0) for s in shapes)
@@ -170,7 +169,7 @@ def _draws_come_first(arrays: Sequence[Any]) -> bool:
 
 
 def _roughness(arrays: Sequence[Any]) -> tuple[float, float]:
-    """How unlike its neighbour a value is along each of the first two axes, or 1 if unknown."""
+    """Measure how unlike neighbours are along each of the first two axes, as 1 if unknown."""
     found: tuple[list[float], list[float]] = ([], [])
     for array in arrays[:4]:
         # The start is used because the end may be unwritten.
@@ -187,4 +186,4 @@ def _roughness(arrays: Sequence[Any]) -> tuple[float, float]:
     return down, across
 
 
-NUMPY = Reader("NumPy", _recognises, each_of_several(_read_file), strict=True)
+NUMPY = Reader("NumPy", _recognises, each_file(_read_file), strict=True)

@@ -16,13 +16,11 @@ from chainstop.draws.names import arviz_name
 from chainstop.draws.roles import Roles
 from chainstop.errors import InputError
 from chainstop.readers.columns import check_distinct, from_columns
-from chainstop.readers.file_names import family, grouped
-from chainstop.readers.joining import each_file
+from chainstop.readers.joining import each_file, family, grouped
 from chainstop.readers.non_mcmc import fixed_param, not_a_chain
-from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader, naming
-from chainstop.readers.text.cells import is_content, split
+from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader, about
 from chainstop.readers.text.grid import Grid, read_grid
-from chainstop.readers.text.layout import TableLayout
+from chainstop.readers.text.layout import TableLayout, is_content, split
 from chainstop.readers.text.lines import first_lines, lines_at, lines_of
 
 _SETTING = re.compile(r'"?#\s*(\w+)\s*=\s*(.*?)(\s*\(Default\))?[",;\s]*')
@@ -36,8 +34,8 @@ _TRUE = {"1", "true"}
 _SHARED = ("model", "method", "num_samples", "num_warmup", "save_warmup", "thin")
 
 
-def settings_of(lines: Iterable[str]) -> dict[str, str]:
-    """The ``# name = value`` lines before the header. Of a repeated name, the first counts."""
+def _settings(lines: Iterable[str]) -> dict[str, str]:
+    """Read the ``# name = value`` lines before the header. The first of a name counts."""
     found: dict[str, str] = {}
     for line in lines:
         if match := _SETTING.fullmatch(line.strip()):
@@ -51,7 +49,7 @@ def _recognises(path: Path, head: bytes) -> bool:
     lines = first_lines(path, head)
     if len(lines) == 1 and "# stan_version_major = ".startswith(lines[0]):
         return True  # the first write is under way
-    settings = settings_of(lines)
+    settings = _settings(lines)
     if not {"stan_version_major", "save_warmup"} & settings.keys():
         return False
     if _is_diagnostic(path, settings):
@@ -71,7 +69,7 @@ def _is_diagnostic(path: Path, settings: Mapping[str, str]) -> bool:
 
 
 def _layout(path: Path) -> TableLayout | None:
-    """None until the whole header has been written."""
+    """Find the header, or return None if it has not all been written yet."""
     rows = ((at, line) for at, line in enumerate(lines_of(path), start=1) if is_content(line))
     for above, (at, line) in enumerate(rows):
         if line.endswith("\n") and _HEADER.search(line):
@@ -82,8 +80,8 @@ def _layout(path: Path) -> TableLayout | None:
     return None
 
 
-def _read_chain(path: Path) -> Draws:
-    settings = settings_of(line for line in lines_of(path) if line.endswith("\n"))
+def _read_chain(path: Path, _files: int) -> Draws:
+    settings = _settings(line for line in lines_of(path) if line.endswith("\n"))
     method = settings.get("method", "sample")
     sampled = method.startswith("sampl")
     if not sampled and not method.startswith(_APPROXIMATIONS):
@@ -93,24 +91,21 @@ def _read_chain(path: Path) -> Draws:
             raise InputError("The header line, which starts with lp__, is missing.")
         raise NoDrawsYet("There are no draws yet: the file ends before its header.")
     check_distinct(layout.names)
-    grid = read_grid(path, layout, is_cut=lambda *_: True, labels=True, exact=False)
+    grid = read_grid(path, layout, is_cut=lambda *_: True, labels=True)
     grid = grid.after(_warmup(grid, settings))
-    columns = {name: c[None] for name, c in zip(layout.names, grid.columns(), strict=True)}
+    columns = {name: c[None] for name, c in zip(layout.names, grid.columns, strict=True)}
     stats = {arviz_name(n): column for n, column in columns.items() if n.endswith("__")}
     deepest = settings.get("max_depth") or settings.get("max_treedepth")
     if deepest and "tree_depth" in stats:
         stats["reached_max_treedepth"] = stats["tree_depth"] >= int(deepest)
     parameters = {name: column for name, column in columns.items() if not name.endswith("__")}
     notes = list(grid.notes)
-    if sampled and (rows := len(grid.values)) < (expected := _saved(settings, "num_samples")):
+    if sampled and (rows := len(grid)) < (expected := _saved(settings, "num_samples")):
         notes.append(f"{path.name} is unfinished: it has {rows:,} of {expected:,} draws.")
-    draws = from_columns(parameters, stats, dotted=True, stack=grid.stacker(layout.names))
-    coords = dict(draws.coords)
+    draws = from_columns(parameters, stats, dotted=True)
     if (number := settings.get("id") or settings.get("chain_id", "")).isdecimal():
-        coords["chain"] = np.array([int(number)])
-    draws = replace(
-        draws, coords=coords, notes=tuple(notes), roles=Roles(modelled=True), library="cmdstan"
-    )
+        draws = replace(draws, coords={**draws.coords, "chain": np.array([int(number)])})
+    draws = replace(draws, notes=tuple(notes), roles=Roles(modelled=True), library="cmdstan")
     if not sampled:
         method = f"Stan's {method} method"
         return not_a_chain(draws, method, f"{path.name} is the output of {method}")
@@ -122,12 +117,12 @@ def _is_fixed(settings: Mapping[str, str]) -> bool:
 
 
 def _saved(settings: Mapping[str, str], name: str) -> int:
-    """How many rows the iterations counted by `name` leave in the file."""
+    """Count the rows that the iterations in the setting `name` leave in the file."""
     return math.ceil(int(settings.get(name, 0)) / max(1, int(settings.get("thin", 1))))
 
 
 def _warmup(grid: Grid, settings: Mapping[str, str]) -> int:
-    """How many rows are warm-up."""
+    """Count the rows that are warm-up."""
     marks = [c for c in grid.comments if "# Adaptation terminated" in c.text[:30]]
     if len(marks) > 1:
         raise InputError(
@@ -138,27 +133,23 @@ def _warmup(grid: Grid, settings: Mapping[str, str]) -> int:
         warmup = marks[0].rows_before
     elif settings.get("save_warmup", "").lower() in _TRUE and not _is_fixed(settings):
         warmup = _saved(settings, "num_warmup" if "num_warmup" in settings else "warmup")
-    if len(grid.values) <= warmup:
-        raise NoDrawsYet(f"There are no draws yet{', only warm-up' if len(grid.values) else ''}.")
+    if len(grid) <= warmup:
+        raise NoDrawsYet(f"There are no draws yet{', only warm-up' if len(grid) else ''}.")
     return warmup
 
 
 def _read(paths: Sequence[Path]) -> Draws:
     draws = each_file(_read_chain)(paths)
-    settings = [settings_of(lines_at(path)) for path in paths]
-    for path, own in zip(paths, settings, strict=True):
-        ours, theirs = own.get("thin", "1"), settings[0].get("thin", "1")
-        if ours != theirs:
-            with naming(path):
-                raise InputError(
-                    f"It has thin = {ours} but {paths[0]} has {theirs}, so they are not chains of "
-                    "one run."
-                )
+    thins = [_settings(lines_at(path)).get("thin", "1") for path in paths]
+    for path, thin in zip(paths, thins, strict=True):
+        if thin != thins[0]:
+            cause = f"It has thin = {thin} but {paths[0]} has {thins[0]}"
+            raise about(path, f"{cause}, so they are not chains of one run.")
     return draws
 
 
 def _runs(paths: Sequence[Path]) -> Iterator[list[Path]]:
-    settings = {path: settings_of(lines_at(path)) for path in paths}
+    settings = {path: _settings(lines_at(path)) for path in paths}
     for group in grouped(paths, lambda path: (family(path), *map(settings[path].get, _SHARED))):
         # Files may be numbered like chains, and yet have been fitted to different data.
         numbered = len({settings[path].get("id") for path in group}) == len(group)

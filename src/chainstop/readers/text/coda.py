@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial, reduce
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +13,7 @@ import numpy as np
 from chainstop.draws import Draws
 from chainstop.errors import InputError
 from chainstop.readers.columns import check_distinct, from_columns
-from chainstop.readers.file_names import grouped, in_order
-from chainstop.readers.joining import each_file
+from chainstop.readers.joining import each_file, grouped, in_order
 from chainstop.readers.lengths import noted
 from chainstop.readers.reader import NoDrawsYet, Reader, naming
 from chainstop.readers.text.grid import read_grid
@@ -38,75 +37,55 @@ def _is_chain(lines: Sequence[str]) -> bool:
 
 
 def _stem(path: Path) -> str:
-    """What the names of one run's files share: CODAindex.txt, CODAchain1.txt; a.ind, a1.out."""
+    """Find what one run's names share: CODAindex.txt, CODAchain1.txt; a.ind, a1.out."""
     name = re.sub(r"\.\w+(\.(gz|bz2|xz|zip))?$", "", path.name.lower())
     return re.sub(r"[\W_]*(index|chain[\W_]*\d*|\d+)$", "", name)
 
 
-def _beside(path: Path) -> dict[Path, list[str]]:
-    """The first lines of each file in the same folder."""
-    found = {}
-    for other in in_order(list(path.parent.iterdir())):
-        if other.is_file() and not other.name.startswith(".") and not other.name.endswith("~"):
+def _run_of(path: Path) -> list[Path]:
+    """Find the index and then the chains of the run that `path` belongs to, in its folder."""
+    files = {}
+    for other in in_order(path.parent.iterdir()):
+        if other == path or (other.is_file() and not re.search(r"^\.|~$", other.name)):
             with suppress(InputError):
-                found[other] = lines_at(other)[:20]
-    return found
-
-
-def _index_among(chain: Path, indexes: Sequence[Path]) -> Path | None:
-    named = [i for i in indexes if _stem(i) == _stem(chain) or i.stem == chain.stem] or indexes
-    return named[0] if len(named) == 1 else None
-
-
-def _index_of(path: Path) -> Path | None:
-    """The index that a file belongs to, which may be the file itself."""
-    if _is_index(lines_at(path)):
-        return path
-    return _index_among(path, [p for p, lines in _beside(path).items() if _is_index(lines)])
-
-
-def _chains_of(index: Path) -> list[Path]:
-    files = _beside(index)
-    indexes = [path for path, lines in files.items() if _is_index(lines)]
-    # An empty or damaged chain is kept, so that it is reported rather than lost.
-    chains = [
-        path
-        for path, lines in files.items()
-        if (_is_chain(lines) or re.fullmatch(r".*chain\d+\.txt", path.name))
-        and _index_among(path, indexes) == index
-    ]
-    named = [path for path in chains if _stem(path) == _stem(index)]
-    return named or [path for path in chains if _is_chain(files[path])]
+                files[other] = lines_at(other)[:20]
+    runs = {other: [other] for other, lines in files.items() if _is_index(lines)}
+    for other, lines in files.items():
+        owners = [i for i in runs if _stem(i) == _stem(other) or i.stem == other.stem] or [*runs]
+        # An empty or damaged chain is kept, so that it is reported rather than lost.
+        if len(owners) == 1 and (_is_chain(lines) or re.fullmatch(r".*chain\d+\.txt", other.name)):
+            runs[owners[0]].append(other)
+    for index, *chains in (run for run in runs.values() if path in run):
+        named = [chain for chain in chains if _stem(chain) == _stem(index)]
+        return [index, *(named or [chain for chain in chains if _is_chain(files[chain])])]
+    return []
 
 
 def _recognises(path: Path, head: bytes) -> bool:
     lines = first_lines(path, head)
-    if _is_index(lines):
-        return True
-    return _is_chain(lines) and ("coda" in path.name.lower() or _index_of(path) is not None)
+    named = "coda" in path.name.lower()
+    return _is_index(lines) or (_is_chain(lines) and (named or bool(_run_of(path))))
 
 
 def _runs(paths: Sequence[Path]) -> list[list[Path]]:
-    return grouped(paths, lambda path: (_index_of(path) or path).name)
+    return grouped(paths, lambda path: [*_run_of(path), path][0].name)
 
 
 def _read(paths: Sequence[Path]) -> Draws:
     indexes = [path for path in paths if _is_index(lines_at(path))]
     chains = [path for path in paths if path not in indexes]
-    if not indexes:
-        indexes = list(dict.fromkeys(filter(None, map(_index_of, chains))))
+    indexes = indexes or list(dict.fromkeys(i for chain in chains for i in _run_of(chain)[:1]))
     if not indexes:
         raise InputError("This CODA chain has no index file beside it. Give the index too.")
+    if len(paths) == 1 and set(chains) <= set(siblings := _run_of(indexes[0])[1:]):
+        chains = siblings
     with naming(indexes[-1]):
         if len(indexes) > 1:
             raise InputError(f"This is a second CODA index, after {indexes[0]}: give one run.")
         ranges = _ranges(indexes[0])
-        if len(paths) == 1:
-            siblings = _chains_of(indexes[0])
-            chains = siblings if set(chains) <= set(siblings) else chains
         if not chains:
             raise InputError("This CODA index has no chain files beside it. Give them too.")
-    return each_file(partial(_read_chain, ranges))(chains)
+    return each_file(lambda path, _: _read_chain(ranges, path))(chains)
 
 
 def _ranges(index: Path) -> _Ranges:
@@ -122,16 +101,15 @@ def _ranges(index: Path) -> _Ranges:
 
 
 def _read_chain(ranges: _Ranges, path: Path) -> Draws:
-    rows = read_grid(path, TableLayout(None, ["iteration", "value"], 0)).values
-    if not len(rows):
+    iterations, values = read_grid(path, TableLayout(None, ["iteration", "value"], 0)).columns
+    if not len(values):
         raise NoDrawsYet("The file is empty.")
     expected = max(last for _, last in ranges.values())
-    if len(rows) != expected:
+    if len(values) != expected:
         raise InputError(
-            f"It has {len(rows):,} rows but its index lists {expected:,}, so one of them is "
+            f"It has {len(values):,} rows but its index lists {expected:,}, so one of them is "
             "truncated or from another run."
         )
-    iterations, values = rows.T
     spans = {name: slice(first - 1, last) for name, (first, last) in ranges.items()}
     for name, span in spans.items():
         if not (np.diff(iterations[span]) > 0).all():

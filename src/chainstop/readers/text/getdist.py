@@ -7,19 +7,18 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 
 from chainstop.draws import Draws
 from chainstop.draws.names import split_statistics
 from chainstop.errors import InputError
 from chainstop.readers.columns import check_distinct, from_columns
-from chainstop.readers.file_names import grouped
-from chainstop.readers.joining import each_file
+from chainstop.readers.joining import each_file, grouped
 from chainstop.readers.non_mcmc import temperature_of, tempered
 from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader, naming
-from chainstop.readers.text.cells import is_content, number
-from chainstop.readers.text.grid import Grid, is_short, read_grid
-from chainstop.readers.text.layout import TableLayout, headerless
+from chainstop.readers.text.grid import Grid, is_short, numbered_rows, read_grid
+from chainstop.readers.text.layout import TableLayout, headerless, is_content, number
 from chainstop.readers.text.lines import first_lines, lines_of
 from chainstop.readers.weights import are_counts, check_repeats
 
@@ -32,7 +31,7 @@ _DECLARED = re.compile(r"""\s*data\.parameters\[['"](.+?)['"]\]\s*=\s*\[(.+?)\]"
 
 
 def _header(line: str) -> list[str]:
-    """The columns, if `line` is Cobaya's header."""
+    """Return the names of the columns, if `line` is Cobaya's header."""
     names = line.strip().removeprefix("#").split()
     return names if names[:2] == ["weight", "minuslogpost"] else []
 
@@ -44,10 +43,10 @@ def _is_cobaya(path: Path, head: bytes) -> bool:
     return found
 
 
-def _read_cobaya(path: Path) -> Draws:
+def _read_cobaya(path: Path, _files: int) -> Draws:
     lines = enumerate(lines_of(path), start=1)
     layout = next(TableLayout(None, names, at) for at, line in lines if (names := _header(line)))
-    grid = read_grid(path, layout, is_cut=is_short)
+    grid = _counted_rows(path, layout)
     if again := [comment.line for comment in grid.comments if _header(comment.text)]:
         raise InputError(f"Line {again[0]:,} starts a second chain. Give each its own file.")
     root = path.with_name(re.sub(r"(\.\d+)?\.txt(\.\w+)?$", "", path.name) or path.name)
@@ -55,7 +54,7 @@ def _read_cobaya(path: Path) -> Draws:
 
 
 def _names_file(path: Path) -> Path | None:
-    """run.paramnames for run.txt, run_1.txt or run.1.txt, or else MontePython's log.param."""
+    """Find run.paramnames for run.txt, run_1.txt or run.1.txt, or else MontePython's log.param."""
     stem, is_chain = re.subn(r"\.txt(\.(gz|bz2|xz|zip))?$", "", path.name, flags=re.IGNORECASE)
     names = [f"{root}.paramnames" for root in (stem, re.sub(r"[._]\d+$", "", stem))]
     if re.search(r"__\d+$", stem):
@@ -80,7 +79,7 @@ def _is_getdist(path: Path, head: bytes) -> bool:
     return bool(head and _names_file(path) and headerless(first_lines(path, head)))
 
 
-def _read_getdist(path: Path) -> Draws:
+def _read_getdist(path: Path, _files: int) -> Draws:
     source = _names_file(path) or path
     found = headerless(lines_of(path)) or TableLayout(None, [], 0)
     width = len(found.names)
@@ -90,9 +89,9 @@ def _read_getdist(path: Path) -> Draws:
             f"It has {width} columns, but a weight, the log posterior and the names in "
             f"{source.name} make {len(layout.names)}. Are they from one run?"
         )
-    grid = read_grid(path, layout, is_cut=is_short)
+    grid = _counted_rows(path, layout)
     if updates := [c.rows_before for c in grid.comments if "update proposal" in c.text]:
-        if updates[-1] == len(grid.values):
+        if updates[-1] == len(grid):
             raise NoDrawsYet("There are no draws yet since the proposal was last updated.")
         note = (
             "The rows before MontePython last updated its proposal are not a Markov chain, and "
@@ -102,29 +101,33 @@ def _read_getdist(path: Path) -> Draws:
     return _weighted_chain(grid, layout, source.with_suffix(""))
 
 
-def _weighted_chain(grid: Grid, layout: TableLayout, root: Path) -> Draws:
-    """A chain whose columns are a weight, minus the log posterior, and then parameters."""
+def _counted_rows(path: Path, layout: TableLayout) -> Grid:
+    """Read rows that each begin with a count of repeats."""
     check_distinct(layout.names)
-    weights = grid.values[:, 0]
-    if not (counts := are_counts(weights)).all():
-        first = int(counts.argmin())
+    grid = read_grid(path, layout, is_cut=is_short)
+    if not (counts := are_counts(grid.columns[0])).all():
+        line, cells = next(islice(numbered_rows(path, layout), counts.argmin(), None))
         raise InputError(
-            f"Line {grid.line_of(first):,} has the weight {weights[first]:g}, which is not a count "
-            "of repeats. Reweighted or nested samples are not a Markov chain: check the original "
-            "run."
+            f"Line {line:,} has the weight {cells[0]}, which is not a count of repeats. Reweighted "
+            "or nested samples are not a Markov chain: check the original run."
         )
-    if not weights.any():
+    return grid
+
+
+def _weighted_chain(grid: Grid, layout: TableLayout, root: Path) -> Draws:
+    """Build a chain from a weight, minus the log posterior, and then the parameters."""
+    columns = dict(zip(layout.names, grid.columns, strict=True))
+    if not (weights := columns.pop("weight")).any():
         raise NoDrawsYet("There are no draws yet.")
     check_repeats(sum(weights.tolist()), len(layout.names))
-    temperature = temperature_of(dict(zip(layout.names, grid.values.T, strict=True)))
-    values = grid.values.repeat(weights.astype(int), axis=0).T[1:, None]
-    parameters, _ = split_statistics(dict(zip(layout.names[1:], values, strict=True)))
-    draws = replace(from_columns(parameters, {"lp": -values[0]}), auto_burn=True, notes=grid.notes)
-    return tempered(draws, temperature or _stated_temperature(root))
+    repeated = {name: column.repeat(weights.astype(int))[None] for name, column in columns.items()}
+    draws = from_columns(split_statistics(repeated)[0], {"lp": -repeated["minuslogpost"]})
+    draws = replace(draws, auto_burn=True, notes=grid.notes)
+    return tempered(draws, temperature_of(columns) or _stated_temperature(root))
 
 
 def _stated_temperature(root: Path) -> float:
-    """The temperature in Cobaya's or CosmoMC's settings for the run called `root`, or else 1."""
+    """Read the temperature from Cobaya's or CosmoMC's settings for the run called `root`."""
     for suffix in (".updated.yaml", ".input.yaml", ".properties.ini", ".inputparams"):
         if (path := root.with_name(root.name + suffix)).is_file():
             with naming(path):

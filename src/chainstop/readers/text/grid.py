@@ -1,34 +1,34 @@
-"""The rows of a text file as one array, a block of lines at a time."""
+"""Reading the rows of a text file into one array, a block of lines at a time."""
 
 from __future__ import annotations
 
-import csv
-import io
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import chain, islice
-from operator import itemgetter
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from chainstop.errors import InputError
 from chainstop.readers import limits
-from chainstop.readers.text.cells import is_content
-from chainstop.readers.text.layout import TableLayout
-from chainstop.readers.text.lines import blocks
-from chainstop.readers.text.parsing import Parser
+from chainstop.readers.columns import Cells
+from chainstop.readers.text.layout import TableLayout, is_content, number, split
+from chainstop.readers.text.lines import blocks, lines_of
 
 #: Characters read at a time.
 _BLOCK = 1 << 20
-#: A smaller file does not repay importing pandas.
-_LARGE = 8 << 20
-#: Any number will do. A block that happens to hold it is left to NumPy.
-_END_OF_ROW = -918273645
-#: A line that starts with anything else is a row.
-_DOUBTFUL_STARTS = {"", *' \t#",;|'}
+
+#: A cell that is a number with each decimal mark.
+_MARKS = {
+    ".": re.compile(r"[-+]?(\d*\.\d+|[\d.]*,[\d,]*\.[\d.,]+|[\d.]*\.\d*,[\d.,]+)([eE][-+]?\d+)?"),
+    ",": re.compile(r"[-+]?[\d.]*\d,\d[\d.,]*([eE][-+]?\d+)?"),
+}
+_QUOTED_COMMA = re.compile(r'"([-+]?\d+),(\d+(?:[eE][-+]?\d+)?)"')
+_THOUSANDS = re.compile(r'"[-+]?[1-9]\d{0,2},\d{3}"')
+#: "12%" or "1 234.5" is a number that we cannot read, and must not be passed over as text.
+_NEARLY_A_NUMBER = re.compile(r"\W*\d[\d.,' ]*(e[-+]?\d+)?\W*")
 
 
 class Comment(NamedTuple):
@@ -42,50 +42,23 @@ class Grid:
     """A table's cells.
 
     Attributes:
-        values: ``(row, column)``, with NaN for text.
-        labels: The columns that hold text, by position.
-        empty: The columns with nothing in any cell.
+        columns: Each is floats, or text as objects.
+        empty: The positions of the columns with nothing in any cell.
         comments: The lines below the header that are not rows.
-        lines: The line number of each row, in pieces.
         notes: What had to be assumed.
     """
 
-    values: NDArray[Any]
-    labels: dict[int, NDArray[Any]]
+    columns: list[Cells]
     empty: set[int]
     comments: list[Comment]
-    lines: list[Sequence[int]]
     notes: tuple[str, ...]
 
-    def columns(self) -> list[NDArray[Any]]:
-        return [self.labels.get(at, column) for at, column in enumerate(self.values.T)]
-
-    def line_of(self, row: int) -> int:
-        dropped = sum(map(len, self.lines)) - len(self.values)
-        return next(islice(chain.from_iterable(self.lines), dropped + row, None))
+    def __len__(self) -> int:
+        return len(self.columns[0])
 
     def after(self, rows: int) -> Grid:
-        """Without the first `rows` rows."""
-        labels = {at: column[rows:] for at, column in self.labels.items()}
-        return replace(self, values=self.values[rows:], labels=labels)
-
-    def stacker(self, names: Sequence[str]) -> Callable[[list[str]], NDArray[Any]]:
-        """`from_columns`' ``stack`` for one chain. It reorders neighbouring columns in place."""
-        position = {name: at for at, name in enumerate(names)}
-
-        def stack(wanted: list[str]) -> NDArray[Any]:
-            found = [position[name] for name in wanted]
-            span = slice(min(found), max(found) + 1)
-            if span.stop - span.start > len(found):
-                return self.values[None, :, found]
-            if found != sorted(found):
-                step = _BLOCK // (8 * len(found)) + 1
-                for start in range(0, len(self.values), step):
-                    rows = self.values[start : start + step]
-                    rows[:, span] = rows.take(found, axis=1)
-            return self.values[None, :, span]
-
-        return stack
+        """Leave out the first `rows` rows."""
+        return replace(self, columns=[column[rows:] for column in self.columns])
 
 
 def read_grid(
@@ -94,60 +67,30 @@ def read_grid(
     *,
     is_cut: Callable[[str, str], bool] = lambda *_: False,
     labels: bool = False,
-    exact: bool = True,
 ) -> Grid:
-    """The rows of `path`.
+    """Read the rows of `path`.
 
     Args:
-        path: The file.
-        layout: How it is written.
         is_cut: Given a last line that has no end, and the row before, says if it is unfinished.
         labels: Whether a column may hold text instead of numbers.
-        exact: If not, large files go to pandas, which is up to four times as fast as NumPy but
-            may round the sixteenth digit differently.
     """
-    width, parser = len(layout.names), Parser(layout, labels=labels)
+    parser, comments, done, before = _Parser(path, layout), [], 0, ""
     notes: list[str] = []
-    comments: list[Comment] = []
-    numbered: list[Sequence[int]] = []
-    # It grows in place, where a list of blocks would have to be copied once more.
-    held = bytearray()
-    done, before = 0, ""
-
-    def keep(values: NDArray[Any], numbers: Sequence[int]) -> None:
-        limits.check_memory(len(held) + values.nbytes, "The table takes at least")
-        held.extend(np.ascontiguousarray(values).data)
-        numbered.append(numbers)
-
-    exact = exact or path.stat().st_size < _LARGE
-    if not exact:
-        # Once glibc has freed this much at once, it keeps pandas' buffers from block to block,
-        # instead of giving them back to the system. That saves a third of the time.
-        np.empty(16 * _BLOCK, np.uint8)
     for block in blocks(path, _BLOCK, notes):
-        if not block.endswith("\n") and done >= layout.start and is_content(block):
-            if is_cut(block, before):
-                notes.append(f"The unfinished last line of {path.name} was left out.")
-                break
-        elif not exact and done >= layout.start and not parser.odd:
-            end = block.rfind("\n", 0, at) + 1 if (at := block.find("#")) >= 0 else len(block)
-            if end and (values := _by_pandas(block[:end], layout)) is not None:
-                keep(values, range(done + 1, done + 1 + len(values)))
-                block, done = block[end:], done + len(values)  # noqa: PLW2901
-        lines = block.split("\n")
-        if not lines[-1]:
-            lines.pop()
-        above = max(0, layout.start - done)
-        numbers: Sequence[int] = range(done + 1 + above, done + 1 + len(lines))
-        lines, done = lines[above:], done + len(lines)
-        if not _DOUBTFUL_STARTS.isdisjoint(map(itemgetter(slice(1)), lines)):
-            numbers, lines = _rows(numbers, lines, len(held) // (8 * width), comments)
-        if lines:
-            keep(parser.values(numbers, lines), numbers)
-            before = lines[-1]
-    values = np.frombuffer(held).reshape(-1, width)
-    found = parser.labels(values)
-    return Grid(values, found, parser.empty, comments, numbered, tuple(dict.fromkeys(notes)))
+        rows = []
+        for line in block.removesuffix("\n").split("\n"):
+            done += 1
+            if done > layout.start and is_content(line):
+                rows.append(line)
+            elif done > layout.start and "#" in line:
+                comments.append(Comment(done, parser.rows + len(rows), line))
+        if rows and not block.endswith("\n") and is_cut(block, before):
+            notes.append(f"The unfinished last line of {path.name} was left out.")
+        elif rows:
+            parser.add(rows)
+            before = rows[-1]
+    empty = {at for at, cells in parser.odd.items() if not (cells.since or cells.filled)}
+    return Grid(parser.columns(labels=labels), empty, comments, tuple(dict.fromkeys(notes)))
 
 
 def is_short(last: str, before: str) -> bool:
@@ -158,43 +101,137 @@ def is_short(last: str, before: str) -> bool:
     return len(last) != len(before) and len(ours[-1].lstrip("-")) < len(theirs[-1].lstrip("-"))
 
 
-def _rows(
-    numbers: Sequence[int], lines: list[str], rows_before: int, comments: list[Comment]
-) -> tuple[Sequence[int], list[str]]:
-    """Those of `lines` that are rows, and their numbers. Comments are added to `comments`."""
-    kept, rows = [], []
-    for at, line in zip(numbers, lines, strict=True):
-        if is_content(line):
-            kept.append(at)
-            rows.append(line)
-        elif "#" in line:
-            comments.append(Comment(at, rows_before + len(rows), line))
-    return (numbers if len(rows) == len(lines) else kept), rows
+def numbered_rows(path: Path, layout: TableLayout) -> Iterator[tuple[int, list[str]]]:
+    """Yield each row's line number and cells. It is slow, and serves to find a fault again."""
+    for at, line in enumerate(lines_of(path), start=1):
+        if at > layout.start and is_content(line):
+            yield at, _cells(line.rstrip("\n"), layout)
 
 
-def _by_pandas(text: str, layout: TableLayout) -> NDArray[Any] | None:
-    """None unless every line of `text` is a full row of plain numbers.
+def _cells(line: str, layout: TableLayout) -> list[str]:
+    cells = split(line, layout.delimiter)
+    while len(cells) > len(layout.names) and not cells[-1]:
+        cells.pop()
+    return cells
 
-    pandas spends much on each column, so it is given the cells as one, with a mark after each row.
+
+class _OddColumn(dict[str, float]):
+    """Converts the cells of a column that NumPy could not read, from the row `since` on.
+
+    A cell of text becomes its position in `texts`.
     """
-    import pandas as pd
 
-    delimiter = layout.delimiter or " "
-    cells = text.encode().replace(b"\n", f"{delimiter}{_END_OF_ROW}{delimiter}".encode())
-    with suppress(ValueError):
-        frame = pd.read_csv(
-            io.BytesIO(cells),
-            sep="|",
-            lineterminator=delimiter,
-            quoting=csv.QUOTE_NONE,
-            header=None,
-            dtype=float,
-            na_filter=b"n" in cells or b"N" in cells,
-            skip_blank_lines=False,
-            low_memory=False,
-        )
-        values = frame.to_numpy().reshape(-1, len(layout.names) + 1)
-        marks = values == _END_OF_ROW
-        if frame.shape[1] == 1 and marks[:, -1].all() and np.count_nonzero(marks) == len(values):
-            return np.asarray(values[:, :-1])
-    return None
+    def __init__(self, since: int) -> None:
+        self.since, self.filled, self.numeric = since, False, False
+        self.texts: list[str] = []
+
+    def __missing__(self, cell: str) -> float:
+        value = number(text := cell.strip())
+        self.filled |= bool(text)
+        if value is None:
+            value = self[cell] = len(self.texts)
+            self.texts.append(text)
+        else:
+            self.numeric |= value == value
+        return value
+
+
+class _Parser:
+    """Collects the rows of one table as floats. NumPy reads every column but the `odd` ones."""
+
+    def __init__(self, path: Path, layout: TableLayout) -> None:
+        self._path, self._layout, self._width = path, layout, len(layout.names)
+        self.rows = 0
+        self.odd: dict[int, _OddColumn] = {}
+        # It grows in place, where a list of blocks would have to be copied once more.
+        self._held = bytearray()
+        #: The first number that was seen with each decimal mark.
+        self._marks: dict[str, str] = {}
+
+    def add(self, lines: list[str]) -> None:
+        text, values = self._with_points(lines), None
+        if '"' not in text or not re.search(r'[,;|\t] +"', text):  # NumPy misses such a quotation
+            with suppress(ValueError):
+                values = np.loadtxt(
+                    text.split("\n"),
+                    delimiter=self._layout.delimiter,
+                    comments=None,
+                    quotechar='"',
+                    ndmin=2,
+                    converters={at: cells.__getitem__ for at, cells in self.odd.items()},
+                    encoding=None,
+                )
+        if values is None or values.shape != (len(lines), self._width):
+            values = self._by_cell(text.split("\n"))
+        limits.check_memory(len(self._held) + values.nbytes, "The table takes at least")
+        self._held.extend(np.ascontiguousarray(values).data)
+        self.rows += len(lines)
+
+    def columns(self, *, labels: bool) -> list[Cells]:
+        """Return each column as numbers, or as text if it has `labels` and nothing else."""
+        columns = list(np.frombuffer(self._held).reshape(-1, self._width).T)
+        for at, cells in sorted(self.odd.items()):
+            if cells.texts:
+                numeric = cells.numeric or not np.isnan(columns[at][: cells.since]).all()
+                if numeric or not labels or _NEARLY_A_NUMBER.fullmatch(cells.texts[0]):
+                    raise self._not_a_number(at, cells.texts[0])
+                codes = np.nan_to_num(columns[at], nan=-1).astype(int)
+                columns[at] = np.array([*cells.texts, ""], object)[codes]
+        return columns
+
+    def _by_cell(self, lines: list[str]) -> Cells:
+        """Read what NumPy does not, and learn which columns it stumbles on."""
+        table = [_cells(line, self._layout) for line in lines]
+        if any(len(row) != self._width for row in table):
+            line, row = self._find(lambda row: len(row) != self._width)
+            commas = self._layout.delimiter == "," and len(row) > self._width
+            raise InputError(
+                f"Line {line:,} should have {self._width} columns but has {len(row)}."
+                + (" Are there decimal commas?" if commas else "")
+            )
+        values = np.empty((len(lines), self._width))
+        for at, column in enumerate(zip(*table, strict=True)):
+            if at not in self.odd and "_" not in "".join(column):  # float takes 1_0 for 10
+                with suppress(ValueError):
+                    values[:, at] = list(map(float, column))
+                    continue
+            cells = self.odd.setdefault(at, _OddColumn(self.rows))
+            values[:, at] = list(map(cells.__getitem__, column))
+        return values
+
+    def _with_points(self, lines: list[str]) -> str:
+        """Join `lines`, with points in place of any decimal commas."""
+        text, delimiter = "\n".join(lines), self._layout.delimiter
+        if delimiter == ",":  # then only a quoted number has one, and "1,234" may be thousands
+            if '"' in text and _QUOTED_COMMA.search(_THOUSANDS.sub("", text)):
+                self._marks[","] = ""
+            return _QUOTED_COMMA.sub(r"\1.\2", text) if self._marks else text
+        # The commas of a label such as b[1,2] are not decimal marks.
+        bare = re.sub(r"\[[^]\n]*\]", "", text) if "[" in text else text
+        for mark, pattern in _MARKS.items():
+            if mark not in self._marks and mark in bare:
+                cells = (cell for line in lines if mark in line for cell in split(line, delimiter))
+                if first := next(filter(pattern.fullmatch, cells), None):
+                    self._marks[mark] = first
+        if len(self._marks) > 1:
+            point, comma = self._marks["."], self._marks[","]
+            raise InputError(
+                f"Line {self._find(lambda row: point in row)[0]:,} has a point in {point!r} and "
+                f"line {self._find(lambda row: comma in row)[0]:,} has a comma in a number, so the "
+                "decimal mark is ambiguous. Save the table with one decimal mark and no thousands "
+                "separators."
+            )
+        if "," not in self._marks:
+            return text
+        return re.sub(r",(?![^][\n]*\])", ".", text) if "[" in text else text.replace(",", ".")
+
+    def _not_a_number(self, at: int, text: str) -> InputError:
+        line, row = self._find(lambda row: row[at].replace(",", ".") == text.replace(",", "."))
+        name, found = self._layout.names[at], f"Line {line:,} has {row[at][:40]!r}"
+        if text == name:
+            cause = "again, so it belongs to a second chain. Give each its own file."
+            return InputError(f"{found} {cause}")
+        return InputError(f"{found} in column {name or at + 1!r}, which is not a plain number.")
+
+    def _find(self, faulty: Callable[[list[str]], bool]) -> tuple[int, list[str]]:
+        return next(found for found in numbered_rows(self._path, self._layout) if faulty(found[1]))

@@ -11,10 +11,9 @@ from chainstop.draws import Draws
 from chainstop.errors import InputError
 from chainstop.readers import limits
 from chainstop.readers.joining import each_file
-from chainstop.readers.memory import from_chains, from_groups_dict
+from chainstop.readers.memory import from_chains, from_groups
 from chainstop.readers.reader import Reader
-from chainstop.readers.text.lines import HEAD_BYTES, first_lines
-from chainstop.readers.unpacking import unpacked
+from chainstop.readers.text.lines import HEAD_BYTES, first_lines, unpacked
 
 _FIRST_ARRAY = r'\{\s*"(?:[^"\\]|\\.)*"\s*:\s*\['
 _POSTERIOR = re.compile(rf'"posterior"\s*:\s*{_FIRST_ARRAY}')
@@ -45,7 +44,7 @@ def _is_posteriordb(path: Path, head: bytes) -> bool:
 
 
 def _parsed(path: Path) -> Any:
-    """The file's contents. They are measured first, since compression can hide any size."""
+    """Parse the file. It is measured first, since compression can hide any size."""
     length = parsed = 0
     with unpacked(path) as stream:
         while slab := stream.read(limits.SLAB_BYTES):
@@ -57,16 +56,16 @@ def _parsed(path: Path) -> Any:
         return json.loads(stream.read(length))
 
 
-def _read_arviz(path: Path) -> Draws:
+def _read_arviz(path: Path, _files: int) -> Draws:
     groups = _parsed(path)
     if not isinstance(groups.get("posterior"), dict):
         raise InputError("There is no posterior group, so no draws to judge.")
-    return from_groups_dict(groups)
+    return from_groups(groups)
 
 
-def _read_posteriordb(path: Path) -> Draws:
+def _read_chains(path: Path, _files: int) -> Draws:
     return from_chains(_parsed(path))
 
 
 ARVIZ_JSON = Reader("ArviZ JSON", _is_arviz, each_file(_read_arviz), strict=True)
-POSTERIORDB = Reader("posteriordb JSON", _is_posteriordb, each_file(_read_posteriordb), strict=True)
+POSTERIORDB = Reader("posteriordb JSON", _is_posteriordb, each_file(_read_chains), strict=True)

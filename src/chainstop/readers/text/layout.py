@@ -1,7 +1,8 @@
-"""Finding a table's delimiter, header and first row among its opening lines."""
+"""Reading the cells of a line, and finding a table's delimiter, header and first row."""
 
 from __future__ import annotations
 
+import csv
 import math
 import re
 from collections import Counter
@@ -9,14 +10,51 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
+
 from chainstop.draws.names import CHAIN, DRAW, folded
 from chainstop.errors import InputError
-from chainstop.readers.text.cells import is_content, number, split
 
+_MISSING = {"", "na", "n/a", "#n/a", "<na>", "null", "none", "missing", "#num!", "#div/0!"}
+_WORDS = {"true": 1.0, "false": 0.0, "nan(ind)": math.nan, "-nan(ind)": math.nan}
+_SPREADSHEET_ERROR = re.compile(r'"?#(N/A|DIV/0!|NUM!|VALUE!|REF!|NAME\?|NULL!)')
+#: Fortran writes D for E, and no letter at all before an exponent of three digits.
+_FORTRAN = re.compile(r"([-+]?[0-9.]+)(?:d|(?<=\d{5})(?=[-+][1-3]\d\d$))([-+]?[0-9]+)")
 _DELIMITERS = ("\t", ";", ",", "|", None)
 #: Lines that are looked at, and the most that may stand above the first row.
 _SAMPLE, _TITLES = 40, 20
 _SPACED = re.compile(r"[\d.e+]+  +-?\d[-\d.e+]*\t")
+
+
+def is_content(line: str) -> bool:
+    """Whether `line` is neither an empty row nor a comment."""
+    start = line.lstrip()
+    if start.startswith(("#", '"#')):
+        return bool(_SPREADSHEET_ERROR.match(start))
+    return bool(start.lstrip(" \t,;|"))
+
+
+def split(line: str, delimiter: str | None) -> list[str]:
+    """Split a line into cells. A `delimiter` of None stands for any run of spaces and tabs."""
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(delimiter)]
+    if delimiter is None:
+        line, delimiter = line.replace("\t", " ").strip(), " "
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def number(cell: str, *, decimal_comma: bool = False) -> float | None:
+    """Read a cell, as NaN if it is missing and as None if it is not a number."""
+    if decimal_comma:
+        cell = cell.replace(",", ".")
+    try:
+        return None if "_" in cell else float(cell)
+    except ValueError:
+        cell = cell.lower()
+    if fortran := _FORTRAN.fullmatch(cell):
+        return number(f"{fortran[1]}e{fortran[2]}")
+    return math.nan if cell in _MISSING else _WORDS.get(cell)
 
 
 @dataclass(frozen=True)
@@ -40,7 +78,7 @@ class TableLayout:
 
 
 def layout_of(text: Iterable[str]) -> TableLayout | None:
-    """The layout of the lines in `text`, or None if they are not a table of numbers."""
+    """Find the layout of the lines in `text`, or return None if they are not a table."""
     lines, positions = [], []
     for at, line in enumerate(text):
         lines.append(line.rstrip("\n"))
@@ -55,8 +93,10 @@ def layout_of(text: Iterable[str]) -> TableLayout | None:
     if not fits:
         return _mostly_text(sample, positions)
     (_, first, width), delimiter = max(fits, key=lambda found: found[0][0])
-    rows = [split(line, delimiter) for line in sample[first : first + 3]]
-    above = [split(line, delimiter) for line in sample[:first]]
+    table = [split(line, delimiter) for line in sample]
+    while first > 1 and _is_damaged_row(table, first - 1):
+        first -= 1
+    above, rows = table[:first], table[first : first + 3]
     headers = [cells for cells in above if _could_head(cells, width)]
     if not headers and _heads(rows):
         return TableLayout(delimiter, _padded(rows[0], width), positions[first + 1])
@@ -78,7 +118,7 @@ def layout_of(text: Iterable[str]) -> TableLayout | None:
     header = headers[-1]
     if len(header) == width - 1:
         labels = [row[0] for row in rows]
-        counted = all(map(str.isdecimal, labels)) and _counts(labels)
+        counted = all(map(str.isdecimal, labels)) and set(np.diff([*map(int, labels)])) <= {1}
         if counted or (width > 2 and all(number(label) is None for label in labels)):
             return TableLayout(delimiter, ["", *header], start)  # R's row names have no heading
         if delimiter == "," and width == 2:
@@ -90,7 +130,7 @@ def layout_of(text: Iterable[str]) -> TableLayout | None:
 
 
 def _fit(sample: Sequence[str], mark: str | None) -> tuple[tuple[bool, float], int, int] | None:
-    """How well `mark` splits `sample` into numbers, the first such row, and the rows' width."""
+    """Score how well `mark` splits `sample` into numbers, and find the first row and its width."""
     if mark == "\t" and any(map(_SPACED.match, sample)):
         return None  # MontePython puts spaces after the weight, and tabs elsewhere
     table = [split(line, mark) for line in sample]
@@ -111,7 +151,7 @@ def _fit(sample: Sequence[str], mark: str | None) -> tuple[tuple[bool, float], i
 
 
 def _mostly_text(sample: Sequence[str], positions: Sequence[int]) -> TableLayout | None:
-    """A table with more labels than numbers, which its header shows to be draws all the same."""
+    """Find a table with more labels than numbers, whose header shows that it holds draws."""
     for mark in _DELIMITERS:
         names, *rows = (split(line, mark) for line in sample)
         headed = len(names) > 1 and any(folded(name) in (*CHAIN, *DRAW) for name in names)
@@ -131,6 +171,15 @@ def _could_head(cells: Sequence[str], width: int) -> bool:
     if not named or cells[0].lower().startswith("sep="):
         return False
     return width - 1 <= len(cells) and named <= width and (named > 1 or width <= 2)
+
+
+def _is_damaged_row(table: Sequence[Sequence[str]], at: int) -> bool:
+    """Whether a line with too few numbers, below a full one, has some cell as the rows have it."""
+    above, line, *rows = table[at - 1 :]
+    return len(above) == len(line) == len(rows[-1]) and any(
+        cell and (cell in column or None not in (number(cell), number(column[0])))
+        for cell, column in zip(line, zip(*rows, strict=False), strict=False)
+    )
 
 
 def _has_units_row(headers: Sequence[Sequence[str]]) -> bool:
@@ -155,17 +204,12 @@ def _heads(rows: Sequence[Sequence[str]]) -> bool:
     return fractional and names == [str(column) for column in range(len(names))]
 
 
-def _counts(labels: Sequence[str]) -> bool:
-    values = [int(label) for label in labels]
-    return values == list(range(values[0], values[0] + len(values)))
-
-
 def _padded(names: Sequence[str], width: int) -> list[str]:
     return [*names, *[""] * width][:width]
 
 
 def headerless(lines: Iterable[str]) -> TableLayout | None:
-    """The layout of a table that has no header, whatever its comments say."""
+    """Find the layout of a table that has no header, whatever its comments say."""
     with suppress(InputError):
         layout = layout_of(line if is_content(line) else "" for line in lines)
         if layout and not any(layout.names):

@@ -6,12 +6,15 @@ import codecs
 import io
 import re
 import unicodedata
+import zipfile
 from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
+from typing import IO
 
 from chainstop.readers import limits
-from chainstop.readers.reader import naming
-from chainstop.readers.unpacking import is_packed, unpacked, unpacked_size
+from chainstop.readers.reader import NotAChain, is_zip, naming
 
 #: How much of a file's start is used to recognise it.
 HEAD_BYTES = 64 << 10
@@ -28,10 +31,11 @@ _MARKS = (
 _STAND_INS = {"\ufeff": "", "\u200b": "", "\u2212": "-", "\xa0": " ", "\u202f": " "}
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
 _NOT_UTF8 = re.compile("[\udc80-\udcff]")
+_COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9]": "bz2", rb"\xfd7zXZ\x00": "lzma"}
 
 
 def blocks(path: Path, size: int, notes: list[str]) -> Iterator[str]:
-    """Whole lines, about `size` characters at a time, and then any last line that has no end.
+    """Yield whole lines, about `size` characters at a time, and then any last line that has no end.
 
     What had to be assumed is added to `notes`.
     """
@@ -50,7 +54,7 @@ def blocks(path: Path, size: int, notes: list[str]) -> Iterator[str]:
             done += len(block)
             limits.check_memory(done, "Unpacked, the text takes at least")
             if done > known:
-                known = 2 * unpacked_size(path)
+                known = 2 * _unpacked_size(path)
             if not block.isascii() and _NOT_UTF8.search(block):
                 block = block.encode(errors=errors).decode("cp1252", errors="replace")
                 notes.append(f"{path.name} is not UTF-8, so its names were read as Windows-1252.")
@@ -64,16 +68,14 @@ def blocks(path: Path, size: int, notes: list[str]) -> Iterator[str]:
 
 
 def lines_of(path: Path) -> Iterator[str]:
-    """Each line with its line end, read only as it is asked for."""
+    """Yield each line with its line end, reading only what is asked for."""
     for block in blocks(path, HEAD_BYTES, []):
         yield from io.StringIO(block)
 
 
 def first_lines(path: Path, head: bytes) -> list[str]:
-    """The first lines that are not blank, of which the last may be cut; none if it is not text."""
-    if is_packed(head):
-        with unpacked(path) as stream:
-            head = stream.read(HEAD_BYTES)
+    """Return the first lines that are not blank, if it is text. The last may be cut short."""
+    head = unpacked_head(path, head)
     text = head.decode(_encoding(head), errors="replace").rstrip("\0")
     if _CONTROL.search(text):
         return []
@@ -82,7 +84,7 @@ def first_lines(path: Path, head: bytes) -> list[str]:
 
 
 def lines_at(path: Path) -> list[str]:
-    """`first_lines`, for a file whose head is not at hand."""
+    """Return `first_lines` for a file whose head is not at hand."""
     with naming(path), path.open("rb") as file:
         return first_lines(path, file.read(HEAD_BYTES))
 
@@ -104,3 +106,48 @@ def _encoding(data: bytes) -> str:
         if zeros.count(0) > 0.8 * len(zeros) and not letters.count(0):
             return encoding
     return "utf-8"
+
+
+def unpacked_head(path: Path, head: bytes) -> bytes:
+    """Return the start of what a file holds, given the start of the file itself."""
+    if not (is_zip(head) or _compression(head)):
+        return head
+    with unpacked(path) as stream:
+        return stream.read(HEAD_BYTES)
+
+
+def _unpacked_size(path: Path) -> int:
+    """Measure what `path` holds, without keeping it, and refuse it if it will not fit."""
+    size = 0
+    with unpacked(path) as stream:
+        while more := len(stream.read(limits.SLAB_BYTES)):
+            size += more
+            limits.check_memory(size, "Unpacked, the text takes at least")
+    return size
+
+
+@contextmanager
+def unpacked(path: Path) -> Iterator[IO[bytes]]:
+    """Open the file itself, or the one file that is compressed in it."""
+    with path.open("rb") as file:
+        head = file.read(8)
+        file.seek(0)
+        if module := _compression(head):
+            with import_module(module).open(file) as stream:
+                yield stream
+        elif is_zip(head):
+            with zipfile.ZipFile(file) as archive:
+                names = [n for n in archive.namelist() if not re.search(r"/$|^__MACOSX/", n)]
+                if "[Content_Types].xml" in names or "content.xml" in names:
+                    raise NotAChain("This is a spreadsheet or a document. Save it as CSV.")
+                if len(names) != 1:
+                    raise NotAChain(f"This zip archive holds {len(names)} files. Unpack it first.")
+                limits.check_memory(archive.getinfo(names[0]).file_size, "Unpacked, it takes")
+                with archive.open(names[0]) as stream:
+                    yield stream
+        else:
+            yield file
+
+
+def _compression(head: bytes) -> str | None:
+    return next((name for magic, name in _COMPRESSIONS.items() if re.match(magic, head)), None)

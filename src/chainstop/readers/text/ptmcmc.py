@@ -4,30 +4,28 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from chainstop.draws import Draws
-from chainstop.readers.columns import check_distinct, from_columns
+from chainstop.readers.columns import Cells, check_distinct, from_columns
 from chainstop.readers.joining import each_file
 from chainstop.readers.non_mcmc import tempered
 from chainstop.readers.reader import Reader
-from chainstop.readers.text.cells import is_content, number, split
-from chainstop.readers.text.grid import is_short, read_grid
-from chainstop.readers.text.layout import TableLayout, headerless
+from chainstop.readers.text.grid import is_short, numbered_rows, read_grid
+from chainstop.readers.text.layout import TableLayout, headerless, is_content, number
 from chainstop.readers.text.lines import first_lines, lines_of
 
 _NAME = re.compile(r"chain_(hot|\d+(\.\d+)?(e\+\d+)?)\.txt(\.\w+)?", re.IGNORECASE)
 _STATISTICS = ("lp", "log_likelihood", "acceptance_rate", "swap_acceptance_rate")
+#: Rows looked at to recognise a chain. By default the sampler writes 100 at a time.
+_ROWS = 500
 
 
-def is_hot(path: Path) -> bool:
-    return _temperature(path) != 1
-
-
-def _temperature(path: Path) -> float:
-    """It is in the name. A whole number there is more likely to count independent runs."""
+def temperature_in(path: Path) -> float:
+    """Read the temperature from the name. A whole number there is more likely to count runs."""
     match = _NAME.fullmatch(path.name)
     if not match or match[1].isdecimal():
         return 1
@@ -35,10 +33,8 @@ def _temperature(path: Path) -> float:
 
 
 def _names(path: Path) -> list[str]:
-    source = path.with_name("pars.txt")
-    return (
-        [line.strip() for line in lines_of(source) if is_content(line)] if source.is_file() else []
-    )
+    lines = lines_of(source) if (source := path.with_name("pars.txt")).is_file() else ()
+    return [line.strip() for line in lines if is_content(line)]
 
 
 def _recognises(path: Path, head: bytes) -> bool:
@@ -48,26 +44,38 @@ def _recognises(path: Path, head: bytes) -> bool:
         return False
     if (names := _names(path)) and (len(names) + len(_STATISTICS) == width or len(lines) == 1):
         return True
-    rows = (split(line, layout.delimiter) for line in lines[layout.start : -1])
-    rates = np.array([list(map(number, row[-2:])) for row in rows if len(row) == width], float)
-    if len(rates) < 10 or not ((rates >= 0) & (rates <= 1)).all():
+    rows = [row[-4:] for _, row in islice(numbered_rows(path, layout), _ROWS) if len(row) == width]
+    ends = [[number(cell, decimal_comma=True) for cell in row] for row in rows[:-1]]
+    return len(ends) >= 10 and _are_statistics(*np.array(ends, float).T)
+
+
+def _are_statistics(lp: Cells, _likelihood: Cells, rate: Cells, swaps: Cells) -> bool:
+    """Whether a table's last columns behave as the sampler's own do, and not as parameters."""
+    if not ((np.minimum(rate, swaps) >= 0) & (np.maximum(rate, swaps) <= 1)).all():
         return False
-    # A running average from zero, which row i can move by no more than 1/i.
-    steps = np.abs(np.diff(rates[:, 0])) * np.arange(1, len(rates))
-    return bool(rates[0, 0] == 0 and 0 < steps.max() <= 1.01)
+    steps = np.abs(np.diff(rate))
+    # It may be a running average from zero, which row i can move by no more than 1/i.
+    if rate[0] == 0 and 0 < (steps * np.arange(1, len(rate))).max() <= 1.01:
+        return True
+    # Usually all the rows of one write share the rate at that time, while the chain moves.
+    changes = np.flatnonzero(steps)
+    gaps = np.diff(changes)
+    regular = 2 * np.bincount(gaps, minlength=1).max() >= len(gaps)
+    batched = regular and 2 * len(changes) < np.count_nonzero(np.diff(lp))
+    return bool(batched and 0 < np.median(rate) < 1 and (len(changes) or (swaps == 1).all()))
 
 
-def _read_chain(path: Path) -> Draws:
+def _read_chain(path: Path, _files: int) -> Draws:
     layout = headerless(lines_of(path)) or TableLayout(None, [], 0)
     names = _names(path) or [f"var_{at}" for at in range(len(layout.names) - len(_STATISTICS))]
     check_distinct(names)
     grid = read_grid(path, replace(layout, names=[*names, *_STATISTICS]), is_cut=is_short)
-    columns = grid.values.T[:, None]
+    columns = [column[None] for column in grid.columns]
     draws = from_columns(
         dict(zip(names, columns, strict=False)),
         dict(zip(_STATISTICS, columns[len(names) :], strict=True)),
     )
-    return tempered(replace(draws, auto_burn=True, notes=grid.notes), _temperature(path))
+    return tempered(replace(draws, auto_burn=True, notes=grid.notes), temperature_in(path))
 
 
 PTMCMC = Reader("PTMCMCSampler", _recognises, each_file(_read_chain), strict=True)

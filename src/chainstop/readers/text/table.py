@@ -9,17 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from chainstop.draws import Draws
-from chainstop.draws.names import CHAIN, DRAW, folded
+from chainstop.draws.names import CHAIN, DRAW, VALUE, folded
 from chainstop.errors import InputError
-from chainstop.readers.columns import check_distinct
-from chainstop.readers.joining import each_of_several
-from chainstop.readers.keys import Cells
+from chainstop.readers.columns import Cells, check_distinct
+from chainstop.readers.joining import each_file
 from chainstop.readers.lengths import noted
 from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader
 from chainstop.readers.rows import from_rows
-from chainstop.readers.text.cells import number, split
 from chainstop.readers.text.grid import Grid, read_grid
-from chainstop.readers.text.layout import TableLayout, layout_of
+from chainstop.readers.text.layout import TableLayout, is_content, layout_of, number, split
 from chainstop.readers.text.lines import first_lines, lines_of
 
 _DIAGNOSTIC = re.compile(r"rhat(rank)?|neff|ess(bulk|tail)|(bulk|tail)ess|mcse(mean)?|semean")
@@ -38,16 +36,34 @@ def _recognises(path: Path, head: bytes) -> bool:
         layout = layout_of(lines)
     except InputError:
         return True  # reading it will say what is wrong
-    if layout and _is_summary(layout, lines):
+    if layout is None:
+        return False
+    content = list(filter(is_content, lines[layout.start :]))
+    rows = [split(line, layout.delimiter) for line in content[:40]]
+    if _is_summary(layout, [row[0] for row in rows]):
         raise NotAChain(_SUMMARY)
-    return layout is not None
+    return _could_be_draws(layout, rows)
 
 
-def _is_summary(layout: TableLayout, lines: Sequence[str]) -> bool:
+def _could_be_draws(layout: TableLayout, rows: Sequence[Sequence[str]]) -> bool:
+    """Whether there is more to a table than the few numbers that any message or log has."""
+    if any(folded(name) in (*CHAIN, *DRAW, *VALUE) for name in layout.names):
+        return True
+    cells = [number(cell, decimal_comma=True) for row in rows for cell in row[:200] if cell]
+    numbers = [cell for cell in cells if cell is not None]
+    signs = (
+        layout.delimiter is not None and sum(map(bool, layout.names)) > 1,
+        len(numbers) == len(cells),
+        len(numbers) >= 10 and 2 * len(numbers) > len(cells),
+        not all(value.is_integer() for value in numbers),
+    )
+    return sum(signs) >= 2
+
+
+def _is_summary(layout: TableLayout, firsts: Sequence[str]) -> bool:
     names = [folded(name) for name in layout.names]
     diagnostics = sum(bool(_DIAGNOSTIC.fullmatch(name)) for name in names)
     moments = sum(bool(_MOMENT.fullmatch(name)) for name in names)
-    firsts = [split(line, layout.delimiter)[0] for line in lines[layout.start :][:5]]
     named_rows = names[0] not in CHAIN and number(firsts[0]) is None
     if named_rows and firsts[:3] == ["count", "mean", "std"]:
         return True  # pandas' describe
@@ -60,7 +76,7 @@ def _read_file(path: Path, files: int) -> Draws:
     if layout is None:
         raise InputError("There are no rows of numbers.")
     grid = read_grid(path, layout, is_cut=lambda last, _: layout.is_cut(last), labels=True)
-    if not len(grid.values):
+    if not len(grid):
         raise NoDrawsYet("There are no draws yet.")
     notes, table = list(grid.notes), _named(layout.names, grid)
     if unwritten := _unwritten(table):
@@ -70,12 +86,12 @@ def _read_file(path: Path, files: int) -> Draws:
 
 
 def _named(names: Sequence[str], grid: Grid) -> dict[str, Cells]:
-    """Columns by name. One without a name is an index if it is the first and whole."""
+    """Name the columns. One without a name is an index if it is the first and whole."""
     margins = {at for at in grid.empty if not names[at]}
     if not any(names):  # between others, it is a parameter whose values are missing
         filled = set(range(len(names))) - margins
         margins -= set(range(min(filled, default=0), max(filled, default=0)))
-    pairs = [(names[at], column) for at, column in enumerate(grid.columns()) if at not in margins]
+    pairs = [(names[at], column) for at, column in enumerate(grid.columns) if at not in margins]
     indexed = bool(pairs) and not pairs[0][0] and any(names)
     if indexed and pairs[0][1].dtype.kind == "f":
         indexed = bool((pairs[0][1] == pairs[0][1].round()).all())
@@ -87,7 +103,7 @@ def _named(names: Sequence[str], grid: Grid) -> dict[str, Cells]:
 
 
 def _unwritten(table: dict[str, Cells]) -> int:
-    """How many trailing rows are blank even in the column that counts draws."""
+    """Count the trailing rows that are blank even in the column that counts draws."""
     counted = any(folded(name) in DRAW for name in table)
     if not counted or any(column.dtype.kind == "O" for column in table.values()):
         return 0
@@ -96,4 +112,4 @@ def _unwritten(table: dict[str, Cells]) -> int:
     return int((zero | missing)[::-1].argmin())
 
 
-TABLE = Reader("plain table", _recognises, each_of_several(_read_file), strict=True)
+TABLE = Reader("plain table", _recognises, each_file(_read_file), strict=True)
