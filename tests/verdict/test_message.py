@@ -79,18 +79,13 @@ SYMPTOMS = {
     ),
     "are identical": (lambda: check(X[[0, 0, 1]]), "give each chain its own seed"),
     "could not be evaluated": (lambda: check(X, minBFMI=True), "mend it, or turn it off"),
+    "Sample the model with MCMC": (lambda: check(Draws({"x": SLOW}, not_mcmc="ADVI")), "with mcmc"),
 }
-CAUSES = dict(
-    zip(
-        SYMPTOMS,
-        [
-            *["short", "short", "short", "too_few", "divergences", "energy", "transient"],
-            *["minus_inf", "strays", "angle", "modes", "spreads", "frozen", "never_moved"],
-            *["runaway", "drift", "axes", "not_finite", "identical", None],
-        ],
-        strict=True,
-    )
-)
+CAUSES = {
+    words: cause or None
+    for words, cause in re.findall(r"(?m)^\| `([^`]*)` \| (?:`(\w+)`|None) \|", MANUAL)
+    if words in SYMPTOMS
+}
 ROWS = dict(
     re.findall(r"(?m)^\| `(.*?)` \|.*\| (.*) \|$", re.sub(r"(?s)\| You came.*?##", "", MANUAL))
 )
@@ -127,7 +122,10 @@ def test_a_variables_name_does_not_change_the_cause(name):
 
 def test_the_manual_shows_a_real_report():
     shown = str(check(chainstop.testing.ar1(draws=500, tau=10)))
-    assert shown in (DOCS / "report.md").read_text(encoding="utf-8")
+    page = (DOCS / "report.md").read_text(encoding="utf-8")
+    assert shown in page
+    methods = check(chainstop.testing.ar1(draws=3000, tau=2), preset="stan").methods()
+    assert methods.partition(", by the criteria")[2] in " ".join(page.split())
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,8 @@
 Every function takes what `chainstop.check` takes, settings included, or a `chainstop.Stop`, `Run`,
 `Monitor` or `ZeusStop`. Each plot returns its figure, and draws on `ax` if given one axis or
 several, as far as they go.
-`show` is how many of the worst to draw, "all", or the names or labels of those wanted.
+`show` is how many of the worst to draw, "all", or the names or labels of those wanted. `report` is
+a report on these draws, such as a replay's, to use instead of checking them again.
 """
 
 from __future__ import annotations
@@ -67,7 +68,7 @@ def history(
     run: Subject | Report = report_of(data, settings)
     if isinstance(data, ShowsReport):
         with suppress(InputError):  # the report alone is enough
-            run = subject_of(data, None, {}, full_history=False)
+            run = subject_of(data, None, {})
     return arrange(history_panels(run, show), ax)
 
 
@@ -80,12 +81,8 @@ def trace(
     ax: Any = None,
     **settings: Unpack[Keywords],
 ) -> Figure:
-    """Each chain in order, with its divergences, the mean, the burn-in and a histogram.
-
-    Args:
-        report: A report on these draws, such as a replay's, to use instead of checking them.
-    """
-    subject = subject_of(data, report, settings, full_history=False)
+    """Each chain in order, with its divergences, the mean, the burn-in and a histogram."""
+    subject = subject_of(data, report, settings)
     return arrange(trace_panels(subject, subject.labels(show)), ax)
 
 
@@ -98,12 +95,8 @@ def rank(
     ax: Any = None,
     **settings: Unpack[Keywords],
 ) -> Figure:
-    """Each chain's share of the ranks of all the kept draws, which is even if the chains agree.
-
-    Args:
-        report: As for `trace`.
-    """
-    subject = subject_of(data, report, settings, full_history=False)
+    """Each chain's share of the ranks of all the kept draws, which is even if the chains agree."""
+    subject = subject_of(data, report, settings)
     return arrange(rank_panels(subject, subject.labels(show)), ax)
 
 
@@ -116,12 +109,8 @@ def ess(
     ax: Any = None,
     **settings: Unpack[Keywords],
 ) -> Figure:
-    """The bulk and tail effective sample sizes against the draws, with what the criteria need.
-
-    Args:
-        report: As for `trace`.
-    """
-    subject = subject_of(data, report, settings, full_history=False)
+    """The bulk and tail effective sample sizes against the draws, with what the criteria need."""
+    subject = subject_of(data, report, settings)
     return arrange(ess_panels(subject, subject.labels(show, least_effective_first)), ax)
 
 
@@ -138,9 +127,8 @@ def divergences(
 
     Args:
         show: The parameters among which to find the pair. Given one, its partner is found.
-        report: As for `trace`.
     """
-    subject = subject_of(data, report, settings, full_history=False)
+    subject = subject_of(data, report, settings)
     return arrange(divergence_panels(subject, show), ax)
 
 
@@ -148,12 +136,8 @@ def divergences(
 def energy(
     data: Any, *, report: Report | None = None, ax: Any = None, **settings: Unpack[Keywords]
 ) -> Figure:
-    """The spread of a Hamiltonian sampler's energy beside that of its changes, with the E-BFMI.
-
-    Args:
-        report: As for `trace`.
-    """
-    return arrange(energy_panels(subject_of(data, report, settings, full_history=False)), ax)
+    """The spread of a Hamiltonian sampler's energy beside that of its changes, with the E-BFMI."""
+    return arrange(energy_panels(subject_of(data, report, settings)), ax)
 
 
 @shows_settings
@@ -170,9 +154,8 @@ def correlogram(
 
     Args:
         max_lag: By default 5τ, but at least 30 and at most half the run.
-        report: As for `trace`.
     """
-    subject = subject_of(data, report, settings, full_history=False)
+    subject = subject_of(data, report, settings)
     return arrange(correlogram_panels(subject, subject.labels(show), max_lag), ax)
 
 
@@ -190,10 +173,9 @@ def lag_scatter(
 
     Args:
         lags: A panel is drawn for each of these, for each parameter.
-        report: As for `trace`.
     """
     lags = lags_in(lags)
-    subject = subject_of(data, report, settings, full_history=False)
+    subject = subject_of(data, report, settings)
     return arrange(
         scatter_panels(subject, subject.labels(show), lags), ax, columns=min(len(lags), 4)
     )
@@ -214,7 +196,6 @@ def page(
     Args:
         path: Where to write the page, which is returned in any case. Without one, a notebook
             shows the page.
-        report: As for `trace`.
     """
     require("matplotlib", "plot")
     if path is not None:

@@ -147,7 +147,7 @@ def _values(scalars: Scalars, draws: Draws, label: str) -> Floats:
 
 
 def subject_of(
-    data: Any, report: Report | None, keywords: Mapping[str, Any], *, full_history: bool
+    data: Any, report: Report | None, keywords: Mapping[str, Any], *, full_history: bool = False
 ) -> Subject:
     """Load `data`, and check it unless there is a report on it already."""
     if isinstance(data, Report):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from chainstop.report_data import Cause, Status
 from chainstop.rule.streaks import Streaks
+from chainstop.stats.ess import LEAST_DRAWS
 from chainstop.verdict.causes import explanation, misread_or_impossible
 from chainstop.verdict.causes.divergences import divergence_warning
 from chainstop.verdict.causes.transient import brief_transient, wild_opening
@@ -34,12 +35,12 @@ def on_converged(evidence: Evidence) -> Verdict:
 
 
 def on_unconverged(evidence: Evidence, streaks: Streaks) -> Verdict:
-    """Say why the run has not converged. Its `results` are empty if it is too short to have any."""
+    """Say why the run has not converged."""
     outcomes, n, settings = evidence.outcomes, evidence.n, evidence.settings
     if method := evidence.draws.not_mcmc:
         why = evidence.draws.doubt or f"These draws seem to come from {method}, not a Markov chain."
         return Verdict("undetermined", None, f"{why} Sample the model with MCMC, and check that.")
-    if not evidence.results or not (streaks.checks or outcomes.health(n).fault):
+    if n < LEAST_DRAWS or not (streaks.checks or outcomes.health(n).fault):
         return _on_too_few(evidence)
     failing = [name for name, result in evidence.results.items() if not result.passed]
     fault = diagnose(outcomes, n) if failing else None

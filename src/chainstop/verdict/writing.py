@@ -11,7 +11,7 @@ import numpy as np
 
 from chainstop.criteria import Criterion
 from chainstop.report import Report
-from chainstop.report_data import Cause, CriterionResult, StoppedBy, Warmup
+from chainstop.report_data import CriterionResult, StoppedBy, Warmup
 from chainstop.rule.constants import skipped
 from chainstop.rule.outcomes import Outcome, Outcomes
 from chainstop.rule.streaks import Streaks
@@ -62,7 +62,6 @@ def unchecked_report(
     burn: int = 0,
     notes: Iterable[str] = (),
     warmup: Warmup | None = None,
-    cause: Cause | None = None,
 ) -> Report:
     """The report on a run that was not judged. `message` says why, and is among the warnings."""
     return Report(
@@ -78,7 +77,6 @@ def unchecked_report(
         every=settings.every,
         preset=settings.preset,
         plugins=dict(settings.registry.versions),
-        cause=cause,
         warmup=warmup,
     )
 
@@ -95,68 +93,58 @@ def build_report(
     warmup: Warmup | None = None,
 ) -> Report:
     """The report on the first `n` kept draws, which may run past the last check."""
-    estimates = streaks.outcomes.estimates
-    draws, total = estimates.table.draws, estimates.cut + n
+    outcomes, estimates = streaks.outcomes, streaks.outcomes.estimates
+    draws = estimates.table.draws
     notes = [*notes, *draws.notes, *estimates.scalars.notes]
-    evidence = Evidence(streaks.outcomes, n, {}, settings, entry_point, stopped_by)
+    results, parameters = {}, {}
+    if n >= LEAST_DRAWS:
+        for c in outcomes.criteria:
+            results[c.name] = _result(c, outcomes.evaluate(c, n), streaks.streak(c, settle=True))
+        parameters = _parameters(outcomes, n)
+        streaks.note_tau(n)
+    evidence = Evidence(outcomes, n, results, settings, entry_point, stopped_by)
+    verdict = (
+        on_converged(evidence)
+        if converged and n >= LEAST_DRAWS
+        else on_unconverged(evidence, streaks)
+    )
+    report = unchecked_report(
+        settings,
+        verdict.message,
+        stopped_by=stopped_by,
+        chains=draws.chains,
+        draws=max(n, 0),
+        burn=min(estimates.cut, draws.length),
+        notes=notes,
+        warmup=warmup,
+    )
     if n < LEAST_DRAWS:
-        burn = min(estimates.cut, draws.length)
-        verdict = on_unconverged(evidence, streaks)
-        return unchecked_report(
-            settings,
-            verdict.message,
-            stopped_by=stopped_by,
-            chains=draws.chains,
-            draws=max(n, 0),
-            burn=burn,
-            notes=notes,
-            warmup=warmup,
-            cause=verdict.cause,
-        )
-    results = {
-        c.name: _result(c, streaks.outcomes.evaluate(c, n), streaks.streak(c, settle=True))
-        for c in streaks.outcomes.criteria
-    }
-    parameters = _parameters(streaks.outcomes, n)
-    streaks.note_tau(n)
-    evidence = replace(evidence, results=results)
-    verdict = on_converged(evidence) if converged else on_unconverged(evidence, streaks)
-    amiss = streaks.outcomes.health(n).fault or verdict.status == "not_mixing" or not streaks.checks
+        return replace(report, cause=verdict.cause)
+    amiss = outcomes.health(n).fault or verdict.status == "not_mixing" or not streaks.checks
     warnings = [
         verdict.message if amiss and not draws.not_mcmc else "",
-        *streaks.outcomes.errors.values(),
+        *outcomes.errors.values(),
         *settings.registry.problems,
         divergence_warning(evidence),
-        *sampler_warnings(draws, estimates.cut, total),
-        *_caveats(streaks.outcomes, n),
+        *sampler_warnings(draws, *evidence.span),
+        *_caveats(outcomes, n),
         *notes,
         "" if converged else evidence.units,
     ]
-    return Report(
+    own = [c for c in settings.criteria if c.description and not is_built_in(c)]
+    return replace(
+        report,
         status=verdict.status,
-        stopped_by=stopped_by,
-        chains=draws.chains,
-        draws=n,
-        burn=estimates.cut,
+        cause=verdict.cause,
         draws_needed=verdict.needed,
-        message=verdict.message,
         warnings=list(dict.fromkeys(filter(None, warnings))),
         criteria=results,
-        every=streaks.outcomes.every,
-        preset=settings.preset,
-        plugins=dict(settings.registry.versions),
+        every=outcomes.every,
         history_columns=_history(streaks),
         parameter_columns=parameters,
-        meanings=_meanings(settings) or None,
+        meanings={c.name: str(c.description) for c in own} or None,
         divergences=int(evidence.diverging.sum()) if "diverging" in draws.sample_stats else None,
-        cause=verdict.cause,
-        warmup=warmup,
     )
-
-
-def _meanings(settings: Settings) -> dict[str, str]:
-    own = (c for c in settings.criteria if c.description and not is_built_in(c))
-    return {criterion.name: str(criterion.description) for criterion in own}
 
 
 def _caveats(outcomes: Outcomes, n: int) -> list[str]:

@@ -12,7 +12,6 @@ class ShowsReport:
 
         @property
         def idata(self) -> Any: ...
-
         @property
         def report(self) -> Any: ...
 

@@ -32,7 +32,7 @@ from chainstop.wording import plain
 _REDRAW = 0.2
 #: A check is logged when the run has grown by this factor, or after this many seconds.
 _GROWTH, _SECONDS = 1.25, 60.0
-_ABOUT_BARS = "The bars include warm-up, and count to the cap (draws=), not to the stop."
+_ABOUT_BARS = "The bars and their time left count to the cap (draws=), not to the stop."
 
 
 class LiveStatus(Protocol):

@@ -52,7 +52,7 @@ def remedy_for_divergences(evidence: Evidence) -> str:
     target = 0.999 if usual > 0.98 else 0.99 if usual > 0.92 else 0.95
     again = f"sample again with {evidence.entry_point.target_accept(evidence.draws, target)}"
     if not (are_many(evidence.diverging) or _gathering(evidence)[0]):
-        return f"To be rid of them, {again}."
+        return f"To make sure, {again}."
     ending = "since the steps are small already" if usual > 0.98 else f"or {again}"
     return f"Reparameterise (the non-centred form, for a hierarchical model), {ending}."
 
