@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from chainstop.arrays import Floats
+from chainstop.errors import ChainstopError
+from chainstop.estimates.blocked import needs_blocks
 from chainstop.plots import panels
-from chainstop.plots.check_history import hindsight
 from chainstop.plots.panels import BLUE, GREEN, GREY, RED, SMALL, PlotPanel
-from chainstop.plots.subject import Subject
-from chainstop.report import CriterionResult, Report
+from chainstop.plots.subject import Subject, checked_quietly
+from chainstop.report import Report
+from chainstop.settings import parse_settings
 from chainstop.views.parameters import Show, chosen
 from chainstop.views.text import STOPS
 from chainstop.wording import number
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
 
 #: The share of a history panel's height that a full streak's bar takes.
 _STRIP = 0.13
+#: These depend on the draws alone. A plugin's may have been set in ways that a report omits.
+_REPEATABLE = ("maxRhat", "minBulkESS", "minTailESS", "maxTailError", "maxDrift")
 
 
 def tau_panels(report: Report) -> list[PlotPanel]:
@@ -32,16 +36,39 @@ def history_panels(run: Subject | Report, show: Show) -> list[PlotPanel]:
     """Criteria that lack their streak come first. The draws, if given, fill in the early checks."""
     report = run if isinstance(run, Report) else run.report
     results = report.criteria
-    names = sorted(results, key=lambda name: (results[name].passed, _complete(results[name])))
+    standing = {name: (r.passed, r.streak >= r.consecutive) for name, r in results.items()}
+    names = sorted(results, key=standing.__getitem__)
     names = [names[at] for at in chosen(names, show, "criterion")]
-    again = None if isinstance(run, Report) else hindsight(run, names)
+    again = None if isinstance(run, Report) else _recomputed(run, names)
     return [
         PlotPanel(name, partial(_draw_history, report, again, name), (4.8, 2.5)) for name in names
     ]
 
 
-def _complete(result: CriterionResult) -> bool:
-    return result.streak >= result.consecutive
+def _recomputed(subject: Subject, names: list[str]) -> Report | None:
+    """Work out the early values of the costly criteria in `names`, which a live run skipped.
+
+    Returns None if there is no need, or if the run's results cannot be repeated from these draws.
+    """
+    report, scalars = subject.report, subject.scalars
+    late = [name for name in _REPEATABLE if name in names and _starts_late(report, name)]
+    if not late or needs_blocks(subject.draws, scalars):
+        return None
+    judged = set(report.parameter_columns["label"])
+    variables = [name for name, at in scalars.spans.items() if judged & set(scalars.labels[at])]
+    thresholds = {name: report.criteria[name].threshold for name in late}
+    keywords = {"criteria": late, "var_names": variables, "burn": 0, "every": report.every}
+    try:
+        settings = parse_settings({**keywords, **thresholds, "consecutive": 1})
+        again = checked_quietly(subject.draws.take(draws=subject.kept), settings, full_history=True)
+    except ChainstopError:
+        return None
+    return again if set(again.parameter_columns["label"]) == judged else None
+
+
+def _starts_late(report: Report, name: str) -> bool:
+    known = _column(report, "draw")[np.isfinite(_column(report, name))]
+    return len(known) > 0 and known[0] > max(report.draws / 2, report.every)
 
 
 def _column(report: Report, name: str) -> Floats:
@@ -123,7 +150,7 @@ def _draw_history(report: Report, again: Report | None, name: str, ax: Axes) -> 
 
 
 def _draw_before(ax: Axes, again: Report, name: str, first: float, value: float) -> Floats:
-    """Lead up to the `first` recorded check, and its `value`, in paler marks. Returns those."""
+    """Draw the checks before the `first` recorded one in paler marks, and return their values."""
     draws, values, streaks = (_column(again, key) for key in ("draw", name, f"{name}_streak"))
     before = (draws < first) & (np.abs(values) < 1e150)
     draws, values, passed = draws[before], values[before], streaks[before] > 0
@@ -142,7 +169,7 @@ def _draw_streaks(ax: Axes, draws: Floats, shares: Floats) -> None:
 
 
 def mark_stop(ax: Axes, report: Report) -> None:
-    """A line where a live run ended, on an axis of kept draws, with the reason along it."""
+    """Mark where a live run ended, on an axis of kept draws, and write the reason along it."""
     if report.stopped_by:
         ax.axvline(report.draws, color=GREY, linestyle=":")
         ax.annotate(
@@ -188,11 +215,7 @@ def _scale(ax: Axes, values: Floats, threshold: float, strip: float) -> tuple[fl
     start, stop = start - pad, stop + pad
     floor = start - (stop - start) * strip / (1 - strip)
     floor, bottom, top = scale.inverted().transform(np.array([floor, start, stop]))
-    ax.set_yticks([tick for tick in _ticks(ax, floor, top) if bottom <= tick <= top])
+    ax.set_ylim(floor, top)  # to get the ticks for this range
+    ax.set_yticks([tick for tick in ax.get_yticks() if bottom <= tick <= top])
     ax.set_ylim(floor, top)
     return bottom, top
-
-
-def _ticks(ax: Axes, bottom: float, top: float) -> Any:
-    ax.set_ylim(bottom, top)
-    return ax.get_yticks()

@@ -33,7 +33,7 @@ class Section(NamedTuple):
 def document(
     subject: Subject, title: str, show: Show, meter: Callable[[int, int], None] | None = None
 ) -> str:
-    """Each panel is an image of its own, so that a phone can set them in one readable column."""
+    """Build the page. Each panel is its own image, so that a phone can set them in one column."""
     import matplotlib.style
 
     sections = _in_order(subject, show) if subject.report.draws else []

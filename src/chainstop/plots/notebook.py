@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def shown_once(figure: Figure) -> Figure:
-    """The inline backend shows every open figure as a cell ends, so one that was shown closes."""
+    """Close `figure` once a notebook has shown it, or the inline backend would show it again."""
     pyplot = sys.modules.get("matplotlib.pyplot")
     if pyplot and "matplotlib_inline.backend_inline" in sys.modules:
         figure._repr_mimebundle_ = partial(_close_if_inline, figure)  # type: ignore[attr-defined]

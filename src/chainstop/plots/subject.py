@@ -50,7 +50,7 @@ class Series:
 
 
 class Subject:
-    """What is plotted. `source` is whatever `draws` were loaded from."""
+    """The draws to plot, with their report. `source` is whatever they were loaded from."""
 
     def __init__(self, source: Any, draws: Draws, selection: Selection, report: Report) -> None:
         self.draws, self.report = draws, report
@@ -85,7 +85,7 @@ class Subject:
 
     @cached_property
     def energy(self) -> NDArray[Any] | None:
-        """Of the kept draws, as ``(chain, draw, step method)``, if it is recorded."""
+        """The energy of the kept draws, as ``(chain, draw, step method)``, if it is recorded."""
         return statistic(self.draws, "energy", self.kept.start, self.kept.stop)
 
     @cached_property
@@ -174,7 +174,7 @@ def subject_of(
 
 
 def checked_quietly(draws: Draws, settings: Settings, *, full_history: bool) -> Report:
-    """Drawing a run is not an event in it, so observers are not told."""
+    """Check `draws` without telling the observers, since a plot is not an event in a run."""
     quiet = replace(settings, registry=replace(settings.registry, observers=[]))
     return saved.check_draws(draws, quiet, full_history=full_history)
 

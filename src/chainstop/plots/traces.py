@@ -108,7 +108,7 @@ def _some_chains(series: Series) -> Ints:
 
 
 def _outline(chain: Floats) -> tuple[Floats, Floats]:
-    """Few points that draw as all would. Plain thinning would lose the spikes."""
+    """Reduce a chain to the extremes of its stretches, since thinning would lose the spikes."""
     if len(chain) <= 2 * _STRETCHES:
         return np.arange(len(chain), dtype=float), chain
     starts = np.linspace(0, len(chain), _STRETCHES, endpoint=False).astype(int)

@@ -25,7 +25,7 @@ _LEAST_DRAWS = 20
 #: second in all. A tight starting ball grows as steadily, but not as far.
 _STEADY, _RUNAWAY = 2, 1e6
 
-#: Given one scalar's draws, its label and the number of scalars, words what it finds.
+#: Takes one scalar's draws, its label and the number of scalars. Returns a message if it fails.
 _Test = Callable[[Estimates, Floats, str, int], str | None]
 
 
@@ -80,7 +80,7 @@ def _runaway(_estimates: Estimates, x: Floats, label: str, _: int) -> str | None
 
 
 def _apart(estimates: Estimates, x: Floats, label: str, scalars: int) -> str | None:
-    odd = _odd_ones_out(_in_groups(x), scalars)
+    odd = _outlying_chains(_in_groups(x), scalars)
     if odd is None:
         return None
     if estimates.chains == 1:
@@ -100,7 +100,7 @@ def _apart(estimates: Estimates, x: Floats, label: str, scalars: int) -> str | N
 def _unequal(estimates: Estimates, x: Floats, label: str, scalars: int) -> str | None:
     if estimates.chains == 1:
         return None
-    odd = _odd_ones_out(Ranked(x[None]).folded_scores.reshape(len(x), -1), scalars)
+    odd = _outlying_chains(Ranked(x[None]).folded_scores.reshape(len(x), -1), scalars)
     if odd is None:
         return None
     return (
@@ -109,8 +109,8 @@ def _unequal(estimates: Estimates, x: Floats, label: str, scalars: int) -> str |
     )
 
 
-def _unsettled(estimates: Estimates, x: Floats, label: str, _: int) -> str | None:
-    """τ that grows with the run: the scalar wanders, or creeps along under faster noise."""
+def _unsettled(_estimates: Estimates, x: Floats, label: str, _: int) -> str | None:
+    """Find a τ that grows with the run, as when a scalar wanders or creeps under faster noise."""
     n = x.shape[1]
     tau = tau_and_window(x[None])[0, 0]
     # The τ of an AR(1) with these steps and this spread. Unlike τ itself, a short run does not
@@ -120,14 +120,9 @@ def _unsettled(estimates: Estimates, x: Floats, label: str, _: int) -> str | Non
     creeps = n >= 400 and n < 12 * tau and crossing < tau / 4
     if not (wanders or creeps):
         return None
-    who = (
-        "the chain"
-        if estimates.chains == 1
-        else name_chains(estimates, np.arange(estimates.chains))
-    )
     return (
         f"The autocorrelation time of {label} grows in step with the run (it is {tau:,.0f} after "
-        f"{n:,} draws in {who}), so more draws are unlikely to help soon. "
+        f"{n:,} draws), so more draws are unlikely to help soon. "
         + (
             "Look for an improper posterior, or a parameter that is not identified."
             if wanders
@@ -140,8 +135,8 @@ def _in_groups(x: Floats) -> Floats:
     return x if len(x) > 1 else x[0, : x.size - x.size % PARTS].reshape(PARTS, -1)
 
 
-def _odd_ones_out(x: Floats, scalars: int) -> Ints | None:
-    """The smaller camp of chains, if their means scatter more than their own τ explains."""
+def _outlying_chains(x: Floats, scalars: int) -> Ints | None:
+    """The smaller of two groups of chains, if their means scatter more than τ explains."""
     from scipy.special import chdtri
 
     chains, n = x.shape

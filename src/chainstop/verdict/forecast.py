@@ -1,4 +1,4 @@
-"""How many draws the run will need."""
+"""Forecasting how many draws a run will need."""
 
 from __future__ import annotations
 

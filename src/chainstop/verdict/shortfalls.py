@@ -1,4 +1,4 @@
-"""Where a run stands, in a user's words: what it lacks, or what it has achieved."""
+"""Plain words for the criteria that a run fails, and for the precision that it has reached."""
 
 from __future__ import annotations
 

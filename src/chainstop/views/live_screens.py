@@ -93,7 +93,7 @@ class Footer:
     def show(self, panel: Panel) -> None:
         if self._release is None:
             streams = [s for s in {self._stream, sys.stdout} if is_terminal(s)]
-            self._release = weakref.finalize(self, _share(streams, self._drawn))
+            self._release = weakref.finalize(self, _keep_below_output(streams, self._drawn))
         panel = panel[: self.height]
         # Scrolling happens first, since it would spoil the saved position.
         room = f"{_DOWN * len(panel)}\x1b[{len(panel)}A"
@@ -113,8 +113,8 @@ class Footer:
         return capture.get()
 
 
-def _share(streams: list[Any], drawn: list[str]) -> Callable[[], None]:
-    """Make writes to `streams` step around the footer `drawn[0]`. Returns the way to undo it."""
+def _keep_below_output(streams: list[Any], drawn: list[str]) -> Callable[[], None]:
+    """Redraw the footer `drawn[0]` after each write to `streams`. Returns a function to undo it."""
     owner = os.getpid()
 
     def around(stream: Any) -> Callable[[str], Any]:

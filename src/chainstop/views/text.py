@@ -36,14 +36,14 @@ _CODE = re.compile(r"(\w+ = )?chainstop\.\w+\((?:[^()]|\([^()]*\))*\)|`with .*?:
 
 
 def shortfall(name: str, result: CriterionResult) -> str:
-    """``maxRhat is 1.83 at mu[1] (needs < 1.01)``."""
+    """Describe a failing criterion: ``maxRhat is 1.83 at mu[1] (needs < 1.01)``."""
     where = f" at {result.worst}" if result.worst else ""
     needs = f"(needs {result.comparison} {number(result.threshold)})"
     return f"{name} is {number(result.value, result.threshold)}{where} {needs}"
 
 
 def run_summary(run: ReportData | Progress) -> str:
-    """``4 chains of 1,200 draws, stopped by the criteria``."""
+    """Describe a run: ``4 chains of 1,200 draws, stopped by the criteria``."""
     text = f"{count(run.chains, 'chain')} of {count(run.draws, 'draw')}"
     text += f" after a burn-in of {run.burn:,}" if run.burn else ""
     ended = isinstance(run, ReportData) and run.stopped_by
@@ -141,7 +141,7 @@ def _with_footnotes(rows: Sequence[Row]) -> list[str]:
 
 
 def wrapped(text: str, bullet: str = "", width: int = _WIDTH) -> list[str]:
-    """Lines that keep a call or a flag whole where it fits, so that it can be copied."""
+    """Wrap `text`, keeping a call or a flag on one line where it fits, so it can be copied."""
     room = width - len(bullet)
 
     def glued(code: re.Match[str]) -> str:
