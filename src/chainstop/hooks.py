@@ -29,7 +29,7 @@ HOOKS = {
 
 
 class PluginError(SettingError):
-    """What is wrong with `plugin`."""
+    """A fault of the plugin named `plugin`."""
 
     def __init__(self, plugin: str, fault: str) -> None:
         super().__init__(plugin, fault)
@@ -74,11 +74,11 @@ class Manager(pluggy.PluginManager):
             self.register(self._stand_in(each), f"{each.plugin} {id(each)}")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy of a run needs stand-ins of its own."""
+        """Build a copy anew, since the stand-ins refer to this manager."""
         return type(self), (self._implementations,)
 
     def accept(self, each: Implementation, result: Any, given: Any) -> Any:  # noqa: ARG002
-        """What to make of a result, which a wrapper made from the results that it was `given`.
+        """Check or convert a result. A wrapper made its result from those that it was `given`.
 
         An error raised here is the implementation's fault.
         """
@@ -118,7 +118,7 @@ class Manager(pluggy.PluginManager):
 
 
 def _resumed(wrapper: Implementation, steps: Generator[Any, Any, Any], results: Any) -> Any:
-    """What a wrapper of either style makes of the `results` of those inside it."""
+    """Send a wrapper of either style the `results` of those inside it, and return its own."""
     if isinstance(results, list):  # it may change them in place, and then fail
         results = [list(result) if type(result) is list else result for result in results]
     outcome = pluggy.Result.from_call(lambda: results)
@@ -130,7 +130,7 @@ def _resumed(wrapper: Implementation, steps: Generator[Any, Any, Any], results: 
 
 
 def implementations_of(plugin: Any, name: str) -> list[Implementation]:
-    """The functions that `plugin` marks. Raises `PluginError` if one cannot be used."""
+    """Find the functions that `plugin` marks. Raises `PluginError` if one cannot be used."""
     found, finder = [], pluggy.PluginManager("chainstop")
     for member in dir(plugin):
         if options := finder.parse_hookimpl_opts(plugin, member):

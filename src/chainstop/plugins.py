@@ -54,7 +54,7 @@ class Registry:
 
 
 def load_registry(plugins: Sequence[Any] = (), reserved: Collection[str] = ()) -> Registry:
-    """The built-in plugins, the installed ones, and `plugins`.
+    """Load the built-in plugins, the installed ones, and `plugins`.
 
     A broken installed plugin is left out and reported. A broken one in `plugins` is an error,
     since the user asked for it. No criterion may take one of the `reserved` canonical names.
@@ -107,7 +107,7 @@ def load_registry(plugins: Sequence[Any] = (), reserved: Collection[str] = ()) -
 
 
 def _packages_with_plugins() -> list[tuple[str, metadata.Distribution]]:
-    """By name. `metadata.entry_points` is not used: any package's damaged file makes it raise."""
+    """List them by name. `metadata.entry_points` would raise on any package's damaged file."""
     found: dict[str, tuple[str, metadata.Distribution]] = {}
     for package in metadata.distributions():
         with suppress(OSError, ValueError):
@@ -155,7 +155,7 @@ class _Offers(Manager):
 def _gathered(
     registry: Registry, hooks: Sequence[Sequence[Implementation]], reserved: Collection[str]
 ) -> Registry:
-    """`registry` with what the plugins offer. `hooks` has each plugin's, in order of loading."""
+    """Fill `registry` with what the plugins offer. `hooks` has each plugin's, as loaded."""
     reading = [each for its in reversed(hooks) for each in its if each.hook == "chainstop_readers"]
     others = [each for its in hooks for each in its if each not in reading]
     manager = _Offers([*reading, *others])

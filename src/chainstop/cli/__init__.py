@@ -5,11 +5,11 @@ from __future__ import annotations
 import sys
 import traceback
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
-from chainstop.cli import console
-from chainstop.cli.answer import INTERRUPTED, NOT_JUDGED, Answer, failure
-from chainstop.cli.invocation import Help, Invocation, read_invocation
+from chainstop.cli import compiling, console
+from chainstop.cli.invocation import read_invocation
+from chainstop.cli.judging import INTERRUPTED, NOT_JUDGED, Answer, failure
 from chainstop.errors import ChainstopError, SettingError, require
 
 __all__ = ["main"]
@@ -21,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit code."""
     arguments = sys.argv[1:] if argv is None else [str(argument) for argument in argv]
     try:
-        with console.aside():
+        with console.output_to_stderr():
             answer = _answer(arguments)
         console.emit(answer.text)
     except KeyboardInterrupt:
@@ -40,20 +40,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _answer(arguments: list[str]) -> Answer:
     if arguments[:1] == ["compile"]:
-        from chainstop.cli.compiling import run
-
-        return Answer(run(arguments[1:]), 0)
-    try:
-        invocation = read_invocation(arguments)
-    except Help as asked:
-        return Answer(str(asked).rstrip(), 0)
-    if (address := getattr(invocation.options, "scheduler", None)) is None:
-        return _run(invocation)
-    with _connected(address):
-        return _run(invocation)
-
-
-def _run(invocation: Invocation) -> Answer:
+        return Answer(compiling.run(arguments[1:]), 0)
+    if isinstance(invocation := read_invocation(arguments), str):
+        return Answer(invocation, 0)
+    # Each command's module is imported only when it runs, which keeps the start short.
     match invocation.options.command:
         case "check" | "replay":
             from chainstop.cli.judging import run
@@ -63,12 +53,14 @@ def _run(invocation: Invocation) -> Answer:
             from chainstop.cli.watching import run
         case _:
             from chainstop.cli.listing import run
-    return run(invocation)
+    address = getattr(invocation.options, "scheduler", None)
+    with nullcontext() if address is None else _connected(address):
+        return run(invocation)
 
 
 @contextmanager
 def _connected(address: str) -> Iterator[None]:
-    """``--scheduler``: the rule uses whichever dask scheduler is active."""
+    """Make the dask scheduler at `address` the active one, so that the rule uses it."""
     if not address.strip():  # given none, dask would start a cluster of its own
         raise SettingError("--scheduler needs an address, such as tcp://127.0.0.1:8786.")
     distributed = require("distributed", "dask")

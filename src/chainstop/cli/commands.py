@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from contextlib import suppress
 from typing import Any, NoReturn
 
 from chainstop.errors import SettingError
@@ -49,7 +50,7 @@ class CommandParser(argparse.ArgumentParser):
 
 
 def parser_for(command: str) -> CommandParser:
-    """A command's parser, as yet without the settings."""
+    """Build a command's parser, as yet without the settings."""
     parser = CommandParser(
         prog=f"chainstop {command}",
         usage=f"%(prog)s{'' if command == 'criteria' else ' FILE [FILE ...]'} [options]",
@@ -105,9 +106,7 @@ def parser_for(command: str) -> CommandParser:
 
 
 def _seconds(text: str) -> float:
-    try:
+    with suppress(ValueError):
         if float(text) > 0:
             return float(text)
-    except ValueError:
-        pass
     raise argparse.ArgumentTypeError(f"must be a positive number of seconds, not {text!r}")

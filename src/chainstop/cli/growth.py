@@ -48,7 +48,7 @@ class Growth:
         """Seconds since the last change that was seen."""
         return time.monotonic() - self._changed
 
-    def signed_off(self) -> bool:
+    def is_finished(self) -> bool:
         """Whether a checkpoint is finished, or every chain has the footer that CmdStan writes."""
         if contents := self._checkpoint():
             return contents.kept is not None
@@ -60,7 +60,7 @@ class Growth:
         return bool(chains) and all(_STAN_FOOTER in _bytes(file, -1024) for file in chains)
 
     def patience(self) -> float:
-        """Seconds of silence after which a run that has draws is taken to have ended."""
+        """Return the seconds of silence after which a run with draws is taken to have ended."""
         if contents := self._checkpoint():
             return max(_AFTER_PARTIAL, 3 * contents.every, 3 * self._longest_pause)
         paused = _PAUSES * self._longest_pause
@@ -91,7 +91,7 @@ def _files(paths: Sequence[Path]) -> list[Path]:
 
 
 def _bytes(file: Path, offset: int) -> bytes:
-    """Up to 1 kB from the start of a file or, given a negative `offset`, from its end."""
+    """Read up to 1 kB from the start of a file or, given a negative `offset`, from its end."""
     with suppress(OSError):
         if file.is_file():
             with file.open("rb") as handle:

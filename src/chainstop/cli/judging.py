@@ -1,4 +1,4 @@
-"""``check`` and ``replay``, of one run or of many."""
+"""Judging one run or many, and turning the reports into text and an exit code."""
 
 from __future__ import annotations
 
@@ -8,81 +8,110 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from chainstop import readers
 from chainstop.cli import console
-from chainstop.cli.activity import Activity
-from chainstop.cli.answer import (
-    CONVERGED,
-    NOT_CONVERGED,
-    NOT_JUDGED,
-    Answer,
-    failure,
-    signed,
-    verdict,
-)
+from chainstop.cli.console import Activity
 from chainstop.cli.invocation import Invocation
 from chainstop.draws import Draws
+from chainstop.errors import ChainstopError, describe
 from chainstop.report import Report
 from chainstop.runs import saved
-from chainstop.settings import Settings
-from chainstop.views.text import headline, shortfall, table
+from chainstop.views.parameters import Show, columns_for, parameter_rows
+from chainstop.views.text import headline, report_text, shortfall, table
 from chainstop.wording import count, plain
 
+CONVERGED, NOT_CONVERGED, NOT_JUDGED, INTERRUPTED = 0, 1, 2, 130
+
+_FEW = 5
 #: A run's files, and its report or the reason why it has none.
 RunResult = tuple[Sequence[Path], Report | str]
 
 
+class Answer(NamedTuple):
+    """What a command prints, and the code that it exits with."""
+
+    text: str
+    code: int
+
+
+def verdict(invocation: Invocation, report: Report, *, wrote: str | None = None) -> Answer:
+    """Show a report as the options ask. A command that `wrote` a file leaves the table to it."""
+    code = CONVERGED if report.converged else NOT_CONVERGED
+    if invocation.options.json:
+        return Answer(report.to_json(), code)
+    show = _FEW if invocation.options.show is None else invocation.options.show
+    parts = [report_text(report), f"Wrote {plain(wrote)}" if wrote else _parameters(report, show)]
+    return Answer(with_config(invocation, *parts), code)
+
+
+def with_config(invocation: Invocation, *paragraphs: str) -> str:
+    """Join `paragraphs`, and name any file of settings, which the reader may not know of."""
+    source = f"Settings from {plain(invocation.config)}" if invocation.config else ""
+    return "\n\n".join(filter(None, [*paragraphs, source]))
+
+
+def failure(error: BaseException) -> str:
+    """Say why there is no verdict."""
+    if isinstance(error, ChainstopError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Judge fewer variables at once, with --var-names."
+    return f"Unexpected failure ({describe(error)})."
+
+
+def _parameters(report: Report, show: Show) -> str:
+    columns = [column for column in columns_for(report) if column.short]
+    rows = parameter_rows(report, show, columns)
+    if not rows:
+        return ""
+    header = ["parameter", *(column.short or "" for column in columns)]
+    lines = table([header, *rows], right=range(1, len(header)))
+    total = len(report.parameter_columns["label"])
+    if len(rows) < total and isinstance(show, int):
+        lines.append(f"The worst {len(rows):,} of {total:,}; --show all lists every one.")
+    return "\n".join(f"  {line}" for line in lines)
+
+
 def run(invocation: Invocation) -> Answer:
-    settings, replay = invocation.settings, invocation.options.command == "replay"
-    with Activity(settings.progress) as activity:
+    with Activity(invocation.settings.progress) as activity:
         if not invocation.options.each:
-            return verdict(
-                invocation, judge(invocation.paths(), settings, activity, replay=replay)[1]
-            )
+            return verdict(invocation, judge(invocation, invocation.paths(), activity)[1])
         activity.begin("finding the runs")
-        runs = readers.runs(invocation.paths(), settings.registry.readers)
+        runs = readers.runs(invocation.paths(), invocation.settings.registry.readers)
         results: list[RunResult] = []
-        for number, paths in enumerate(runs, start=1):
+        for at, paths in enumerate(runs, start=1):
             try:
-                position = f"{number}/{len(runs)} "
-                report = judge(paths, settings, activity, replay=replay, position=position)[1]
+                results.append((paths, judge(invocation, paths, activity, f"{at}/{len(runs)} ")[1]))
             except Exception as error:  # one bad run must not hide the verdicts on the rest
                 if invocation.options.debug:
                     traceback.print_exc()
                 results.append((paths, failure(error)))
-            else:
-                results.append((paths, report))
     return _overview(invocation, results)
 
 
 def judge(
-    paths: Sequence[Path],
-    settings: Settings,
-    activity: Activity,
-    *,
-    replay: bool,
-    full_history: bool = False,
-    position: str = "",
+    invocation: Invocation, paths: Sequence[Path], activity: Activity, position: str = ""
 ) -> tuple[Draws, Report]:
-    """The draws of one run, and the report on them."""
-    activity.begin(f"{position}reading {run_name(paths, short=True)}")
+    """Read one run, and return its draws and the report on them."""
+    options, settings, name = invocation.options, invocation.settings, run_name(paths, short=True)
+    activity.begin(f"{position}reading {name}")
     draws = saved.load(list(paths), settings)
-    activity.begin(
-        f"{position}{'replaying' if replay else 'checking'} {run_name(paths, short=True)}"
-    )
-    if not replay:
-        meter = activity.meter
-        return draws, saved.check_draws(draws, settings, full_history=full_history, meter=meter)
-    if activity.on_screen:
+    if options.command == "replay" or getattr(options, "replay", False):
+        activity.begin(f"{position}replaying {name}")
+        if not activity.on_screen:
+            return draws, saved.replay_draws(draws, settings)
         # The bar stands in for the live status, and the two would fight for the screen.
         quiet = replace(settings, progress=None)
         return draws, saved.replay_draws(draws, quiet, meter=activity.meter)
-    return draws, saved.replay_draws(draws, settings)
+    activity.begin(f"{position}checking {name}")
+    history = options.command == "report" or getattr(options, "kind", "") in {"tau", "history"}
+    return draws, saved.check_draws(draws, settings, full_history=history, meter=activity.meter)
 
 
 def run_name(paths: Sequence[Path], *, short: bool = False) -> str:
-    """``out/chain1.csv (+3)``."""
+    """Name a run by its files, as in ``out/chain1.csv (+3)``."""
     first = paths[0].absolute().name if short else str(paths[0])
     return first + (f" (+{len(paths) - 1})" if len(paths) > 1 else "")
 
@@ -103,7 +132,7 @@ def _overview(invocation: Invocation, results: Sequence[RunResult]) -> Answer:
     tally = Counter(codes)
     total = f"{tally[CONVERGED]:,} of {count(len(codes), 'run')} converged"
     total += f"; {tally[NOT_JUDGED]:,} could not be judged." if tally[NOT_JUDGED] else "."
-    return Answer(signed(invocation, total, "\n".join(lines)), max(codes))
+    return Answer(with_config(invocation, total, "\n".join(lines)), max(codes))
 
 
 def _entry(paths: Sequence[Path], result: Report | str) -> dict[str, object]:

@@ -7,8 +7,8 @@ import textwrap
 from typing import Any
 
 from chainstop.arguments import canonical
-from chainstop.cli.answer import Answer, signed
 from chainstop.cli.invocation import Invocation
+from chainstop.cli.judging import Answer, with_config
 from chainstop.views.text import table
 from chainstop.wording import flag_for, number, plain
 
@@ -37,7 +37,7 @@ def run(invocation: Invocation) -> Answer:
     lines = [heading]
     for row, entry in zip(rows, entries, strict=True):
         lines += [row, *(f"    {part}" for part in textwrap.wrap(plain(entry["description"]), 76))]
-    return Answer(signed(invocation, "\n".join(lines)), 0)
+    return Answer(with_config(invocation, "\n".join(lines)), 0)
 
 
 def _cells(entry: dict[str, Any]) -> list[str]:

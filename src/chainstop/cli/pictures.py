@@ -5,10 +5,9 @@ from __future__ import annotations
 from argparse import Namespace
 from pathlib import Path
 
-from chainstop.cli.activity import Activity
-from chainstop.cli.answer import Answer, verdict
+from chainstop.cli.console import Activity
 from chainstop.cli.invocation import Invocation
-from chainstop.cli.judging import judge, run_name
+from chainstop.cli.judging import Answer, judge, run_name, verdict
 from chainstop.cli.values import items, single
 from chainstop.errors import SettingError, require
 from chainstop.plots.checks import history_panels, tau_panels
@@ -31,11 +30,8 @@ def run(invocation: Invocation) -> Answer:
     output = _output(options)
     check_destination(output, PAGE_SUFFIXES if is_page else _IMAGE_SUFFIXES, paths)
     require("matplotlib", "plot")
-    history = is_page or options.kind in {"tau", "history"}
     with Activity(settings.progress) as activity:
-        draws, report = judge(
-            paths, settings, activity, replay=options.replay, full_history=history
-        )
+        draws, report = judge(invocation, paths, activity)
         subject = Subject(paths, draws, settings.selection, report)
         activity.begin("drawing")
         if is_page:

@@ -14,9 +14,9 @@ import numpy as np
 
 from chainstop import readers
 from chainstop.cli import console
-from chainstop.cli.answer import INTERRUPTED, Answer, verdict
 from chainstop.cli.growth import Growth
 from chainstop.cli.invocation import Invocation
+from chainstop.cli.judging import INTERRUPTED, Answer, verdict
 from chainstop.draws import Draws
 from chainstop.errors import ChainstopError, InputError
 from chainstop.report import Report, StoppedBy
@@ -128,7 +128,7 @@ def _follow(invocation: Invocation, feeder: Feeder) -> StoppedBy | None:
         began, reading, paths = time.monotonic(), 0.0, invocation.paths()
         missing = not all(os.path.exists(path) for path in paths)  # noqa: PTH110
         changed = growth.changed(paths, has_draws=feeder.live is not None)
-        finished = not missing and growth.signed_off()
+        finished = not missing and growth.is_finished()
         broken = problem is not None and not _is_early(problem, missing)
         patience = _patience(options.idle, growth, broken=broken, has_draws=bool(feeder.live))
         silent = not changed and growth.quiet >= patience
@@ -166,7 +166,7 @@ def _is_early(problem: InputError, missing: bool) -> bool:
 
 
 def _patience(idle: float | None, growth: Growth, *, broken: bool, has_draws: bool) -> float:
-    """Seconds without a change after which no more draws are expected."""
+    """Return the seconds without a change after which no more draws are expected."""
     if idle is not None:
         return idle
     if has_draws:

@@ -34,7 +34,7 @@ class LazyArray:
 
 
 def _bounded(index: Any, size: int) -> tuple[slice, Any]:
-    """The span that holds all of `index`, and `index` relative to that span."""
+    """Return the span that holds all of `index`, and `index` relative to that span."""
     if isinstance(index, slice):
         at = range(size)[index]
         span = slice(min(at[0], at[-1]), max(at[0], at[-1]) + 1) if at else slice(0, 0)
@@ -49,7 +49,7 @@ def extent(box: Box) -> tuple[int, ...]:
 
 
 def size_of(array: Any) -> int:
-    """Bytes."""
+    """Return the bytes that `array` would take in memory."""
     return math.prod(array.shape) * array.dtype.itemsize
 
 
@@ -62,7 +62,7 @@ def _slices_freely(array: Any) -> bool:
 
 
 def selected(array: Any, *index: Any) -> Any:
-    """`array` at a slice, or rising positions, along each leading axis. Nothing is read."""
+    """Select a slice, or rising positions, along each leading axis. Nothing is read."""
     if _slices_freely(array):
         for axis, along in enumerate(index):
             array = array[(*[slice(None)] * axis, along)]
@@ -88,12 +88,12 @@ def _read_selected(array: Any, positions: Sequence[Any], box: Box) -> NDArray[An
 
 
 def first_draws(array: Any, length: int) -> Any:
-    """``array[:, :length]``."""
+    """Take ``array[:, :length]`` without reading it."""
     return selected(array, slice(None), slice(length))
 
 
 def arranged(array: Any, axes: Sequence[int | None]) -> Any:
-    """`array` with its axes in the order of `axes`, where None is a new axis of length one."""
+    """Put the axes in the order of `axes`, where None is a new axis of length one."""
     if list(axes) == list(range(len(array.shape))):
         return array
     if _slices_freely(array):
@@ -109,7 +109,7 @@ def _read_arranged(array: Any, axes: Sequence[int | None], box: Box) -> NDArray[
 
 
 def element(array: Any, index: int) -> Any:
-    """``array[..., index]``."""
+    """Take ``array[..., index]`` without reading it."""
     if _slices_freely(array):
         return array[..., index]
     return LazyArray(partial(_read_element, array, index), array.shape[:-1], array.dtype)
@@ -120,7 +120,7 @@ def _read_element(array: Any, index: int, box: Box) -> NDArray[Any]:
 
 
 def concatenated(arrays: Sequence[Any], axis: int = 0) -> Any:
-    """``np.concatenate``, which stays unread if any of `arrays` is."""
+    """Concatenate `arrays`. If any of them is on disk, nothing is read."""
     if all(map(_slices_freely, arrays)):
         return np.concatenate(arrays, axis)
     shape = list(arrays[0].shape)

@@ -15,7 +15,7 @@ _LEAST_STEPS = 5
 
 
 def period(columns: Sequence[NDArray[Any]]) -> int:
-    """How many chains take turns in the rows of `columns`: 1 unless they show otherwise.
+    """Count the chains that take turns in the rows, which is 1 unless they show otherwise.
 
     In one Markov chain a row is most like its neighbours. Among w interleaved chains it is most
     like the row w further on.

@@ -30,7 +30,7 @@ class AllBlank(NoDrawsYet):
 
 
 def kept_draws(draws: Draws) -> Draws:
-    """`draws` without those that the sampler's statistics mark as tuning, or any padding."""
+    """Remove the draws that the sampler's statistics mark as tuning, and any padding."""
     start = 0
     for name, flags in draws.sample_stats.items():
         if folded(name) in WARMUP and len(flags.shape) == 2:
@@ -49,7 +49,7 @@ def tuning_note(count: int) -> str:
 
 
 def without_padding(draws: Draws) -> Draws:
-    """`draws` without the trailing rows that were allocated but never written.
+    """Remove the trailing rows that were allocated but never written.
 
     Such a row is blank in every variable at once, so a NaN beside real values is still a draw.
     """
@@ -94,7 +94,7 @@ def trimming_note(lengths: Sequence[int]) -> list[str]:
 
 
 def shortened(draws: Draws, ends: NDArray[Any], length: int) -> Draws:
-    """The first `length` draws of chains whose real draws stop at `ends`.
+    """Keep the first `length` draws of chains whose real draws stop at `ends`.
 
     Trimming must not hide a fault. A value that is not finite in what is cut off takes the place
     of that scalar's last kept draw, where the rule will find it.
@@ -125,7 +125,7 @@ def shortened(draws: Draws, ends: NDArray[Any], length: int) -> Draws:
 
 
 def _ends(arrays: Sequence[Any], *, zeros: bool) -> NDArray[Any]:
-    """Each chain's length without its trailing rows of zeros, or else of missing values."""
+    """Find each chain's length without its trailing rows of zeros, or else of missing values."""
     chains, length = arrays[0].shape[:2]
     ends = np.zeros(chains, dtype=int)
     for array in sorted(arrays, key=lambda array: math.prod(array.shape)):
@@ -141,7 +141,7 @@ def _ends(arrays: Sequence[Any], *, zeros: bool) -> NDArray[Any]:
 
 
 def _spans_back(array: Any, start: int, stop: int) -> Iterator[tuple[int, int]]:
-    """Spans of draws from `stop` back to `start`, growing from one draw to a slab."""
+    """Yield spans of draws from `stop` back to `start`, growing from one draw to a slab."""
     row = array.dtype.itemsize * array.shape[0] * math.prod(array.shape[2:])
     most, step = max(1, limits.SLAB_BYTES // max(row, 1)), 1
     while stop > start:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -78,17 +78,13 @@ def _expanded(path: Path) -> Path:
 
 
 def _refuse_repeats(files: Sequence[Path]) -> None:
-    seen: dict[object, Path] = {}
-    for file in files:
-        with naming(file):
-            status = file.stat()
-            identity = (status.st_dev, status.st_ino) if status.st_ino else file.resolve()
-            if identity in seen:
-                also = "" if seen[identity] == file else f" (also as {seen[identity]})"
-                raise InputError(
-                    f"The same file is given twice{also}, and a chain always agrees with itself."
-                )
-            seen[identity] = file
+    for first, again, *_ in (same for same in grouped(files, _identity) if len(same) > 1):
+        also = "" if first == again else f" (also as {first})"
+        raise about(again, f"The same file is given twice{also}, and a chain agrees with itself.")
+
+
+def _identity(file: Path) -> Hashable:
+    return (status.st_dev, status.st_ino) if (status := file.stat()).st_ino else file.resolve()
 
 
 def _reader_of(files: Sequence[Path], readers: Sequence[Reader], problems: list[str]) -> Reader:

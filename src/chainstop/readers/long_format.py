@@ -21,7 +21,7 @@ from chainstop.readers.columns import (
 
 
 def widened(table: Mapping[str, Cells]) -> tuple[dict[str, Cells], list[str]]:
-    """`table` with a row for each draw and a column for each scalar, and what to say of that."""
+    """Give `table` a row for each draw and a column for each scalar, with any notes on that."""
     columns = dict(table)
     chains = find(columns, (*known.CHAIN, *known.WALKER, "ensemble"))
     counts = find(columns, known.DRAW) or find(columns, ("step", "sample"))
@@ -65,7 +65,7 @@ def widened(table: Mapping[str, Cells]) -> tuple[dict[str, Cells], list[str]]:
 
 
 def _variable_and_value(columns: Mapping[str, Cells], ids: Sequence[str]) -> tuple[str, str]:
-    """The columns that hold a parameter's name and its value, if there are such."""
+    """Find the columns that hold a parameter's name and its value, if there are such."""
     values = [name for name in find(columns, known.VALUE) if columns[name].dtype.kind == "f"]
     texts = [n for n, column in columns.items() if column.dtype.kind == "O" and n and n not in ids]
     variables = [name for name in find(columns, known.VARIABLE) if name in texts]
@@ -81,7 +81,7 @@ def _variable_and_value(columns: Mapping[str, Cells], ids: Sequence[str]) -> tup
 def _indices(
     columns: Mapping[str, Cells], draw: Cells, named: Sequence[str], others: Sequence[str]
 ) -> list[str]:
-    """Those of `others` that tell the rows of a draw apart, in the same way in every draw."""
+    """Find those of `others` that tell the rows of a draw apart, in the same way in every draw."""
     sizes = np.bincount(draw)
     order = draw.argsort(kind="stable")
     full = order[sizes[draw[order]] == sizes.max()]
@@ -103,7 +103,7 @@ def _cells(
     labels: Sequence[str],
     ids: Sequence[str],
 ) -> tuple[Cells, list[str]]:
-    """The row of each ``(draw, element)``, both in the table's order."""
+    """Find the row of each ``(draw, element)``, both in the table's order."""
     sizes, notes = np.bincount(draw), []
     first = np.unique(element, return_index=True)[1]
     short = np.flatnonzero(sizes < len(first))
@@ -126,7 +126,7 @@ def _cells(
 
 
 def _spread(name: str, values: Cells, labels: Mapping[str, Cells]) -> list[tuple[str, Cells]]:
-    """A ``(draw, element)`` column as scalars, without the indices that merely repeat it."""
+    """Split a ``(draw, element)`` column into scalars, without indices that merely repeat it."""
     own, chosen = list(labels), np.arange(values.shape[1])
     same = np.equal if values.dtype.kind == "O" else lambda a, b: (a == b) | ((a != a) & (b != b))
     for index in labels:

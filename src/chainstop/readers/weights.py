@@ -31,7 +31,7 @@ def take_repeats(columns: dict[str, Cells], notes: list[str]) -> Cells | None:
 
 
 def headerless_warning(first: Cells) -> list[str]:
-    """What to say if the first column of a table without names looks like weights."""
+    """Warn if the first column of a table without names looks like weights."""
     if first.dtype.kind != "f" or not len(first) or not (first >= 0).all() or not first.any():
         return []
     if are_counts(first).all():

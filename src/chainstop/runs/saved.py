@@ -55,7 +55,7 @@ def replay(data: Any, **settings: Unpack[Keywords]) -> Report:
 
 
 def load(data: Any, settings: Settings) -> Draws:
-    """The draws in `data`, with any chains and draws that ``coords`` selects."""
+    """Read `data`, and keep the chains and draws that ``coords`` selects."""
     draws = draws_in(data, settings.registry.readers)
     # A sampler's statistic is judged like any variable when it is asked for by name.
     asked = {
@@ -74,7 +74,7 @@ def check_draws(
     meter: Meter | None = None,
     ending: EntryPoint | None = None,
 ) -> Report:
-    """`check`. With `full_history`, the history also samples the earlier checks.
+    """Do as `check` does. With `full_history`, the history also samples the earlier checks.
 
     Args:
         ending: The call whose run would end with these draws, by the criteria or at its cap. It is
@@ -134,7 +134,7 @@ def check_draws(
 
 
 def replay_draws(draws: Draws, settings: Settings, *, meter: Meter | None = None) -> Report:
-    """`replay`."""
+    """Do as `replay` does, given draws that have been read and settings that have been parsed."""
     settings = settings.for_run(draws)
     table = MemoryTable(draws, Scalars(draws, settings.selection))
     schedule = CheckSchedule(settings, table, workers=available_cores())
@@ -171,7 +171,7 @@ def _narrowed(length: int, every: int) -> int:
 
 
 def _find_cut(table: Table, settings: Settings) -> int:
-    """The cut that a live run would have reached by the end of these draws."""
+    """Find the cut that a live run would have reached by the end of these draws."""
     length = table.draws.length
     every = _narrowed(length, settings.every)
     burn_in = burn_in_for(settings, table, every, _estimates(table, 0, settings))

@@ -23,7 +23,7 @@ class Cases:
     ensembles: int | None
 
     def healthy(self, seed: int = 0) -> dict[str, Draws]:
-        """What every criterion must pass."""
+        """Make the runs that every criterion must pass."""
         return {
             "independent": self._run(tau=1, seed=seed),
             "ar1": self._run(seed=seed),
@@ -31,7 +31,7 @@ class Cases:
         }
 
     def faulty(self) -> dict[str, Draws]:
-        """What a criterion may catch."""
+        """Make the faulty runs that a criterion may catch."""
         good = self._run()
         diverging = np.random.default_rng(0).random(self._size) < 0.05
         return {
@@ -45,7 +45,7 @@ class Cases:
         }
 
     def hard(self) -> dict[str, Draws]:
-        """Healthy runs that a criterion may have reason to fail."""
+        """Make healthy runs that a criterion may have reason to fail."""
         good = self._run()
         variables = good.posterior.items()
         return {
@@ -55,7 +55,7 @@ class Cases:
         }
 
     def degenerate(self) -> dict[str, Draws]:
-        """What a criterion must survive, whatever its verdict."""
+        """Make the runs that a criterion must survive, whatever its verdict."""
         short = replace(self, draws=min(self.draws, 200))
         good, x = short._run(), known.ar1(*short._size)
         last = np.arange(short.draws) == short.draws - 1

@@ -161,7 +161,7 @@ def _breach(criterion: Criterion, trial: Trial, *, healthy: bool, planted: bool)
 
 
 def _inconsistencies(criterion: Criterion, run: Draws, first: Trial) -> Iterator[str]:
-    """What would make the stop depend on more than the draws."""
+    """Describe whatever would make the stop depend on more than the draws."""
     if not math.isfinite(first.value):
         return
     again = _trial(criterion, run).value
@@ -182,7 +182,7 @@ def _inconsistencies(criterion: Criterion, run: Draws, first: Trial) -> Iterator
 
 
 def _trial(criterion: Criterion, draws: Draws) -> Trial:
-    """One evaluation of a criterion, made as the rule makes it, with its measure watched."""
+    """Evaluate a criterion once, as the rule does, and watch what its measure does."""
     trial = Trial()
 
     @wraps(criterion.measure)

@@ -38,7 +38,7 @@ def in_slabs(
 
 
 def contiguous(path: Path, offset: int, shape: Sequence[int], dtype: np.dtype[Any]) -> LazyArray:
-    """The row-major array that starts `offset` bytes into a file."""
+    """Describe the row-major array that starts `offset` bytes into a file."""
     mapped = partial(_read_mapped, path.absolute(), offset, shape, dtype)
     return LazyArray(partial(in_slabs, mapped, shape=shape, dtype=dtype), shape, dtype)
 
