@@ -1,14 +1,14 @@
-"""Turning the groups of InferenceData, from whichever kind of file, into `Draws`."""
+"""Turning the groups of InferenceData, from whichever kind of file, into `Draws`.
+
+Each format only lists its variables. They are decoded here, and read only if they are small.
+"""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,94 +18,89 @@ from chainstop.draws.convert import Dimensioned, from_variables
 from chainstop.draws.lazy import Box, LazyArray, size_of
 from chainstop.errors import InputError
 from chainstop.readers import limits
-from chainstop.readers.binary.on_disk import in_slabs
 from chainstop.readers.non_mcmc import as_sampled
-from chainstop.readers.reader import naming
 from chainstop.wording import listing
 
-#: Opens one group of a file as a Dataset. It must be possible to pickle it.
-Opener = Callable[[Path, str | None], AbstractContextManager[Any]]
+#: The attributes by which the CF conventions make real values differ from stored ones.
+_ENCODINGS = ("scale_factor", "add_offset", "missing_value", "_FillValue", "_Unsigned", "dtype")
+_TIME = ("units", "calendar")
+#: All the attributes of a variable that are looked at.
+VARIABLE_ATTRS = (*_ENCODINGS, *_TIME, "coordinates")
 
 
-@dataclass(frozen=True)
-class Group:
-    """One group, with its variables in the file's own order of axes."""
+class Stored(NamedTuple):
+    """A variable or coordinate as its file holds it, with its array unread."""
 
-    variables: Mapping[str, Dimensioned] = field(default_factory=dict)
-    coords: Mapping[str, Any] = field(default_factory=dict)
-    attrs: Mapping[str, Any] = field(default_factory=dict)
-
-
-def no_posterior(groups: Collection[str]) -> InputError:
-    held = f" Its groups are {listing(list(groups), 8)}." if groups else ""
-    return InputError(f"There is no posterior group, so no draws to judge.{held}")
+    dims: tuple[str, ...]
+    array: Any
+    attrs: Mapping[str, Any]
 
 
-def draws_of(posterior: Group, sample_stats: Group, groups: Collection[str], budget: int) -> Draws:
-    """Build the run in these two of a file's `groups`, and load it if it fits `budget` bytes."""
-    draws = from_variables(
-        posterior.variables, sample_stats.variables, posterior.coords, posterior.attrs
-    )
+#: A group's variables and coordinates by name, and its attributes.
+Group = tuple[Mapping[str, Stored], Mapping[str, Any]]
+
+
+def draws_of(read: Callable[[str], Group], groups: Collection[str], files: int) -> Draws:
+    """Build the run in a file with these `groups`, which is one of so many `files`.
+
+    `read` lists the group of a given name, or the root for an empty name.
+    """
+    values, coords, attrs = _contents(read(""))
+    if "posterior" in groups:
+        values, own, attrs = _contents(read("posterior"))
+        coords |= own  # a DataTree may keep shared coordinates at its root
+    elif not values:
+        held = f" Its groups are {listing(list(groups), 8)}." if groups else ""
+        raise InputError(f"There is no posterior group, so no draws to judge.{held}")
+    stats = _contents(read("sample_stats"))[0] if "sample_stats" in groups else {}
+    draws = from_variables(values, stats, coords, attrs)
     limits.check_declared(array.shape for array in draws.posterior.values())
-    if sum(map(size_of, (*draws.posterior.values(), *draws.sample_stats.values()))) <= budget:
-        draws = replace(
-            draws, posterior=_loaded(draws.posterior), sample_stats=_loaded(draws.sample_stats)
-        )
-    return as_sampled(draws, posterior.attrs, groups, sample_stats.variables)
+    both = draws.posterior, draws.sample_stats
+    if sum(size_of(a) for group in both for a in group.values()) <= limits.EAGER_BYTES // files:
+        posterior, sample_stats = ({n: np.asarray(a) for n, a in group.items()} for group in both)
+        draws = replace(draws, posterior=posterior, sample_stats=sample_stats)
+    return as_sampled(draws, attrs, groups, stats)
 
 
-def _loaded(arrays: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: np.asarray(a) if isinstance(a, LazyArray) else a for name, a in arrays.items()}
+def _contents(group: Group) -> tuple[dict[str, Dimensioned], dict[str, Any], Mapping[str, Any]]:
+    """Split a group into its variables, its coordinates and its attributes."""
+    held, attrs = group
+    every = (attrs, *(stored.attrs for stored in held.values()))
+    listed = {name for own in every for name in str(own.get("coordinates", "")).split()}
+    values, coords = {}, {}
+    for name, stored in held.items():
+        if name not in listed and stored.dims[:1] != (name,):
+            values[name] = stored.dims, _decoded(stored)
+        elif len(stored.dims) == 1 + (stored.array.dtype == "S1"):
+            limits.check_memory(size_of(stored.array), f"The labels of {name!r} take")
+            coords[name] = _labels(np.asarray(_decoded(stored)))
+    return values, coords, attrs
 
 
-@contextmanager
-def open_dataset(source: Any, **options: Any) -> Iterator[Any]:
-    """Open a Dataset that reads only what is asked of it, and close it afterwards."""
+def _labels(values: NDArray[Any]) -> NDArray[Any]:
+    if values.dtype.kind in "biufmM":
+        return values
+    # Classic netCDF has no strings, only rows of characters.
+    texts = [b"".join(label) if values.ndim == 2 else label for label in values.tolist()]
+    return np.array([t.decode(errors="replace") if isinstance(t, bytes) else t for t in texts])
+
+
+def _decoded(stored: Stored) -> Any:
+    """Return the real values, still unread. Most need no decoding, and a fill of NaN is none."""
+    _, array, attrs = stored
+    timed = " since " in str(attrs.get("units")) or "dtype" in attrs
+    keys = (*_ENCODINGS, *(_TIME if timed else ()))
+    how = {key: attrs[key] for key in keys if key in attrs and np.all(attrs[key] == attrs[key])}
+    if not how or array.dtype.kind not in "iuf":
+        return array
+    dtype = _decode(np.zeros(1, array.dtype), how, (slice(1),)).dtype
+    return LazyArray(partial(_decode, array, how), array.shape, dtype)
+
+
+def _decode(array: Any, how: Mapping[str, Any], box: Box) -> NDArray[Any]:
+    if how.get("dtype") == "bool":  # as in every run with divergences, so xarray is not imported
+        return array[box].astype(bool)
     import xarray as xr
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # advice on encodings, meant for the file's writer
-        opened = xr.open_dataset(source, chunks=None, cache=False, **options)
-    with opened:
-        yield opened
-
-
-def decoded_group(path: Path, name: str | None, opener: Opener, budget: int) -> Group:
-    """Read a group through xarray, which knows every encoding. Load it if it fits `budget`."""
-    with opener(path, name) as held:
-        sampled = {str(k): v.variable for k, v in held.data_vars.items() if "draw" in v.dims}
-        load = sum(map(size_of, sampled.values())) <= budget
-        variables: dict[str, Any] = {}
-        for key, array in held.data_vars.items():
-            values: Any = None
-            if key in sampled and load:
-                values = np.array(array.values)
-            elif key in sampled:
-                values = _on_disk(path.absolute(), name, key, opener, array.variable)
-            variables[str(key)] = (tuple(map(str, array.dims)), values)
-        labels = {str(key): c for key, c in held.coords.items() if c.ndim == 1}
-        limits.check_memory(sum(map(size_of, labels.values())), "The coordinates take")
-        coords = {key: np.array(coord.values) for key, coord in labels.items()}
-        return Group(variables, coords, dict(held.attrs))
-
-
-def _on_disk(path: Path, group: str | None, name: str, opener: Opener, variable: Any) -> LazyArray:
-    read = partial(_read_in_file, path, group, name, opener)
-    if path.is_dir():
-        read = partial(_read_in_folder, path, variable)
-    elif not (variable.encoding.get("chunks") or variable.encoding.get("chunksizes")):
-        read = partial(in_slabs, read, shape=variable.shape, dtype=variable.dtype)
-    return LazyArray(read, variable.shape, variable.dtype)
-
-
-def _read_in_folder(path: Path, variable: Any, box: Box) -> NDArray[Any]:
-    """A Zarr array holds nothing open between reads."""
-    with naming(path):
-        if not path.is_dir():  # Zarr would answer with fill values
-            raise InputError("The folder has gone.")
-        return variable[box].values
-
-
-def _read_in_file(path: Path, group: str | None, name: str, opener: Opener, box: Box) -> Any:
-    with naming(path), opener(path, group) as held:
-        return np.require(held[name].variable[box].values, requirements="W")
+    variable = xr.Variable([f"axis{at}" for at in range(len(box))], array[box], dict(how))
+    return xr.decode_cf(xr.Dataset({"x": variable}))["x"].values

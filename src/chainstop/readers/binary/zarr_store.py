@@ -2,31 +2,27 @@
 
 from __future__ import annotations
 
+import base64
 import json
 import math
+import warnings
 import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from chainstop.draws import Draws
-from chainstop.draws.lazy import selected
+from chainstop.draws.lazy import Box, LazyArray, selected
 from chainstop.errors import InputError, require
 from chainstop.readers import limits
-from chainstop.readers.binary.groups import (
-    Group,
-    decoded_group,
-    draws_of,
-    no_posterior,
-    open_dataset,
-)
+from chainstop.readers.binary.groups import Group, Stored, draws_of
 from chainstop.readers.joining import each_file
 from chainstop.readers.lengths import ONLY_TUNING, noted, trimming_note, tuning_note
-from chainstop.readers.reader import NoDrawsYet, Reader, is_zip
+from chainstop.readers.reader import NoDrawsYet, Reader, is_zip, naming
 from chainstop.wording import listing
 
 _METADATA = ("zarr.json", ".zgroup", ".zarray")
@@ -38,6 +34,8 @@ _SAFE_CODECS = {
     *("astype", "bitround", "cast_value", "delta", "fixedscaleoffset", "packbits", "quantize"),
     *("scale_offset", "shuffle"),
 }
+#: Zarr's warnings are advice for whoever wrote the store.
+_quietly = partial(warnings.catch_warnings, action="ignore")
 #: The most that parsing takes for a byte of JSON.
 _JSON_GROWTH = 30
 #: The group by which a ZarrTrace is known.
@@ -88,23 +86,10 @@ def _browsed(path: Path) -> Iterator[tuple[Any, str]]:
 
 @contextmanager
 def _store(path: Path) -> Iterator[Any]:
-    if path.is_dir():
-        yield path
-        return
     from zarr.storage import ZipStore
 
-    with ZipStore(path, mode="r") as store:
+    with nullcontext(path) if path.is_dir() else ZipStore(path, mode="r") as store:
         yield store
-
-
-@contextmanager
-def _open(path: Path, group: str | None) -> Iterator[Any]:
-    # Consolidated metadata can be stale, and is not what was screened.
-    with (
-        _store(path) as store,
-        open_dataset(store, engine="zarr", group=group, consolidated=False) as dataset,
-    ):
-        yield dataset
 
 
 def _children(folder: Any) -> dict[str, list[dict[str, Any]]]:
@@ -133,7 +118,7 @@ def _codecs(spec: Any) -> list[str]:
 
 def _screened(folder: Any, *, skip_objects: bool = False) -> list[str]:
     """Name a group's arrays, once it is known that Zarr can safely decode them."""
-    shapes = {}
+    sizes: dict[str, int] = {}
     for name, headers in _children(folder).items():
         if "\\" in folder.name + name:  # Zarr reads it as a slash, and would open another array
             raise InputError(f"The name {name!r}, or that of its group, has a backslash in it.")
@@ -150,69 +135,84 @@ def _screened(folder: Any, *, skip_objects: bool = False) -> list[str]:
             grid = header["codecs"][0] if "sharding_indexed" in codecs else header.get("chunk_grid")
             chunk = (grid or {}).get("configuration", {}).get("chunk_shape") or header.get("chunks")
             limits.check_memory(math.prod(chunk or ()), f"One chunk of {name!r} takes at least")
-            shapes[name] = max(shapes.get(name, []), header["shape"], key=math.prod)
-    limits.check_total(8 * sum(map(math.prod, shapes.values())))
-    limits.check_memory(8 * sum(s[0] for s in shapes.values() if len(s) == 1), "Its labels take")
-    return list(shapes)
+            sizes[name] = max(sizes.get(name, 0), math.prod(header["shape"]))
+    limits.check_total(8 * sum(sizes.values()))
+    return list(sizes)
 
 
 def _read(path: Path, files: int) -> Draws:
-    zarr, path, budget = require("zarr", "zarr"), path.absolute(), limits.EAGER_BYTES // files
-    with _browsed(path) as (top, prefix), _store(path) as store:
-
-        def group(name: str, budget: int) -> Group:
-            if not _screened(top / name if name else top):
-                return Group()
-            found = decoded_group(path, prefix + name or None, _open, budget)
-            # Zarr lists arrays in whatever order its threads finish.
-            return replace(found, variables=dict(sorted(found.variables.items())))
-
-        def arrays_in(name: str) -> dict[str, Any]:
-            # PyMC 5 pickles its warnings and the state of its step methods. An array that is
-            # opened directly is never described by consolidated metadata.
-            names = _screened(top / name, skip_objects=name != "posterior")
-            return {n: zarr.open_array(store, mode="r", path=f"{prefix}{name}/{n}") for n in names}
-
+    zarr, path = require("zarr", "zarr"), path.absolute()
+    with _browsed(path) as (top, prefix), _store(path) as store, _quietly():
         groups = _group_names(top)
-        if STATE in groups:
-            # An archive is closed after this, so nothing can be left in it for later.
-            return _trace(groups, arrays_in, budget if path.is_dir() else limits.memory_limit())
-        outer = group("", 0 if "posterior" in groups else budget)
-        if "posterior" not in groups and not outer.variables:
-            raise no_posterior(groups)
-        posterior = group("posterior", budget) if "posterior" in groups else outer
-        posterior = replace(posterior, coords={**outer.coords, **posterior.coords})
-        return draws_of(posterior, group("sample_stats", budget), groups, budget)
+
+        def group(name: str) -> Group:
+            # PyMC 5 pickles its warnings and the state of its step methods.
+            folder, held = top / name if name else top, {}
+            for key in _screened(folder, skip_objects=STATE in groups and name != "posterior"):
+                # An array that is opened directly is never described by consolidated metadata.
+                array = zarr.open_array(store, mode="r", path=f"{prefix}{name}/{key}")
+                unread = LazyArray(partial(_read_box, path, array.path), array.shape, array.dtype)
+                held[key] = _stored(array, unread if array.shape else array[...])
+            return held, _own_attrs(folder)
+
+        return (_trace if STATE in groups else draws_of)(group, groups, files)
+
+
+def _own_attrs(folder: Any) -> Mapping[str, Any]:
+    if (folder / "zarr.json").is_file():
+        return json.loads((folder / "zarr.json").read_bytes()).get("attributes", {})
+    return json.loads((folder / ".zattrs").read_bytes()) if (folder / ".zattrs").is_file() else {}
+
+
+def _stored(array: Any, values: Any) -> Stored:
+    """Describe a Zarr array, following xarray's conventions for each format."""
+    attrs = dict(array.attrs)
+    if "_ARRAY_DIMENSIONS" in attrs and array.fill_value is not None:
+        attrs["_FillValue"] = array.fill_value
+    elif array.dtype.kind == "f" and isinstance(fill := attrs.get("_FillValue"), str):
+        attrs["_FillValue"] = np.frombuffer(base64.b64decode(fill), "<f8")[0]
+    named = getattr(getattr(array, "metadata", None), "dimension_names", None)
+    return Stored(tuple(attrs.get("_ARRAY_DIMENSIONS") or named or ()), values, attrs)
+
+
+def _read_box(path: Path, name: str, box: Box) -> Any:
+    import zarr
+
+    with naming(path), _store(path) as store:
+        return zarr.open_array(store, mode="r", path=name)[box]
 
 
 def datasets(path: Path) -> dict[str, Any]:
     """Load every group of a saved InferenceData, with its root as "". A ZarrTrace gives none."""
+    import xarray as xr
+
     loaded = {}
-    with _browsed(path) as (top, prefix):
+    with _browsed(path) as (top, prefix), _store(path) as store, _quietly():
         names = _group_names(top)
         for name in () if STATE in names else ("", *names):
             _screened(top / name if name else top)
-            with _open(path, prefix + name or None) as group:
-                loaded[name] = group.compute()
+            # Consolidated metadata can be stale, and is not what was screened.
+            how = {"engine": "zarr", "group": prefix + name or None, "consolidated": False}
+            loaded[name] = xr.open_dataset(store, **how).load()  # type: ignore[arg-type]
     return loaded
 
 
 def from_trace(root: Any) -> Draws:
     """Read the draws after tuning that a ZarrTrace in memory has so far."""
-    groups = list(root.group_keys())
-    return _trace(groups, lambda name: dict(sorted(root[name].arrays())), limits.EAGER_BYTES)
+
+    def group(name: str) -> Group:
+        return {key: _stored(array, array) for key, array in sorted(root[name].arrays())}, {}
+
+    return _trace(group, list(root.group_keys()), 1)
 
 
-def _trace(groups: list[str], arrays_in: Callable[[str], dict[str, Any]], budget: int) -> Draws:
-    """Read PyMC's ZarrTrace, which keeps tuning in its posterior until the run ends.
-
-    It is not read through xarray, which takes an integer variable's zeros for missing values.
-    """
-    state = arrays_in(STATE) if STATE in groups else {}
+def _trace(read: Callable[[str], Group], groups: list[str], files: int) -> Draws:
+    """Read PyMC's ZarrTrace, which keeps tuning in its posterior until the run ends."""
+    state = read(STATE)[0] if STATE in groups else {}
     if not {"draw_idx", "tuning_steps"} <= state.keys():
         raise NoDrawsYet("There are no draws yet.")
-    tuning = int(state["tuning_steps"][...])
-    ends, split = state["draw_idx"][...] - tuning, "warmup_posterior" in groups
+    tuning = int(state["tuning_steps"].array[...])
+    ends, split = state["draw_idx"].array[...] - tuning, "warmup_posterior" in groups
     if split and "warmup_sample_stats" not in groups:
         raise NoDrawsYet("PyMC has not finished moving the tuning draws out of the posterior.")
     if (ends <= 0).all():
@@ -220,28 +220,28 @@ def _trace(groups: list[str], arrays_in: Callable[[str], dict[str, Any]], budget
     if (ends <= 0).any():
         waiting = listing(np.flatnonzero(ends <= 0).tolist())
         raise NoDrawsYet(f"There are no draws yet in chain {waiting}, only tuning.")
-    arrays = {group: arrays_in(group) for group in ("posterior", "sample_stats")}
+    held = {name: read(name)[0] for name in ("posterior", "sample_stats") if name in groups}
+    arrays = [array for dims, array, _ in held["posterior"].values() if len(dims) > 1]
     # Floats show where each chain ends, and a fault in what is trimmed. Integers do not.
-    floats = any(a.ndim > 1 and a.dtype.kind == "f" for a in arrays["posterior"].values())
+    floats = any(array.dtype.kind == "f" for array in arrays)
     start, length = 0 if split else tuning, int(ends.max() if floats else ends.min())
-    posterior, stats = (_sampled(held, slice(start, start + length)) for held in arrays.values())
-    draws = draws_of(posterior, stats, arrays, budget)
+
+    def sampled(name: str) -> Group:
+        # The attributes are dropped, as their fill value makes an integer's zeros missing.
+        kept = {}
+        for key, (dims, array, _) in held.get(name, {}).items():
+            if dims[:2] == ("chain", "draw") and array.dtype.kind in "biuf":
+                span = slice(start, start + length)
+                kept[key] = Stored(dims, selected(array, slice(None), span), {})
+            elif dims == (key,) and key != "draw":
+                kept[key] = Stored(dims, array[...], {})
+        return kept, {"inference_library": "pymc", "tuning_steps": start}
+
     notes = [tuning_note(start)] if start else []
-    planned = max(array.shape[1] for array in arrays["posterior"].values() if array.ndim > 1)
-    if ends.min() < planned - start:
-        notes.append(f"The run is unfinished: it has {ends.min():,} of {planned - start:,} draws.")
-    return noted(draws, *notes, *([] if floats else trimming_note(ends.tolist())))
-
-
-def _sampled(arrays: dict[str, Any], span: slice) -> Group:
-    variables, coords = {}, {}
-    for name, array in arrays.items():
-        dims = tuple(array.attrs.get("_ARRAY_DIMENSIONS") or array.metadata.dimension_names)
-        if dims == (name,) and name != "draw":
-            coords[name] = np.array(array[...].tolist())
-        elif dims[:2] == ("chain", "draw") and array.dtype.kind in "biuf":
-            variables[name] = dims, selected(array, slice(None), span)
-    return Group(variables, coords, {"inference_library": "pymc", "tuning_steps": span.start})
+    if ends.min() < (planned := max(array.shape[1] for array in arrays) - start):
+        notes.append(f"The run is unfinished: it has {ends.min():,} of {planned:,} draws.")
+    notes += [] if floats else trimming_note(ends.tolist())
+    return noted(draws_of(sampled, held, files), *notes)
 
 
 ZARR = Reader("Zarr", _recognises, each_file(_read), strict=True)
