@@ -42,7 +42,7 @@ def run(invocation: Invocation) -> Answer:
     except KeyboardInterrupt:
         if feeder.live is None:
             raise
-        return replace(verdict(invocation, feeder.finish("interrupt")), code=INTERRUPTED)
+        return Answer(verdict(invocation, feeder.finish("interrupt")).text, INTERRUPTED)
     except BaseException:
         feeder.close_status()
         raise

@@ -206,6 +206,7 @@ def test_walkers_and_ensembles(saved, load):
         (CLEAN.replace(".", ","), "decimal commas"),
         (GERMAN + "2;30;1.234,5;1;1\n", "decimal mark is ambiguous"),
         ("~1.5,2.5,3.5\n" + "0.5,1.5,2.5\n" * 5, "Line 1 has '~1.5' in column 1"),
+        ("about 1.5,2.5\n" + "0.5,1.5\n" * 5, "Line 1 has 'about 1.5' in column 1"),
         (CLEAN + CLEAN, "Line 62 has 'chain'"),
         (CLEAN.replace("é[2]", "mu"), "2 columns named 'mu'"),
         (f"{HEADER}\n-,-,m,s,s\n{BODY}", "two header rows"),

@@ -220,7 +220,7 @@ def _trace(read: Callable[[str], Group], groups: list[str], files: int) -> Draws
     if (ends <= 0).any():
         waiting = listing(np.flatnonzero(ends <= 0).tolist())
         raise NoDrawsYet(f"There are no draws yet in chain {waiting}, only tuning.")
-    held = {name: read(name)[0] for name in ("posterior", "sample_stats") if name in groups}
+    held = {name: read(name)[0] for name in groups if name in ("posterior", "sample_stats")}
     arrays = [array for dims, array, _ in held["posterior"].values() if len(dims) > 1]
     # Floats show where each chain ends, and a fault in what is trimmed. Integers do not.
     floats = any(array.dtype.kind == "f" for array in arrays)

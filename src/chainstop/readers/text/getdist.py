@@ -106,7 +106,7 @@ def _counted_rows(path: Path, layout: TableLayout) -> Grid:
     check_distinct(layout.names)
     grid = read_grid(path, layout, is_cut=is_short)
     if not (counts := are_counts(grid.columns[0])).all():
-        line, cells = next(islice(numbered_rows(path, layout), counts.argmin(), None))
+        line, cells = next(islice(numbered_rows(path, layout), int(counts.argmin()), None))
         raise InputError(
             f"Line {line:,} has the weight {cells[0]}, which is not a count of repeats. Reweighted "
             "or nested samples are not a Markov chain: check the original run."

@@ -94,7 +94,7 @@ def layout_of(text: Iterable[str]) -> TableLayout | None:
         return _mostly_text(sample, positions)
     (_, first, width), delimiter = max(fits, key=lambda found: found[0][0])
     table = [split(line, delimiter) for line in sample]
-    while first > 1 and _is_damaged_row(table, first - 1):
+    while first and _is_damaged_row(table, first - 1):
         first -= 1
     above, rows = table[:first], table[first : first + 3]
     headers = [cells for cells in above if _could_head(cells, width)]
@@ -174,9 +174,12 @@ def _could_head(cells: Sequence[str], width: int) -> bool:
 
 
 def _is_damaged_row(table: Sequence[Sequence[str]], at: int) -> bool:
-    """Whether a line with too few numbers, below a full one, has some cell as the rows have it."""
-    above, line, *rows = table[at - 1 :]
-    return len(above) == len(line) == len(rows[-1]) and any(
+    """Whether a line with too few numbers to count as a row still has cells as the rows do."""
+    line, *rows = table[at:]
+    if not at:  # nothing is above it, so it is more likely to be the header
+        fractions = all(re.search(r"\d\.\d", cell) for cell in line)
+        return fractions and len(line) == len(rows[-1]) and _numeric_share(line) > 0
+    return len(table[at - 1]) == len(line) == len(rows[-1]) and any(
         cell and (cell in column or None not in (number(cell), number(column[0])))
         for cell, column in zip(line, zip(*rows, strict=False), strict=False)
     )
