@@ -24,7 +24,7 @@ import numpy as np
 
 np.random.seed(1)
 sampler = emcee.EnsembleSampler(
-    16, 2, lambda x: -0.5 * (x**2).sum(1), vectorize=True,
+    16, 2, lambda x: -0.5 * (x**2).sum(1), vectorize=True, moves=emcee.moves.DEMove(),
     backend=emcee.backends.HDFBackend("run.h5"),
 )
 for _ in sampler.sample(np.random.randn(16, 2), iterations=100_000):

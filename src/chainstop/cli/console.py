@@ -137,7 +137,7 @@ class Activity:
         with progress.Progress(
             *columns, progress.TimeElapsedColumn(), console=screen, transient=True
         ) as bar:
-            bar.add_task("", total=None)
+            bar.add_task(self._stage, total=None)
             (task,) = bar.tasks
             while not self._ended.wait(0.1):
                 share, task.description = self._share, self._stage

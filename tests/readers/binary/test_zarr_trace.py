@@ -4,6 +4,7 @@ import shutil
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 import zarr
 from pymc.backends.zarr import ZarrTrace
@@ -39,7 +40,8 @@ def run(tmp_path_factory):
             copy = shutil.copytree(folder / "live", folder / str(at))
             seen[at] = attempt(store), copy, growth.changed([folder / "live"], has_draws=False)
 
-    with pm.Model(coords={"side": ["l", "r"]}):
+    uncompiled = pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")
+    with uncompiled, pm.Model(coords={"side": ["l", "r"]}):
         pm.Normal("mu", dims="side")
         pm.Bernoulli("k", 0.5)
         options = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
