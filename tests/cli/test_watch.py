@@ -74,6 +74,7 @@ def same_stop(watched, replayed):
 def test_a_real_emcee_writer_is_followed_and_unharmed(cli):
     settings = {"criteria": ["minAfactor", "minBulkESS"], "minAfactor": 10, "minBulkESS": 100}
     flags = ("--criteria", "minAfactor,minBulkESS", "--min-afactor", "10", "--min-bulk-ess", "100")
+    settings, flags = {**settings, "min_draws": 0}, (*flags, "--min-draws", "0")
     with subprocess.Popen([sys.executable, "-c", EMCEE_WRITER], stderr=subprocess.PIPE) as writer:
         try:
             result = cli("watch", "run.h5", *flags, *QUICKLY, "--idle", "120")

@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+from functools import cache
 
 import arviz as az
 import h5py
@@ -96,13 +97,24 @@ def assert_same(scalars):
     return compare
 
 
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    """A file that must not be changed, and the draws that xarray finds in it."""
+
+    @cache
+    def write(writer, build):
+        path = tmp_path_factory.mktemp("run") / "no suffix"
+        WRITERS[writer](build(), path)
+        with xr.open_datatree(path, engine="zarr" if "zarr" in writer else "h5netcdf") as tree:
+            return path, as_draws(tree.load())
+
+    return write
+
+
 @pytest.mark.parametrize("writer", WRITERS)
 @pytest.mark.parametrize("build", [usual, unusual])
-def test_same_as_xarray(tmp_path, load, assert_same, either_way, writer, build):
-    path = tmp_path / "no suffix"
-    WRITERS[writer](build(), path)
-    with xr.open_datatree(path, engine="zarr" if "zarr" in writer else "h5netcdf") as tree:
-        expected = as_draws(tree.load())
+def test_same_as_xarray(written, load, assert_same, either_way, writer, build):
+    path, expected = written(writer, build)
     draws = load(path)
     assert_same(draws, expected)
     loaded = [isinstance(array, np.ndarray) for array in draws.posterior.values()]
@@ -207,10 +219,10 @@ def test_files_are_closed_and_can_be_overwritten(tmp_path, load, either_way, bui
 
 
 @pytest.mark.parametrize("engine", ["h5netcdf", "netcdf4"])
-def test_a_file_that_xarray_has_open(tmp_path, load, engine):
-    WRITERS[engine](usual(), tmp_path / "a.nc")
-    with xr.open_datatree(tmp_path / "a.nc", engine=engine) as tree:
-        np.testing.assert_array_equal(load(tmp_path / "a.nc").posterior["mu"], tree["posterior/mu"])
+def test_a_file_that_xarray_has_open(written, load, engine):
+    path, _ = written(engine, usual)
+    with xr.open_datatree(path, engine=engine) as tree:
+        np.testing.assert_array_equal(load(path).posterior["mu"], tree["posterior/mu"])
 
 
 @pytest.mark.parametrize("shape", [(4, 10**6, 10**6), (4, 10**9, 1), (1, 2, 10**9)])
@@ -315,11 +327,10 @@ def test_zarr_with_a_damaged_chunk(tmp_path, refused):
 
 
 @pytest.mark.parametrize("writer", ["zarr2", "zarr3"])
-@pytest.mark.parametrize("inside", [("run.zarr", "."), (".", "run.zarr")])
-def test_zipped_zarr(tmp_path, load, either_way, writer, inside):
-    WRITERS[writer](usual(), tmp_path / "run.zarr")
-    draws = load(shutil.make_archive(tmp_path / "a", "zip", tmp_path / inside[0], inside[1]))
-    expected = as_draws(usual())
+@pytest.mark.parametrize("inside", [("no suffix", "."), (".", "no suffix")])
+def test_zipped_zarr(tmp_path, written, load, either_way, writer, inside):
+    path, expected = written(writer, usual)
+    draws = load(shutil.make_archive(tmp_path / "a", "zip", path.parent / inside[0], inside[1]))
     for name, array in expected.posterior.items():
         np.testing.assert_array_equal(draws.posterior[name], array)
     assert draws.coords["school"].tolist() == expected.coords["school"].tolist()

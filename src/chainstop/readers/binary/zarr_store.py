@@ -8,7 +8,7 @@ import math
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -88,8 +88,12 @@ def _browsed(path: Path) -> Iterator[tuple[Any, str]]:
 def _store(path: Path) -> Iterator[Any]:
     from zarr.storage import ZipStore
 
-    with nullcontext(path) if path.is_dir() else ZipStore(path, mode="r") as store:
+    store: Any = path if path.is_dir() else ZipStore(path, mode="r")
+    try:
         yield store
+    finally:
+        with suppress(AttributeError):  # from a path, or from Zarr 3.1 if nothing was read
+            store.close()
 
 
 def _children(folder: Any) -> dict[str, list[dict[str, Any]]]:
