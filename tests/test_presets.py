@@ -51,8 +51,10 @@ def test_the_default_rule():
         "maxRhat": (1.01, 1),
         "minBulkESS": (400, 1),
         "minTailESS": (400, 1),
-        "maxTailError": (0.085, 1),
+        "maxTailError": (0.125, 1),
         "maxDrift": (2.5, 1),
+        "maxSpreadDrift": (2.5, 1),
+        "maxError": (0.25, 1),
     }
     assert rule(ar1(4, 100)) == chains
     assert rule(ar1(1, 100)) == {**chains, "minBulkESS": (1000, 1)}
@@ -130,7 +132,7 @@ def test_bad_options_of_archange(options, message):
         Monitor(maxArchange=options)
 
 
-@pytest.mark.parametrize(("chains", "floor"), [(1, 2000), (2, 1000), (4, 800), (10, 800)])
+@pytest.mark.parametrize(("chains", "floor"), [(1, 2000), (2, 1000), (4, 500), (10, 400)])
 def test_a_live_run_of_few_chains_waits_for_the_floor(chains, floor):
     x = ar1(chains, 2500, phi=0)
     assert replay(x).draws == floor
@@ -142,6 +144,12 @@ def test_a_live_run_of_few_chains_waits_for_the_floor(chains, floor):
     assert monitor.update(x[:, floor - 50 :])
     assert monitor.report.draws == floor
     assert replay(x, min_draws=0).draws < floor
+
+
+def test_a_short_run_must_pass_clearly_to_stop():
+    x = ar1(4, 1200, phi=0) + 0.15 * np.minimum(np.arange(1200) / 500, 1)
+    assert check(x[:, :500]).converged
+    assert replay(x, min_draws=500).draws == 500 < replay(x).draws
 
 
 def test_a_slow_run_must_pass_again_a_quarter_later():

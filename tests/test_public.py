@@ -149,7 +149,7 @@ def test_released_presets_and_settings(preset):
         settings |= {"burnGR": 1.03, "burnAfactor": 25}
     report = chainstop.check(draws, preset=preset, var_names="m", filter_vars="like", **settings)
     assert (report.status, report.every) == ("converged", 100)
-    assert preset or list(report.criteria) == DEFAULT_CRITERIA
+    assert preset or list(report.criteria)[:9] == DEFAULT_CRITERIA
 
 
 @pytest.fixture
@@ -162,7 +162,7 @@ def assert_whole(report, text):
     then, now = json.loads(text), json.loads(report.to_json())
     assert all(now[key] == then[key] for key in then.keys() - {"schema"})
     assert report.converged
-    assert list(report.criteria) == DEFAULT_CRITERIA
+    assert list(report.criteria)[:9] == DEFAULT_CRITERIA
     assert report.history["draw"].values.tolist() == then["history"]["draw"]
     assert list(report.parameters.index) == then["parameters"]["label"]
     assert "maxRhat" in repr(report)

@@ -46,6 +46,10 @@ class Keywords(TypedDict, total=False, extra_items=Any):  # type: ignore[call-ar
         "match var_names as substrings ('like') or patterns ('regex')",
     ]
     coords: Annotated[Options | None, "judge only these labels of a dimension"]
+    circular: Annotated[
+        Mapping[str, float | None] | Iterable[str] | None,
+        "the period of each variable that is an angle; a list of names means 2π",
+    ]
     progress: Annotated[bool | str | os.PathLike[str] | IO[str] | None, "show the live status"]
     plugins: Annotated[Any, "modules or objects to use as plugins for this run"]
     minAfactor: Threshold
@@ -57,6 +61,8 @@ class Keywords(TypedDict, total=False, extra_items=Any):  # type: ignore[call-ar
     minTailESS: Threshold
     maxTailError: Threshold
     maxDrift: Threshold
+    maxSpreadDrift: Threshold
+    maxError: Threshold
     maxMCSE: Threshold | Options
     maxTauGrowth: Threshold
     maxNestedRhat: Threshold | Options
@@ -136,6 +142,8 @@ _ALSO_CALLED = {
     "progress": "verbose progressbar quiet",
     "consecutive": "streak patience",
     "var_names": "vars variables params parameters",
+    "circular": "angles periodic periods circvarnames",
+    "maxError": "precision accuracy tolerance",
     "maxGR": "gelmanrubin psrf",
     "minBulkESS": "neff minneff targetess",
     "minAfactor": "tau tol autocorr",

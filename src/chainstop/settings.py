@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 from collections.abc import Collection, Iterable, Mapping
@@ -57,9 +58,13 @@ class Settings:
         if self.given is None:
             return self
         fit = fit_for(draws.chains, walkers=draws.ensemble is not None)
+        thresholds = dict(fit.thresholds)
+        for criterion in self.criteria:
+            if criterion.name == "maxError":  # a 95% margin is two standard errors or more
+                thresholds["maxTailError"] = criterion.threshold / 2
         criteria = tuple(
-            criterion.with_threshold(fit.thresholds[criterion.name])
-            if criterion.name in fit.thresholds and canonical(criterion.name) not in self.given
+            criterion.with_threshold(thresholds[criterion.name])
+            if criterion.name in thresholds and canonical(criterion.name) not in self.given
             else criterion
             for criterion in self.criteria
         )
@@ -169,11 +174,12 @@ def _criteria(
         raise SettingError(f"There is no {what} {name!r}.{hint}")
 
     for name, value in preset.thresholds.items():
-        known[canonical(name)] = _adjusted(find(name, "criterion"), value)
+        own = find(name, "criterion")
+        known[canonical(name)] = value if isinstance(value, Criterion) else _adjusted(own, value)
     built_ins = {key: known[key] for key in known if registry.providers[key] == "chainstop"}
     asked = given.get("criteria", preset.criteria)
     if asked is None:
-        asked = [criterion for criterion in known.values() if criterion.default]
+        asked = [c for c in known.values() if c.default and c.name not in preset.omitted]
     elif isinstance(asked, str) or not isinstance(asked, Iterable):
         asked = [asked]
     elif isinstance(asked, Mapping):
@@ -274,4 +280,22 @@ def _selection(given: Mapping[str, Any]) -> Selection:
             raise SettingError(f"var_names: {pattern!r} is not a pattern: {error}.") from error
     if not isinstance(coords, Mapping):
         raise SettingError(f"coords must be a dict of labels by dimension, not {coords!r}.")
-    return Selection(names, mode, dict(coords))
+    return Selection(names, mode, dict(coords), _periods(given.get("circular", ())))
+
+
+def _periods(value: Any) -> dict[str, float | None]:
+    example = "as in circular=['phase'] for radians, or circular={'heading': 360}"
+    if not isinstance(value, Mapping):
+        names = (
+            [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
+        )
+        if not all(isinstance(name, str) for name in names):
+            raise SettingError(f"circular takes names of variables, not {value!r}, {example}.")
+        value = dict.fromkeys(names, math.tau)
+    for name, period in value.items():
+        if not isinstance(name, str) or not (period is None or (is_number(period) and period > 0)):
+            raise SettingError(
+                f"circular takes a positive period for each name, not {name!r}: {period!r}, "
+                f"{example}."
+            )
+    return {name: period and float(period) for name, period in value.items()}

@@ -61,3 +61,15 @@ def test_what_is_cut_is_kept_as_warm_up():
     assert burn >= 200
     np.testing.assert_array_equal(idata["warmup_posterior"]["x"], x[:, :burn])
     np.testing.assert_array_equal(idata["posterior"]["x"], x[:, burn:][:, : monitor.report.draws])
+
+
+@pytest.mark.parametrize(
+    ("tau", "distance", "fading"), [(3, 10, 100), (3, 10, 300), (10, 5, 300), (3, 1000, 40)]
+)
+def test_a_slow_transient_is_cut_until_it_no_longer_moves_the_mean(tau, distance, fading):
+    offset = distance * np.exp(-np.arange(6000) / fading)
+    for seed in range(6):
+        x = ar1(4, 6000, phi=phi_for(tau), seed=seed) + offset
+        burn = check(x, burn="auto", criteria="maxGR").burn
+        assert offset[burn:].mean() < 0.03
+        assert burn <= 2000

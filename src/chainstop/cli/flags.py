@@ -26,6 +26,7 @@ _METAVARS = {
     "var_names": "NAME,NAME",
     "filter_vars": "like|regex",
     "coords": "DIM=LABEL,LABEL",
+    "circular": "NAME|NAME=PERIOD",
     "progress": "[on|off]",
     "plugins": "MODULE|FILE.py",
 }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -60,6 +61,15 @@ def _coords(texts: Sequence[str]) -> dict[str, Any]:
     return coords
 
 
+def _circular(texts: Sequence[str]) -> dict[str, Any]:
+    """Periods by name. A name alone means 2π, and "off" that it is no angle."""
+    pairs = (item.rpartition("=") for item in items(texts))
+    return {
+        (name.strip() if equals else text): _unless_off([text.strip()]) if equals else math.tau
+        for name, equals, text in pairs
+    }
+
+
 def labels_or_range(dim: str, text: str) -> list[str] | slice:
     """Only chains and draws take ``FIRST:LAST``, since any other label may hold a colon."""
     if dim in {"chain", "draw"} and (ends := re.fullmatch(r"([0-9]*):([0-9]*)", text)):
@@ -86,6 +96,7 @@ _CONVERTERS: dict[str, Callable[[Sequence[str]], Any]] = {
     "varnames": items,
     "plugins": items,
     "coords": _coords,
+    "circular": _circular,
     "preset": _unless_off,
     "maxtime": _unless_off,
     "filtervars": _unless_off,

@@ -8,7 +8,8 @@ from chainstop.criteria.afactor import MIN_AFACTOR
 from chainstop.criteria.archange import MAX_ARCHANGE
 from chainstop.criteria.between import MAX_GR, MIN_TZ
 from chainstop.criteria.criterion import Criterion
-from chainstop.criteria.drift import MAX_DRIFT
+from chainstop.criteria.drift import MAX_DRIFT, MAX_SPREAD_DRIFT
+from chainstop.criteria.error import MAX_ERROR
 from chainstop.criteria.hamiltonian import MAX_DIVERGENCES, MIN_BFMI
 from chainstop.criteria.mcse import MAX_MCSE
 from chainstop.criteria.nested_rhat import MAX_NESTED_RHAT
@@ -21,4 +22,4 @@ def chainstop_criteria() -> list[Criterion]:
     radvels = [MIN_AFACTOR, MAX_ARCHANGE, MAX_GR, MIN_TZ]
     ranks = [MAX_RHAT, MIN_BULK_ESS, MIN_TAIL_ESS, MAX_TAIL_ERROR]
     off_until_named = [MAX_MCSE, MAX_TAU_GROWTH, MAX_NESTED_RHAT, MAX_DIVERGENCES, MIN_BFMI]
-    return [*radvels, *ranks, MAX_DRIFT, *off_until_named]
+    return [*radvels, *ranks, MAX_DRIFT, MAX_SPREAD_DRIFT, MAX_ERROR, *off_until_named]

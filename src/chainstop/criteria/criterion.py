@@ -87,6 +87,11 @@ class Criterion:
         return tuple(names)
 
     @property
+    def fails_with_any_part(self) -> bool:
+        """Whether failing on some of the scalars means failing on all of them together."""
+        return self.separable
+
+    @property
     def threshold(self) -> float:
         threshold = self.below if self.above is None else self.above
         assert threshold is not None
@@ -107,3 +112,11 @@ class Criterion:
 
     def with_threshold(self, value: float) -> Criterion:
         return replace(self, below=value) if self.above is None else replace(self, above=value)
+
+
+class JointCriterion(Criterion):
+    """A criterion whose value allows for the other scalars, and is never better for having more."""
+
+    @property
+    def fails_with_any_part(self) -> bool:
+        return True

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from chainstop.arrays import Floats
 from chainstop.criteria.criterion import Criterion
 from chainstop.estimates.stats import Stats
+from chainstop.stats.rank import TAIL_ERROR
 from chainstop.stats.usual import USUAL_ESS, USUAL_RHAT
-
-#: The standard error of a normal's 5% quantile from one draw: √(p(1 - p)) over the density there.
-TAIL_ERROR = 2.1132
 
 
 def _rhat(stats: Stats, most: float) -> float:
@@ -19,7 +19,7 @@ def _rhat(stats: Stats, most: float) -> float:
 
 
 def tail_error(stats: Stats) -> Floats:
-    """At the usual tail ESS of 400, one run in thirty has a quantile off by a quarter of an sd."""
+    """The standard error, in sd, that the 5% or 95% quantile would have in a normal posterior."""
     return TAIL_ERROR / np.sqrt(stats.ess_tail)
 
 
@@ -56,8 +56,15 @@ MAX_TAIL_ERROR = Criterion(
     "maxTailError",
     tail_error,
     below=0.075,
-    description="largest standard error of a 5% or 95% quantile, in sd of a normal",
+    description="largest standard error of a 5% or 95% quantile, in sd",
     costly=True,
     separable=True,
     forecast=lambda stats, most: stats.draws * (tail_error(stats).max() / most) ** 2,
+)
+#: The default rule's form, which takes each tail's shape from the draws. Presets keep the other.
+MEASURED_TAIL_ERROR = replace(
+    MAX_TAIL_ERROR,
+    measure=lambda stats: stats.quantile_error.max(axis=0),
+    below=0.125,
+    forecast=lambda stats, most: stats.draws * (stats.quantile_error.max() / most) ** 2,
 )

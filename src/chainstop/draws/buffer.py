@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chainstop.arrays import Floats, Ints
+from chainstop.draws.angles import periods_of
 from chainstop.draws.container import Draws
 from chainstop.draws.roles import Roles
 from chainstop.draws.scalars import Scalars, Selection
@@ -32,6 +33,7 @@ class DrawBuffer(Table):
         self.length = 0
         self._template = template.take(draws=slice(0))
         super().__init__(self._template, Scalars(self._template, selection))
+        self.learn(template.roles)
         self._spare = _SMALL // (self.scalars.size * template.chains)
         #: Room for the draws from `first` on, `first`, and where those that it holds end.
         self._window = np.empty((self.scalars.size, template.chains, 0)), 0, 0
@@ -41,7 +43,10 @@ class DrawBuffer(Table):
 
     def learn(self, roles: Roles) -> None:
         """Take the roles as they stand after the sampler's warm-up, before the first block."""
-        self.draws = self._template = replace(self._template, roles=roles)
+        # The angles that the user named are stored with the run, so that `check` agrees with it.
+        periods = {**self.draws.roles.periods, **roles.periods, **self.scalars.selection.circular}
+        self.draws = self._template = replace(self._template, roles=replace(roles, periods=periods))
+        self.periods = periods_of(self.draws, self.scalars)
 
     def append(
         self, posterior: Mapping[str, Any], sample_stats: Mapping[str, Any], most: int | None = None

@@ -16,7 +16,7 @@ _MODELLED = {"pymc", "nutpie", "numpyro", "stan", "pystan", "cmdstan", "cmdstanp
 
 @dataclass(frozen=True)
 class Roles:
-    """Tells a stuck variable from a constant one, together with `Draws.free`.
+    """Marks the angles, and with `Draws.free` tells a stuck variable from a constant one.
 
     Attributes:
         elementwise: Free variables that have a sampled coordinate for each element, so that none
@@ -26,11 +26,14 @@ class Roles:
             had left their start by the first of these draws.
         modelled: Whether the draws are known to be those of a model with priors and
             deterministics, though it may not be known which variable is which.
+        periods: The period of each circular variable, by its name or by an element's label. None
+            says that one is not circular after all.
     """
 
     elementwise: frozenset[str] = frozenset()
     discrete: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     modelled: bool = False
+    periods: Mapping[str, float | None] = field(default_factory=dict)
 
     def after(self, draws: Mapping[str, Any], length: int) -> Roles:
         """The roles of what follows the first `length` of some ``(chain, draw, ...)`` `draws`."""
@@ -43,11 +46,15 @@ class Roles:
 
     def stored(self) -> dict[str, Any]:
         """What `read` takes, fit for JSON."""
-        return {"elementwise": sorted(self.elementwise), "discrete": dict(self.discrete)}
+        facts = {"elementwise": sorted(self.elementwise), "discrete": dict(self.discrete)}
+        return {**facts, "periods": dict(self.periods)} if self.periods else facts
 
     @classmethod
     def read(cls, run: Mapping[str, Any], library: str, names: Iterable[str]) -> Roles:
         """From what a live run stored, or else from the library that saved variables `names`."""
         elementwise = run.get("elementwise", names if library in _BARE else ())
         discrete = {name: tuple(map(int, at)) for name, at in run.get("discrete", {}).items()}
-        return cls(frozenset(elementwise), discrete, library in _MODELLED)
+        periods = {
+            name: period and float(period) for name, period in run.get("periods", {}).items()
+        }
+        return cls(frozenset(elementwise), discrete, library in _MODELLED, periods)

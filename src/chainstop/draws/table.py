@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,13 @@ from numpy.typing import NDArray
 
 from chainstop.arrays import Bools, Floats, Ints
 from chainstop.draws import Draws, Scalars, Selection
+from chainstop.draws.angles import circular_mean, periods_of, unwrapped
 from chainstop.draws.roles import Roles
+
+#: ``read(start, stop, columns)`` gives those draws as ``(scalar, chain, draw)``.
+Read = Callable[[int, int, Ints | slice], Floats]
+#: An angle's centre is found from at most this many draws of each chain.
+_CENTRING_DRAWS = 1000
 
 
 def fill_blanks(values: Floats, blank: Bools) -> Floats:
@@ -25,10 +32,15 @@ def fill_blanks(values: Floats, blank: Bools) -> Floats:
 
 
 class Table:
-    """Reads the scalars from wherever `draws` holds them."""
+    """Reads the scalars from wherever `draws` holds them.
+
+    Attributes:
+        periods: Each scalar's period, or 0 where it is not an angle.
+    """
 
     def __init__(self, draws: Draws, scalars: Scalars) -> None:
         self.draws, self.scalars = draws, scalars
+        self.periods = periods_of(draws, scalars)
         self._roles: dict[int, Roles] = {}
 
     @cached_property
@@ -63,6 +75,18 @@ class Table:
             order = np.argsort(wanted)
             values = self.scalars.read(self.draws, start, stop, wanted[order])[np.argsort(order)]
         return fill_blanks(values, self.blank[wanted])
+
+    def centred(self, start: int, stop: int) -> Read:
+        """A `read` that unwraps each angle around its circular mean in draws `start` to `stop`."""
+        periods, angles = self.periods, np.flatnonzero(self.periods)
+        if not len(angles) or stop <= start:
+            return self.read
+        centres = np.zeros(len(periods))
+        recent = self.read(max(start, stop - _CENTRING_DRAWS), stop, angles)
+        centres[angles] = circular_mean(recent, periods[angles])
+        return lambda first, end, some: unwrapped(
+            self.read(first, end, some), periods[some], centres[some]
+        )
 
     def _fill(self, out: Floats, start: int) -> Floats:
         return fill_blanks(self.scalars.read_into(out, self.draws, start), self.blank)

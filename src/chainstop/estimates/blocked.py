@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -67,10 +68,9 @@ class BlockedEstimates(Estimates):
     def forget_before(self, n: int) -> None:
         """Keep everything: it was planned for."""
 
-    def some_ranks(self, name: str, n: int, columns: Ints) -> Floats:
+    def some(self, table: str, rows: list[int], n: int, columns: Ints) -> Floats:
         """Sweep all the scalars, since reading a few of them costs nearly as much."""
-        self.ranks(n)
-        return super().some_ranks(name, n, columns)
+        return getattr(self, table)(n)[rows][:, columns]
 
     def _cached(self, name: str, n: int, compute: Callable[[int], Any]) -> Any:  # noqa: ARG002
         if (name, n) not in self._cache:
@@ -80,7 +80,8 @@ class BlockedEstimates(Estimates):
 
     def _sweep(self, wanted: list[StatisticAt]) -> None:
         draws = self.table.draws
-        span = slice(self.cut, self.cut + max(n for _, n in wanted))
+        centring = self._centred_at if self.table.periods.any() else 0
+        span = slice(self.cut, self.cut + max(centring, *(n for _, n in wanted)))
         width = max(1, BLOCK_BYTES // (8 * self.chains * draws.length))
         tasks = []
         for first in range(0, self.scalars.size, width):
@@ -91,10 +92,11 @@ class BlockedEstimates(Estimates):
                 for piece in pieces
             ]
             shape = (len(columns), self.chains, span.stop - span.start)
-            blank = self.table.blank[columns]
-            tasks.append(
-                (_BlockWork(pieces, shape, blank, self.ensemble, self._join, wanted), boxes)
+            blank, periods = self.table.blank[columns], self.table.periods[columns]
+            work = _BlockWork(
+                pieces, shape, blank, periods, centring, self.ensemble, self._join, wanted
             )
+            tasks.append((work.run, boxes))
         if _dask_backed(draws) or _scheduler_is_set():
             import dask
 
@@ -112,26 +114,25 @@ class BlockedEstimates(Estimates):
             )
 
 
+@dataclass(eq=False)
 class _BlockWork:
     """The work on one block, in a form that can be sent to another process."""
 
-    def __init__(
-        self,
-        pieces: list[Piece],
-        shape: tuple[int, int, int],
-        blank: Bools,
-        ensemble: NDArray[Any] | None,
-        join: bool,
-        wanted: list[StatisticAt],
-    ) -> None:
-        self._pieces, self._shape, self._ensemble = pieces, shape, ensemble
-        self._blank, self._join, self._wanted = blank, join, wanted
+    pieces: list[Piece]
+    shape: tuple[int, int, int]
+    blank: Bools
+    periods: Floats
+    centring: int
+    ensemble: NDArray[Any] | None
+    join: bool
+    wanted: list[StatisticAt]
 
-    def __call__(self, boxes: list[Any], workers: int) -> list[Any]:
-        values = fill_blanks(assemble(self._pieces, boxes, np.empty(self._shape)), self._blank)
-        table = MemoryTable.holding(values, self._ensemble)
-        estimates = Estimates(table, 0, join=self._join, workers=workers)
-        return [getattr(estimates, name)(n) for name, n in self._wanted]
+    def run(self, boxes: list[Any], workers: int) -> list[Any]:
+        values = fill_blanks(assemble(self.pieces, boxes, np.empty(self.shape)), self.blank)
+        table = MemoryTable.holding(values, self.ensemble)
+        table.periods = self.periods
+        estimates = Estimates(table, 0, join=self.join, workers=workers, length=self.centring)
+        return [getattr(estimates, name)(n) for name, n in self.wanted]
 
 
 def _dask_backed(draws: Draws) -> bool:

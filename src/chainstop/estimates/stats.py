@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from chainstop.arrays import Floats, Ints
 from chainstop.estimates.cache import Estimates
+from chainstop.stats.pareto import FAR, tail_shape, too_heavy
 from chainstop.stats.rank import RANK_STATISTICS
 
 
@@ -39,6 +40,13 @@ class Stats:
         return Stats(self._estimates, draws, self.every, self._columns, few=self._few)
 
     @property
+    def scalars(self) -> int:
+        """How many are judged. `labels` holds only a few when a criterion is retried on those."""
+        if self._few:
+            return int(np.count_nonzero(~self._estimates.moments(self.draws).constant))
+        return len(self._columns)
+
+    @property
     def labels(self) -> NDArray[Any]:
         """A label such as ``theta[Choate]`` for each scalar."""
         return self._estimates.scalars.labels[self._columns]
@@ -52,7 +60,7 @@ class Stats:
 
     @cached_property
     def values(self) -> Floats:
-        """The draws, read-only, as ``(chain, draw, scalar)``."""
+        """The draws, read-only, as ``(chain, draw, scalar)``. Angles are unwrapped."""
         values = self._estimates.values(self.draws, self._columns).transpose(1, 2, 0)
         values.flags.writeable = False
         return values
@@ -99,30 +107,53 @@ class Stats:
 
     @property
     def rhat(self) -> Floats:
-        return self._rank("rhat")
+        return self._ranks("rhat")[0]
 
     @property
     def ess_bulk(self) -> Floats:
-        return self._rank("ess_bulk")
+        return self._ranks("ess_bulk")[0]
 
     @property
     def ess_tail(self) -> Floats:
-        return self._rank("ess_tail")
+        return self._ranks("ess_tail")[0]
 
     @property
     def ess_mean(self) -> Floats:
-        return self._estimates.precision(self.draws)[0, self._columns]
+        return self._rows("precision", [0])[0]
 
     @property
     def mcse_mean(self) -> Floats:
-        return self._estimates.precision(self.draws)[1, self._columns]
+        return self._rows("precision", [1])[0]
 
     @property
     def trend(self) -> Floats:
         """The rise over the whole run of a straight line fitted to all chains."""
         return self._estimates.moments(self.draws).trend[self._columns]
 
-    def _rank(self, name: str) -> Floats:
+    @property
+    def quantile_error(self) -> Floats:
+        """The standard errors of the 5% and 95% quantiles, in posterior sd, as two rows."""
+        return self._ranks("low_error", "high_error")
+
+    @property
+    def spread_trend(self) -> Floats:
+        """Two rows: the `trend`, in sd, and `tau` of the ranked distances from the median."""
+        return self._ranks("spread_trend", "spread_tau")
+
+    @cached_property
+    def heavy_tails(self) -> Floats:
+        """The Pareto shape k of each scalar whose tails are too heavy for an sd, and else NaN."""
+        shapes = np.full(len(self._columns), np.nan)
+        far = self._ranks("reach")[0] > FAR
+        if far.any():
+            found = self._estimates.apply(tail_shape, self.draws, self._columns[far])
+            shapes[far] = np.where(too_heavy(*found, self.scalars), found[0], np.nan)
+        return shapes
+
+    def _ranks(self, *names: str) -> Floats:
+        return self._rows("ranks", [RANK_STATISTICS.index(name) for name in names])
+
+    def _rows(self, table: str, rows: list[int]) -> Floats:
         if self._few:
-            return self._estimates.some_ranks(name, self.draws, self._columns)
-        return self._estimates.ranks(self.draws)[RANK_STATISTICS.index(name), self._columns]
+            return self._estimates.some(table, rows, self.draws, self._columns)
+        return getattr(self._estimates, table)(self.draws)[rows][:, self._columns]

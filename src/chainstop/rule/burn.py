@@ -7,13 +7,13 @@ so a live run, `replay` and `check` all arrive at the same one.
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Protocol
 
 import numpy as np
 
 from chainstop.arrays import Floats
-from chainstop.draws.table import Table
+from chainstop.draws.table import Read, Table
 from chainstop.estimates.cache import Estimates
 from chainstop.rule.jumps import rests_before_jumps
 from chainstop.stats.guard import Exponents, exponent_of, scaled
@@ -25,6 +25,11 @@ _FALSE_CUT = 1e-3
 _GROWTH = 1.15
 #: At most this many blocks, spread over the run's second half, describe the stationary state.
 _REFERENCE_BLOCKS = 24
+#: At most this many blocks are averaged to see whether a slow transient lasts.
+_STRETCH_BLOCKS = 8
+#: Noise on a slow slope can look like a jump between modes. A real one moves the mean of the next
+#: few draws by several times the sd within a block.
+_LANDING, _LEAST_JUMP = 10, 4
 #: How many of the signals behind the first cut are followed, and the score that keeps them astray.
 _LEADING, _LINGERING = 4, 2.5
 
@@ -56,7 +61,7 @@ class RadvelBurnIn:
 
     def cut_at(self, total: int) -> int:
         if not self._cut:
-            estimates = self._estimates
+            estimates = self._estimates = self._estimates.for_length(total)
             estimates.forget_before(total // 2)
             moving = estimates.moments(total).pooled_variance != 0
             if moving.any() and (
@@ -80,10 +85,14 @@ class AutoBurnIn:
     signal has come back to its usual range. Past a third of the run it moves only over blocks that
     are plainly astray, and it never passes the midpoint, so a slow drift cannot be whittled down
     to a stretch short enough to look flat.
+
+    With `slow`, it also follows a transient that fades too slowly to show in any one block, by
+    averaging the scores over a stretch that grows with the cut. The presets go without.
     """
 
-    def __init__(self, table: Table, every: int) -> None:
-        self._table, self._every = table, every
+    def __init__(self, table: Table, every: int, *, slow: bool = True) -> None:
+        self._table, self._every, self._slow = table, every, slow
+        self._read: Read = table.read
         self._cut = 0
         self.next_review: float = 4 * every
         self._leading: Floats = np.zeros(1)
@@ -114,9 +123,13 @@ class AutoBurnIn:
         stride = 1 << max(0, math.ceil(math.log2((blocks - half) / _REFERENCE_BLOCKS)))
         chosen = [block for block in range(half, blocks) if block % stride == 0]
         self._blocks = {b: held for b, held in self._blocks.items() if b >= half or b == first}
+        if self._table.periods.any():
+            self._read = self._table.centred(half * self._every, blocks * self._every)
+            self._blocks = {}
         reference = np.concatenate([self._block(block) for block in chosen], axis=-1)
         centre = reference[0].mean(axis=-1, keepdims=True)
         variance = (reference[1] + (reference[0] - centre) ** 2).mean(axis=-1, keepdims=True)
+        local_sd = np.sqrt(np.median(reference[1], axis=-1))
 
         def signals(block: Floats) -> Floats:
             offset = block[0] - centre
@@ -129,9 +142,18 @@ class AutoBurnIn:
         pooled = usual.reshape(*usual.shape[:2], len(chosen), chains).mean(axis=-1)
         error = np.maximum(error, pooled.std(axis=-1)) * math.sqrt(1 + 1 / len(chosen))
 
+        @cache
         def scores(block: int) -> Floats:
             score = (signals(self._block(block)).mean(axis=-1) - level) / error
             return np.where(self._usable & (error > 0), np.nan_to_num(score), 0)
+
+        def lasting(block: int) -> Floats:
+            """The score of the stretch from `block` on, which is half as long as the cut so far."""
+            length = max(1, min(block // 2, half - block)) if self._slow else 1
+            some = range(block, block + length, -(-length // _STRETCH_BLOCKS))
+            # Where a block spans little of the variance, τ is long and neighbours say the same.
+            independent = np.fmax(len(some) * np.fmin(local_sd**2 / variance[:, 0], 1), 1)
+            return np.mean([scores(at) for at in some], axis=0) * np.sqrt(independent)
 
         opening = scores(first)
         limit = -stdtrit(usual.shape[-1] - 1, _FALSE_CUT / (4 * np.count_nonzero(self._usable)))
@@ -139,21 +161,25 @@ class AutoBurnIn:
         # An earlier cut was judged against a second half that was itself still settling, so it may
         # have stopped short. The signals that led to it need less evidence to take it further.
         third = blocks // 3
-        astray |= (opening * self._leading > _LINGERING) & (first < third)
-        if not astray.any() or self._rested_elsewhere(first, half, opening, centre, variance):
+        lingering = (lasting(first) * self._leading > _LINGERING) & (first < third) & ~astray
+        astray |= lingering
+        if not astray.any():
             return first
-        if not first:
+        if self._rested_elsewhere(first, half, opening, centre, variance, local_sd):
+            return first
+        if not first or self._slow:
             strongest = np.sort(abs(opening), axis=None)[-_LEADING:][0]
-            self._leading = np.where(astray & (abs(opening) >= strongest), np.sign(opening), 0)
-        end = first
+            leads = astray & (abs(opening) >= strongest)
+            self._leading = np.where(leads & ~lingering, np.sign(opening), self._leading)
+        end, side = first, np.where(lingering, self._leading, np.sign(opening))
         while end < half and astray.any():
             if not np.isfinite(self._block(end)[:, : self._table.scalars.size]).all():
                 break  # cutting NaN away would hide it
             self._blocks.pop(end)
             end += 1
             now = scores(end)
-            astray = (astray & (now * np.sign(opening) > 1.5) & (end < third)) | (abs(now) > limit)
-            opening = np.where(abs(now) > limit, now, opening)
+            astray = (astray & (lasting(end) * side > 1.5) & (end < third)) | (abs(now) > limit)
+            side = np.where(abs(now) > limit, np.sign(now), side)
         return end
 
     @cached_property
@@ -165,8 +191,10 @@ class AutoBurnIn:
         size = self._table.scalars.size
         if column is not None and column < size:
             one = slice(column, column + 1)
-            return scaled(self._table.read(start, stop, one), self._exponent[one])
-        parts = [scaled(self._table.read(start, stop), self._exponent)] if column is None else []
+            return scaled(self._read(start, stop, one), self._exponent[one])
+        parts = (
+            [scaled(self._read(start, stop, slice(None)), self._exponent)] if column is None else []
+        )
         if self._has_lp:
             lp = np.asarray(self._table.draws.sample_stats["lp"][:, start:stop], dtype=float)
             parts.append(np.maximum(lp, -1e100)[None])
@@ -182,7 +210,13 @@ class AutoBurnIn:
         return self._blocks[block]
 
     def _rested_elsewhere(
-        self, first: int, half: int, opening: Floats, centre: Floats, variance: Floats
+        self,
+        first: int,
+        half: int,
+        opening: Floats,
+        centre: Floats,
+        variance: Floats,
+        local_sd: Floats,
     ) -> bool:
         """Whether chains began at rest in another mode and then jumped, rather than drifted, here.
 
@@ -194,6 +228,10 @@ class AutoBurnIn:
         for column in np.argsort(-abs(opening[:, :size]).max(axis=0))[:3]:
             paths = self._series(start, stop, column)[0] - centre[column]
             rests = rests_before_jumps(paths, math.sqrt(variance[column, 0]))
+            for chain in np.flatnonzero(rests) if self._slow else ():
+                before, after = np.split(paths[chain, : rests[chain] + _LANDING], [rests[chain]])
+                if abs(after.mean() - before.mean()) < _LEAST_JUMP * local_sd[column]:
+                    rests[chain] = 0
             for chain in np.flatnonzero(rests) if self._has_lp else ():
                 lp = self._series(start, start + rests[chain], size)[0, chain]
                 if np.median(lp) < centre[size, 0] - 7 - 3 * math.sqrt(variance[size, 0]):

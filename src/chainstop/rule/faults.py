@@ -55,8 +55,7 @@ def examine(estimates: Estimates, n: int) -> Health:
     """Look over the first `n` kept draws."""
     moments = estimates.moments(n)
     with np.errstate(all="ignore"):
-        # Within rounding: the diagonal of a correlation matrix is 1 give or take the last bit.
-        constant = moments.sd <= 2 * np.finfo(float).eps * abs(moments.origin[:, 0])
+        constant = moments.constant
         fault = (
             _not_finite(estimates, moments, ~np.isfinite(moments.pooled_variance))
             or _never_moved(estimates, n, constant)

@@ -12,6 +12,7 @@ import numpy as np
 
 from chainstop.arrays import Ints
 from chainstop.criteria import Criterion
+from chainstop.draws import Draws
 from chainstop.draws.idata import to_idata
 from chainstop.errors import ChainstopError, describe
 from chainstop.estimates.cache import Estimates
@@ -24,7 +25,7 @@ from chainstop.wording import plain
 
 _log = logging.getLogger("chainstop")
 
-#: After a separable criterion fails, one scalar in this many is tried first at the next check.
+#: After a criterion fails, one scalar in this many is tried first at the next check.
 _SUSPECT_ONE_IN = 8
 
 
@@ -44,7 +45,7 @@ class Outcomes:
 
     Attributes:
         known: The outcomes so far, by criterion and `n`.
-        suspects: For each separable criterion that has failed, its worst scalars, the worst first.
+        suspects: The worst scalars of each criterion that has failed and can be retried on a few.
         errors: A message for each criterion that has raised, shared across cuts.
     """
 
@@ -89,7 +90,7 @@ class Outcomes:
 
     def fails_again(self, criterion: Criterion, n: int) -> bool:
         """Cheaply retry a criterion that failed before. False does not mean that it passes."""
-        if not criterion.separable:
+        if not criterion.fails_with_any_part:
             latest = next(reversed(self.known[criterion.name].values()), None)
             return (
                 latest is not None and not latest.passed and not self.evaluate(criterion, n).passed
@@ -150,7 +151,7 @@ class Outcomes:
         at = int(badness(criterion, values).argmax())
         if values.shape != health.judged.shape:
             return float(values.flat[at]), None
-        if criterion.separable and not criterion.passes(values[at]):
+        if criterion.fails_with_any_part and not criterion.passes(values[at]):
             order = np.argsort(-badness(criterion, values), kind="stable")
             self.suspects[criterion.name] = health.judged[
                 order[: 1 + len(order) // _SUSPECT_ONE_IN]
@@ -164,5 +165,16 @@ class Outcomes:
         """A fresh wrapper each time, so that no criterion sees what another added or renamed."""
         table, cut = self.estimates.table, self.estimates.cut
         if self._idata is None or self._idata[0] != n:
-            self._idata = n, table.scalars.restrict(table.draws.take(draws=slice(cut, cut + n)))
+            kept = table.scalars.restrict(table.draws.take(draws=slice(cut, cut + n)))
+            self._idata = n, replace(kept, posterior=self._with_angles_unwrapped(kept, n))
         return to_idata(self._idata[1], read_only=True)
+
+    def _with_angles_unwrapped(self, kept: Draws, n: int) -> dict[str, Any]:
+        posterior, scalars = dict(kept.posterior), self.estimates.scalars
+        for name, span in scalars.spans.items():
+            if self.estimates.table.periods[span].any():
+                posterior[name] = np.array(posterior[name][:, :], dtype=float)
+                judged = ~scalars.on_grid(name, np.zeros(scalars.size, bool))
+                values = self.estimates.values(n, np.arange(span.start, span.stop))
+                posterior[name][..., judged] = values.transpose(1, 2, 0)
+        return posterior

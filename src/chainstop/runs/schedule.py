@@ -11,12 +11,13 @@ from chainstop.estimates.cache import Estimates
 from chainstop.presets import CONFIRMED
 from chainstop.report import Progress, StoppedBy
 from chainstop.rule.burn import AutoBurnIn, BurnIn, FixedBurnIn, RadvelBurnIn
+from chainstop.rule.early import passes_clearly
 from chainstop.rule.faults import Fault
 from chainstop.rule.outcomes import Outcomes
 from chainstop.rule.streaks import Streaks
 from chainstop.runs.observers import Observers
 from chainstop.settings import Settings
-from chainstop.verdict.causes.log_density import impossible
+from chainstop.verdict.causes import live_findings
 from chainstop.verdict.diagnosis import diagnose
 from chainstop.verdict.forecast import forecast, starts
 from chainstop.verdict.writing import latest_results
@@ -40,7 +41,7 @@ def burn_in_for(settings: Settings, table: Table, every: int, estimates: Estimat
         return FixedBurnIn(0)
     if settings.radvel:
         return RadvelBurnIn(estimates, settings.burn_gr, settings.burn_afactor)
-    return AutoBurnIn(table, every)
+    return AutoBurnIn(table, every, slow=settings.preset is None)
 
 
 def streaks_for(
@@ -71,7 +72,7 @@ class CheckSchedule:
         self.stopped_by: StoppedBy | None = None
         self.floor = (table.draws.earliest_stop or 0) if floor is None else floor
         self._burn_in = burn_in_for(settings, table, settings.every, self._estimates(0))
-        self.streaks = self._streaks(self._burn_in.cut_at(0) if self._fixed else 0)
+        self.streaks = self._streaks(self._estimates(self._burn_in.cut_at(0) if self._fixed else 0))
         self.checked = self.cut
         self._next_survey = 2 * settings.every
         self._trouble: Fault | None = None
@@ -132,6 +133,7 @@ class CheckSchedule:
                 self._forecasts |= starts(outcomes, n)
             needed = None if fault else forecast(self.streaks, n, self.settings, self._forecasts)
         timed = needed is not None and seconds_per_draw is not None
+        trouble, divergences = live_findings(outcomes.estimates, n, fault)
         return Progress(
             chains=self.table.draws.chains,
             draws=n,
@@ -139,40 +141,51 @@ class CheckSchedule:
             criteria=latest_results(self.streaks),
             draws_needed=needed,
             seconds_left=(needed - n) * seconds_per_draw if timed else None,  # type: ignore[operator]
-            trouble=(impossible(outcomes.estimates, n) or fault.message) if fault else None,
+            trouble=trouble,
+            divergences=divergences,
             skipped=frozenset(name for name, known in outcomes.known.items() if n not in known),
         )
 
     def _estimates(self, cut: int) -> Estimates:
         return Estimates(self.table, cut, join=self.settings.radvel, workers=self._workers)
 
-    def _streaks(self, cut: int) -> Streaks:
-        return streaks_for(self.settings, self._estimates(cut), self.settings.every, self.errors)
+    def _streaks(self, estimates: Estimates, n: int = 0) -> Streaks:
+        """New streaks, with every check before `n` kept draws recorded."""
+        every = self.settings.every
+        streaks = streaks_for(self.settings, estimates, every, self.errors)
+        for earlier in range(every, n, every):
+            streaks.record(earlier)
+        return streaks
 
     def _check(self, total: int, survey: bool) -> None:
-        settings = self.settings
-        cut = self._burn_in.cut_at(total)
-        if cut != self.cut:
-            settings = self.settings = self._given
-            # The streaks start again, counted over the draws that are now kept.
-            streaks = self._streaks(cut)
-            for n in range(settings.every, total - cut, settings.every):
-                streaks.record(n)
-            self.streaks, self.floor, self._forecasts = streaks, max(self.floor, total), {}
-            self._trouble, self._next_forecast = None, 0
+        cut, before = self._burn_in.cut_at(total), self.streaks.outcomes.estimates
         n = total - cut
+        if cut != self.cut:
+            self.settings, self.floor, self._forecasts = self._given, max(self.floor, total), {}
+            self._trouble, self._next_forecast = None, 0
+        estimates = (before if cut == self.cut else self._estimates(cut)).for_length(n)
+        if estimates is not before:
+            # The streaks start again, counted over the draws as they are now kept and centred.
+            self.streaks = self._streaks(estimates, n)
         if n:
             self.streaks.record(n)
-            if n >= settings.least_live and total >= self.floor and self.streaks.satisfied():
-                if settings.confirm_from is not None and (n > settings.confirm_from or self.floor):
-                    least = settings.every * math.ceil(CONFIRMED * n / settings.every)
-                    self.settings = replace(settings, least_live=least, confirm_from=None)
-                else:
-                    self.stopped_by = "criteria"
+            if n >= self.settings.least_live and total >= self.floor and self.streaks.satisfied():
+                self._stop_or_wait(n)
             elif total >= self._next_survey:
                 self._next_survey, self._surveyed = int(total * _SURVEY_GROWTH), n
                 self._survey(n, total, evaluate=survey)
         self.checked = total
+
+    def _stop_or_wait(self, n: int) -> None:
+        """Stop at a check that passes, unless the pass may be luck and has to be confirmed."""
+        settings, full = self.settings, self.settings.confirm_from
+        if full is not None and (n > full or self.floor):
+            # What is left of a transient, after a cut or a resumption, hides in a short run.
+            later = max(CONFIRMED * n, full)
+            least = settings.every * math.ceil(later / settings.every)
+            self.settings = replace(settings, least_live=least, confirm_from=None)
+        elif full is None or passes_clearly(self.streaks.outcomes, n, full):
+            self.stopped_by = "criteria"
 
     def _survey(self, n: int, total: int, *, evaluate: bool) -> None:
         for criterion in self.settings.criteria if evaluate else ():

@@ -8,6 +8,7 @@ from chainstop.stats.autocorr import autocorr_time
 from chainstop.stats.between import gelman_rubin, tz
 from chainstop.stats.ess import ess_mean, mcse_mean
 from chainstop.stats.nested import rhat_nested
+from chainstop.stats.pareto import pareto_k
 from chainstop.stats.quantile import ess_quantile, mcse_quantile
 from chainstop.stats.rank import ess_bulk, ess_tail, rhat, summary
 from chainstop.stats.series import (
@@ -38,6 +39,7 @@ __all__ = [
     "large_lag_se",
     "mcse_mean",
     "mcse_quantile",
+    "pareto_k",
     "rhat",
     "rhat_nested",
     "sample_size_inflation",

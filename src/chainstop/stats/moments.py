@@ -108,6 +108,11 @@ class Moments:
         return np.ldexp(np.sqrt(self.pooled_variance), self.exponent)
 
     @property
+    def constant(self) -> Bools:
+        """Which scalars have one value, within rounding, as a correlation matrix's diagonal has."""
+        return self.sd <= 2 * np.finfo(float).eps * abs(self.origin[:, 0])
+
+    @property
     def trend(self) -> Floats:
         """Each scalar's rise, over the whole run, of a line fitted to all chains."""
         return np.ldexp(self.tilt.mean(axis=1) * 12 / np.float64(self.draws**2 - 1), self.exponent)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from typing import Any
@@ -9,15 +10,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from chainstop.arrays import Floats, Ints
+from chainstop.arrays import Bools, Floats, Ints
+from chainstop.stats.autocorr import tau_and_window
 from chainstop.stats.compiled import expect_work, kernels
 from chainstop.stats.ess import LEAST_DRAWS, effective_size, split
 from chainstop.stats.guard import Kernel, guarded
 from chainstop.stats.lagged import dot
 from chainstop.stats.layout import as_chains, per_scalar
 
-RANK_STATISTICS = ("rhat", "ess_bulk", "ess_tail")
+#: What a check computes from one sort.
+RANK_STATISTICS = (
+    "rhat", "ess_bulk", "ess_tail", "low_error", "high_error", "spread_trend", "spread_tau",
+    "reach",
+)  # fmt: skip
 TAILS = (0.05, 0.95)
+#: The standard error of a normal's 5% quantile from one draw: √(p(1 - p)) over the density there.
+TAIL_ERROR = 2.1132
+#: A tail's slope is measured this far either side of its quantile, which is this many normal sd.
+_WINDOW, _NORMAL_WIDTH = 0.025, 0.52043
 #: Roughly what NumPy takes.
 _SECONDS_PER_VALUE = 1e-7
 
@@ -99,6 +109,58 @@ class Ranked:
     def ess_tail(self) -> Floats:
         return self._tail_sizes.min(axis=0)
 
+    @property
+    def low_error(self) -> Floats:
+        return self._tail_error(0)
+
+    @property
+    def high_error(self) -> Floats:
+        return self._tail_error(1)
+
+    @property
+    def spread_trend(self) -> Floats:
+        """The rise, over the whole run, of a line fitted to the folded scores of all chains."""
+        series = self._spread.mean(axis=1)
+        draws = series.shape[1]
+        rise = dot(series, np.arange(draws) - (draws - 1) / 2) * 12 / (draws**2 - 1)
+        # Where most draws are one value, the scores say only when the rare others fell.
+        return np.where(self._has_atom(0.5), 0, rise / self._spread.std(axis=(1, 2)))
+
+    @property
+    def spread_tau(self) -> Floats:
+        """The autocorrelation time of the folded scores, floored at 1."""
+        return np.fmax(tau_and_window(self._spread)[0], 1)
+
+    @property
+    def reach(self) -> Floats:
+        """How many sd the furthest draw lies from the median."""
+        return abs(self.ordered[:, [0, -1]] - self._quantile(0.5)[:, None]).max(axis=1) / self._sd
+
+    @cached_property
+    def _spread(self) -> Floats:
+        """`folded_scores` as whole chains, floored: which draw is nearest the median is noise."""
+        return np.maximum(self.folded_scores, -2).reshape(*self._x.shape[:2], -1)
+
+    def _tail_error(self, side: int) -> Floats:
+        """The standard error of one of the `TAILS`, in posterior sd.
+
+        It is a normal's error, times how much more thinly the draws lie around that quantile than a
+        normal's would. A discrete scalar's quantile can only jump from one value to the next, and
+        at the edge of a jump no run is long enough to settle it, so it keeps the normal's error.
+        """
+        width = self._quantile(TAILS[side] + _WINDOW) - self._quantile(TAILS[side] - _WINDOW)
+        stretch = np.where(self._has_atom(2 * _WINDOW), 1, width / (_NORMAL_WIDTH * self._sd))
+        return stretch * TAIL_ERROR / np.sqrt(self._tail_sizes[side])
+
+    @cached_property
+    def _sd(self) -> Floats:
+        return self._ordered.std(axis=1)
+
+    def _has_atom(self, share: float) -> Bools:
+        """Which scalars have one value in at least this share of their draws."""
+        step = max(1, math.ceil(share * self._ordered.shape[1]) - 1)
+        return np.asarray((self._ordered[:, step:] == self._ordered[:, :-step]).any(axis=1))
+
     @cached_property
     def _tail_sizes(self) -> Floats:
         """The effective sample sizes of the two `TAILS`, one to a row."""
@@ -106,7 +168,7 @@ class Ranked:
         return np.array([effective_size(indicator) for indicator in below])
 
     @cached_property
-    def _all_ordered(self) -> Floats:
+    def ordered(self) -> Floats:
         """The sorted draws, with the middle ones that splitting an odd length leaves out."""
         draws = self._x.shape[-1]
         if draws % 2 == 0:
@@ -115,7 +177,7 @@ class Ranked:
 
     def _quantile(self, probability: float) -> Floats:
         """The linearly interpolated quantile (R's type 7)."""
-        ordered = self._all_ordered
+        ordered = self.ordered
         position = (ordered.shape[1] - 1) * probability
         low = int(position)
         return ordered[:, low] + (position - low) * (ordered[:, low + 1] - ordered[:, low])

@@ -25,8 +25,10 @@ _LACKS = {
     "minAfactor": "the run is too short for {who} "
     "({value} of the {limit} autocorrelation times needed)",
     "maxDrift": "there is still a trend in {who}",
+    "maxSpreadDrift": "the spread of {who} is still changing",
     "minTailESS": _TAILS + " (tail ESS {whole}, of {limit} needed)",
     "maxTailError": _TAILS + " (error {value} sd, against a limit of {limit})",
+    "maxError": _TAILS + " (margin of error {value} sd, against a limit of {limit})",
     "maxGR": _DISAGREE,
     "minTz": _DISAGREE,
     "maxArchange": _UNSETTLED,

@@ -20,6 +20,8 @@ MEANINGS = {
     "minTailESS": "effective draws, tails",
     "maxTailError": "5%, 95% error, in sd",
     "maxDrift": "trend over the run",
+    "maxSpreadDrift": "trend in the spread",
+    "maxError": "margin of error, in sd",
     "maxMCSE": "Monte Carlo error",
     "maxTauGrowth": "autocorr time's growth",
     "maxNestedRhat": "ensembles differ",

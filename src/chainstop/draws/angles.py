@@ -1,0 +1,57 @@
+"""Angles, whose draws are moved by whole turns to lie around their circular mean."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from chainstop.arrays import Floats
+from chainstop.draws.container import Draws
+from chainstop.draws.scalars import Scalars
+from chainstop.errors import SettingError, suggest
+
+
+def periods_of(draws: Draws, scalars: Scalars) -> Floats:
+    """Each scalar's period, or 0 where it is not an angle."""
+    periods, asked = np.zeros(scalars.size), scalars.selection.circular
+    # The setting overrides what the sampler found, and an element's period its variable's.
+    angles = {**draws.roles.periods, **asked}
+    for key, period in sorted(angles.items(), key=lambda item: item[0] not in draws.posterior):
+        name = key if key in draws.posterior else key.rpartition("[")[0]
+        span = scalars.spans.get(name, slice(0))
+        if name == key:
+            periods[span] = period or 0
+            known = name in draws.posterior
+        else:
+            labels = [label.replace(", ", ",") for label in scalars.labels[span]]
+            found = np.flatnonzero([label == key.replace(", ", ",") for label in labels])
+            periods[span][found] = period or 0
+            left_out = name not in scalars.spans or not scalars.is_whole(name)
+            known = bool(len(found)) or (name in draws.posterior and left_out)
+        if key in asked and not known:
+            hint = suggest(key, [*draws.posterior, *scalars.labels[span]])
+            raise SettingError(f"circular: there is no variable or element {key!r}.{hint}")
+    return periods
+
+
+def circular_mean(x: Floats, periods: Floats) -> Floats:
+    """The mean direction of each angle of ``(scalar, chain, draw)``.
+
+    It lies in the turn that begins at 0 if no draw is negative, and else in the one centred on 0.
+    """
+    with np.errstate(all="ignore"):
+        directions = np.exp(1j * math.tau * (x / periods[:, None, None]))
+    turns = np.angle(np.nansum(directions, axis=(1, 2))) / math.tau
+    return np.where((x < 0).any(axis=(1, 2)), turns, turns % 1) * periods
+
+
+def unwrapped(x: Floats, periods: Floats, centres: Floats) -> Floats:
+    """``(scalar, chain, draw)`` with each angle within half a period of its centre."""
+    angles = np.flatnonzero(periods)
+    if not len(angles):
+        return x
+    x, period = x.copy(), periods[angles, None, None]
+    with np.errstate(invalid="ignore"):
+        x[angles] -= period * np.round((x[angles] - centres[angles, None, None]) / period)
+    return x
