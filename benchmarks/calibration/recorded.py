@@ -1,4 +1,4 @@
-"""Long NUTS runs of the everyday models, sampled once and kept on disk."""
+"""Long NUTS runs of the study's PyMC models, sampled once and kept on disk."""
 
 from __future__ import annotations
 
@@ -9,12 +9,20 @@ from typing import Any
 
 import everyday
 import numpy as np
+import posteriordb
+
+from calibration import simulated
 
 FOLDER = Path("build/calibration/draws")
-#: A recording joins this many separately tuned runs of four chains, each of this many draws.
-PARTS, PART_DRAWS = 4, 4000
+#: A recording joins separately tuned runs of four chains, each of this many draws.
+PART_DRAWS = 4000
 #: The study's runs begin this far apart in it.
 STRETCH = 1000
+
+
+def parts(name: str) -> int:
+    """How many runs a model's recording joins: fewer of the models that are slow to sample."""
+    return 4 if name in everyday.MODELS else 12
 
 
 @cache
@@ -31,14 +39,20 @@ def recording(name: str) -> np.ndarray:
 def _sample(name: str) -> np.ndarray:
     import nutpie
 
-    model = everyday.model(name)
+    if name in posteriordb.FILES:
+        model, labels = posteriordb.posterior(name)
+    else:
+        model, labels = (everyday if name in everyday.MODELS else simulated).model(name), None
     compiled = nutpie.compile_pymc_model(model)
 
     def part(seed: int) -> np.ndarray:
         posterior: Any = nutpie.sample(
             compiled, draws=PART_DRAWS, chains=4, cores=1, seed=seed, progress_bar=False
         ).posterior
+        if labels:
+            return np.stack([posteriordb.column(posterior, label) for label in labels], axis=-1)
         arrays = (posterior[v.name].values for v in [*model.free_RVs, *model.deterministics])
         return np.concatenate([x.reshape(4, PART_DRAWS, -1) for x in arrays], axis=-1)
 
-    return np.concatenate([part(zlib.crc32(name.encode()) + k) for k in range(PARTS)], axis=1)
+    first = zlib.crc32(name.encode())
+    return np.concatenate([part(first + k) for k in range(parts(name))], axis=1)

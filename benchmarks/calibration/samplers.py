@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import json
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import posteriordb
 from scipy import optimize, signal, special, stats
 
 from calibration.recorded import STRETCH, recording
@@ -67,10 +69,11 @@ def unequal_scales(rng: np.random.Generator) -> Iterator[Block]:
         yield x * np.array([1, 1, 0.5, 0.5])[:, None, None], None
 
 
-def growing_spread(rng: np.random.Generator) -> Iterator[Block]:
-    """All chains begin with half the spread, and regain it with a time constant of 1,000 draws."""
+def changing_spread(rng: np.random.Generator, start: float, draws: float) -> Iterator[Block]:
+    """All chains begin with `start` times the true spread, and settle with this time constant."""
     for block, (x, _) in enumerate(ar1(rng, 2)):
-        yield x * (1 - np.exp(-(block * BLOCK + np.arange(BLOCK)) / 1000) / 2)[:, None], None
+        left = np.exp(-(block * BLOCK + np.arange(BLOCK)) / draws)
+        yield x * (1 + (start - 1) * left)[:, None], None
 
 
 def light_proposal(rng: np.random.Generator, rate: float = 3) -> Iterator[Block]:
@@ -207,38 +210,17 @@ def ball(centre: float, radius: float, scalars: int) -> Callable[[np.random.Gene
 
 
 @cache
-def _compiled(name: str) -> tuple[Any, dict[str, dict[str, float]]]:
-    import nutpie
-    from posteriordb import posterior
-
-    model, reference = posterior(name)
-    return nutpie.compile_pymc_model(model), reference
-
-
-def nuts(rng: np.random.Generator, name: str) -> Iterator[Block]:
-    """nutpie's NUTS. A longer run with the same seed begins with the same draws."""
-    import nutpie
-    from posteriordb import column
-
-    (compiled, reference), seed, done = _compiled(name), int(rng.integers(2**31)), 0
-    while True:
-        draws = max(2500, 3 * done)
-        trace = nutpie.sample(
-            compiled, draws=draws, tune=500, chains=4, cores=1, seed=seed, progress_bar=False
-        )
-        yield np.stack([column(trace.posterior, k) for k in reference], axis=-1)[:, done:], None
-        done = draws
-
-
 def reference_truth(name: str) -> Truth:
-    rows = _compiled(name)[1].values()
+    """posteriordb's own values."""
+    stored = json.loads((posteriordb.DATA / "models" / posteriordb.FILES[name]).read_text())
+    rows = stored["reference"].values()
     return Truth(
         *(np.array([r[k] for r in rows]) for k in ("mean", "sd", "q05", "q95", "mcse_mean"))
     )
 
 
 def stretch(name: str, run: int) -> Iterator[Block]:
-    """An everyday model's recording from the start of one stretch, going round at its end."""
+    """A model's recording from the start of one stretch, going round at its end."""
     x = recording(name)
     for start in itertools.count(run * STRETCH, BLOCK):
         yield np.array(x[:, start % x.shape[1] :][:, :BLOCK]), None

@@ -11,16 +11,22 @@ from typing import Any
 
 import everyday
 import numpy as np
+import posteriordb
 from scipy import special, stats
 
 from calibration import samplers as of
+from calibration import simulated
+from calibration.recorded import PART_DRAWS, STRETCH, parts
 from calibration.samplers import Block, Sampler, Truth
 
 #: The everyday models that were in view when the default thresholds were chosen.
-_SEEN = {"sesame_data", "GLM_Binomial_data", "nes_logit_data", "dogs", "mcycle_splines"}
-_SEEN |= {"loss_curves"}
-EASY, SEEN, HELD_OUT = "Easy targets", "Everyday models, tuning half", "Everyday models, held out"
-TRAPS, FRESH = "Treacherous targets", "Fresh traps"
+_SEEN = {
+    "sesame_data", "GLM_Binomial_data", "nes_logit_data", "dogs", "mcycle_splines", "loss_curves",
+    "eight_schools", "kidiq", "sblrc", "garch",
+    "small_regression", "robust_regression", "counts", "conversion_rates",
+}  # fmt: skip
+EASY, SEEN, HELD_OUT = "Easy targets", "Everyday models, for tuning", "Everyday models, held out"
+TRAPS, SPREAD, RARE = "Treacherous targets", "Drifting spreads", "Rarely visited regions"
 
 
 @dataclass(frozen=True)
@@ -40,8 +46,8 @@ class Target:
     group: str
     sampler: Sampler | str
     truth: Callable[[], Truth] = Truth
-    runs: int = 200
-    compared: int = 40
+    runs: int = 100
+    compared: int = 20
     cap: int = 10_000
     scored: Callable[[np.ndarray], np.ndarray] = np.asarray
     blind: Callable[[np.ndarray], bool] | None = None
@@ -50,7 +56,7 @@ class Target:
 
     @property
     def healthy(self) -> bool:
-        return self.group not in (TRAPS, FRESH)
+        return self.group in (EASY, SEEN, HELD_OUT)
 
     def blocks(self, run: int) -> Iterator[Block]:
         if isinstance(self.sampler, str):
@@ -64,15 +70,15 @@ def _ar1(tau: float, scalars: int, runs: int = 200, compared: int = 20) -> Targe
     return Target(name, EASY, sampler, runs=runs, compared=compared, cap=500_000)
 
 
-def _nuts(name: str, title: str, group: str = EASY, runs: int = 40, cap: int = 60_000) -> Target:
-    sampler, truth = partial(of.nuts, name=name), partial(of.reference_truth, name)
-    return Target(f"NUTS, {title}", group, sampler, truth, runs, runs // 4, cap, tuned=True)
+def _nuts(name: str, group: str | None = None) -> Target:
+    group = group or (SEEN if name in _SEEN else HELD_OUT)
+    truth = partial(of.reference_truth if name in posteriordb.FILES else of.recorded_truth, name)
+    title, runs = f"NUTS, {name.removesuffix('_data')}", parts(name) * PART_DRAWS // STRETCH
+    return Target(title, group, name, truth, runs, runs // 4, cap=5000, tuned=True)
 
 
-def _everyday(name: str) -> Target:
-    group, truth = SEEN if name in _SEEN else HELD_OUT, partial(of.recorded_truth, name)
-    title = f"NUTS, {name.removesuffix('_data')}"
-    return Target(title, group, name, truth, runs=16, cap=5000, tuned=True)
+def _spread(title: str, start: float, draws: int) -> Target:
+    return Target(title, SPREAD, partial(of.changing_spread, start=start, draws=draws))
 
 
 def _emcee(title: str, log_density: Any, start: Any, **fields: Any) -> Target:
@@ -87,6 +93,7 @@ def _mixture(title: str, starts: tuple[float, ...] | None) -> Target:
     return Target(f"Mixture, {title}", TRAPS, sampler, truth, blind=of.one_mode)
 
 
+_EVERYDAY = [*everyday.MODELS, *sorted(_SEEN & posteriordb.FILES.keys()), *simulated.MODELS]
 TARGETS = [
     _ar1(0.3, 10),
     _ar1(1, 1),
@@ -96,15 +103,11 @@ TARGETS = [
     _ar1(2, 100, runs=40, compared=10),
     _ar1(1, 1000, runs=8, compared=2),
     Target("Bivariate Gibbs", EASY, of.bivariate_gibbs, compared=20, cap=100_000),
-    _nuts("eight_schools", "eight schools", runs=100),
-    _nuts("kidiq", "kidiq"),
-    _nuts("sblrc", "sblrc"),
-    _nuts("garch", "garch"),
     _emcee("Gaussian, near", of.gaussian, of.ball(0, 1e-3, 3)),
     _emcee("Gaussian, 1000 sd away", of.gaussian, of.ball(1000 / math.sqrt(3), 1, 3)),
     _emcee("curved, near", of.banana, of.ball(0, 1e-3, 2), truth=of.banana_truth),
     _emcee("curved, 100 sd away", of.banana, of.ball([0, -100], 1, 2), truth=of.banana_truth),
-    *sorted(map(_everyday, everyday.MODELS), key=lambda target: target.group != SEEN),
+    *sorted(map(_nuts, _EVERYDAY), key=lambda target: target.group != SEEN),
     _mixture("1 chain", None),
     _mixture("2 chains", (-3, 3)),
     _mixture("4 chains", (-3, -1, 1, 3)),
@@ -119,7 +122,7 @@ TARGETS = [
         cap=20_000,
         scored=lambda x: special.ndtri(stats.cauchy.cdf(x)),
     ),
-    _nuts("eight_schools_centred", "centred eight schools", TRAPS, runs=100, cap=7500),
+    _nuts("eight_schools_centred", TRAPS),
     _emcee("a stranded walker", of.with_minor_mode, of.stranded, group=TRAPS, cap=8000),
     Target(
         "Label switching",
@@ -128,19 +131,19 @@ TARGETS = [
         partial(of.normal_mixture, [0.5, 0.5], [-4, 4], 1),
         blind=of.one_mode,
     ),
-    Target("Growing spread", FRESH, of.growing_spread, runs=100),
+    _spread("Growing spread", 0.5, 1000),
+    _spread("Slowly growing spread", 0.5, 3000),
+    _spread("Shrinking spread", 2, 1000),
     Target(
         "A proposal with light tails",
-        FRESH,
+        RARE,
         of.light_proposal,
         partial(Truth, 1, 1, -math.log(0.95), -math.log(0.05)),
-        runs=100,
     ),
     Target(
         "Rare spells in a second mode",
-        FRESH,
+        RARE,
         of.rare_spells,
         partial(of.normal_mixture, [0.9, 0.1], [0, 4], 1),
-        runs=100,
     ),
 ]
