@@ -11,8 +11,8 @@ import psutil
 import xarray as xr
 from pymc_cases import LOOSE
 
+from chainstop.checkpoint.format import read_head
 from chainstop.draws.convert import group_names, group_of
-from chainstop.readers.binary.checkpoint import HEAD, read_head
 
 #: Passes at 120 draws, whatever they are.
 RULE = {**LOOSE, "every": 40}
@@ -26,12 +26,12 @@ def line(case, path, **options):
 
 
 def contents(path):
-    return read_head(path)[0]
+    return read_head(path).contents
 
 
 def rows(path):
     """The rows that every chain has stored, tuning included."""
-    return contents(path).shortest if (path / HEAD).exists() else 0
+    return contents(path).shortest
 
 
 def files(path):

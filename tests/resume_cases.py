@@ -4,6 +4,7 @@ import warnings
 from functools import cache
 
 import numpy as np
+import nutpie
 import pymc as pm
 import pytest
 
@@ -15,6 +16,14 @@ QUIET = {"cores": 1, "progressbar": False}
 NEVER = {"criteria": ["minAfactor"], "minAfactor": 1e9, "consecutive": 3, "every": 20}
 LOOSE = {**NEVER, "minAfactor": 1}
 Y = np.array([0.8, -0.3, 1.9, 0.4, 1.2])
+
+
+_compile = cache(nutpie.compile_pymc_model)
+
+
+def compile_once(model, **_):
+    """Stands in for nutpie's compiler, where no option of it matters."""
+    return _compile(model)
 
 
 def line(y=Y, x=(1.0, 1.0, 1.0, 1.0, 1.0), prior=3.0, doubling=2, sites=("north", "south")):

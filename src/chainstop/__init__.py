@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from chainstop.samplers.manual import Monitor
     from chainstop.samplers.numpyro.run import run_numpyro
     from chainstop.samplers.nutpie.run import run_nutpie
-    from chainstop.samplers.pymc.stop import Stop
-    from chainstop.samplers.sampling.entry import sample
+    from chainstop.samplers.sampling.driver import sample
+    from chainstop.samplers.stop import Stop
 
     __version__: str
 
@@ -53,13 +53,13 @@ __all__ = [
 _LAZY = {
     "Monitor": "samplers.manual",
     "Run": "runs.live",
-    "Stop": "samplers.pymc.stop",
+    "Stop": "samplers.stop",
     "ZeusStop": "samplers.ensembles.zeus",
     "run_emcee": "samplers.ensembles.emcee",
     "run_numpyro": "samplers.numpyro.run",
     "run_nutpie": "samplers.nutpie.run",
     "run_zeus": "samplers.ensembles.zeus",
-    "sample": "samplers.sampling.entry",
+    "sample": "samplers.sampling.driver",
 }
 
 if not TYPE_CHECKING:

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from chainstop.errors import InputError
-from chainstop.readers.binary import checkpoint, hdf5
+from chainstop.checkpoint import format as checkpoint
+from chainstop.readers.binary import hdf5
 from chainstop.readers.binary.zarr_store import STATE
 
 #: Seconds of silence that end a run, by default: one that looks complete, and any other.
@@ -72,8 +72,8 @@ class Growth:
     def _checkpoint(self) -> checkpoint.Contents | None:
         for file in self._state or ():
             if file.name == checkpoint.HEAD:
-                with suppress(InputError):
-                    return checkpoint.read_head(file.parent)[0]
+                with suppress(Exception):  # it is damaged, as reading it will say
+                    return checkpoint.read_head(file.parent).contents
         return None
 
 

@@ -5,16 +5,16 @@ from __future__ import annotations
 import logging
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from chainstop.draws import Draws
 from chainstop.draws.buffer import DrawBuffer
 from chainstop.draws.idata import REPORT_ATTR, posterior_of, record_run, split_burn, to_idata
 from chainstop.draws.roles import Roles
 from chainstop.errors import ConvergenceWarning, InputError, SettingError, describe, warn
-from chainstop.report import Progress, Report, StoppedBy
+from chainstop.report import Progress, Report, StoppedBy, Warmup
 from chainstop.runs.schedule import CheckSchedule
 from chainstop.settings import Settings
 from chainstop.verdict.causes.log_density import impossible
@@ -24,9 +24,6 @@ from chainstop.views.holder import ShowsReport
 from chainstop.views.live import LiveStatus
 from chainstop.views.text import warning_text
 from chainstop.wording import plain
-
-if TYPE_CHECKING:
-    from chainstop.samplers.checkpoint.writer import Checkpoint
 
 _log = logging.getLogger("chainstop")
 
@@ -58,6 +55,8 @@ class LiveRun:
         max_draws: The cap on draws per chain, burn-in included.
         existing: Draws per chain that the sampler already holds. The run will not stop short of
             them.
+        not_before: Like `existing`, for draws that a checkpoint holds of this very run. It changes
+            the stop only if that would have come sooner.
         status: The live display, which `finish` closes.
         started: The ``time.monotonic()`` from which ``max_time`` counts.
         workers: Threads for the costly statistics: the cores that the sampler leaves idle while it
@@ -67,13 +66,9 @@ class LiveRun:
     Attributes:
         schedule: The cuts and checks so far.
         notes: Warnings for the report, to which an adapter may add.
-        checkpoint: Where the adapter is to store the run as it goes, if anywhere.
         failure: Why checking has ended early or never began, as after a fault of ours.
-        resumed: Draws per chain that came from an earlier run, and that the sampler does not hold.
+        warmup: How an automatic warm-up ended, for the report.
     """
-
-    checkpoint: Checkpoint | None = None
-    resumed = 0
 
     def __init__(
         self,
@@ -82,6 +77,7 @@ class LiveRun:
         *,
         max_draws: int | None = None,
         existing: int = 0,
+        not_before: int = 0,
         status: LiveStatus | None = None,
         started: float | None = None,
         workers: int = 1,
@@ -97,6 +93,7 @@ class LiveRun:
         for problem in self._buffer.scalars.unmatched:
             _log.warning("chainstop: %s", plain(problem))
         self.schedule = CheckSchedule(settings, self._buffer, workers=workers, floor=existing)
+        self.schedule.not_before = not_before
         self._pace_from: tuple[float, int] | None = None
         self._seconds_per_draw: float | None = None
         self.failure: str | None = None
@@ -104,6 +101,7 @@ class LiveRun:
         self._finished = self._told = False
         self.stopped_by: StoppedBy | None = None
         self.notes: list[str] = []
+        self.warmup: Warmup | None = None
 
     @property
     def draws(self) -> Draws:
@@ -114,6 +112,17 @@ class LiveRun:
     def length(self) -> int:
         """Draws per chain, burn-in included, that the run has: all fed, or those up to its stop."""
         return self.schedule.checked if self.schedule.stopped_by else self._buffer.length
+
+    @property
+    def kept(self) -> Draws:
+        """The draws up to `length`."""
+        return self.draws.take(draws=slice(self.length))
+
+    @property
+    def next_stop(self) -> int:
+        """The `length` up to which no draw can be wasted, since the run cannot stop before it."""
+        length = self.next_check if self.failure else self.schedule.next_possible_stop
+        return max(self.next_check, min(length, self._max_draws or length))
 
     @property
     def next_check(self) -> int:
@@ -173,6 +182,16 @@ class LiveRun:
         self._buffer.append(posterior, sample_stats or {}, most=self._max_draws)
         self._report = None
 
+    def show(self, text: str, *, passing: bool = False) -> None:
+        """Put a line in the live status. A `passing` one may be skipped."""
+        self._show(lambda status: status.note(text, passing=passing))
+
+    def add_notes(self, notes: Sequence[str]) -> None:
+        """Add warnings to the report, even after the run has finished."""
+        self.notes += notes
+        if self._report is not None and notes:
+            self._report = replace(self._report, warnings=[*self._report.warnings, *notes])
+
     def finish(self, stopped_by: StoppedBy | None = None) -> Report:
         """End the run, once. `stopped_by` is used if the run has not already halted by itself.
 
@@ -187,7 +206,7 @@ class LiveRun:
             known = len(self.schedule.errors)
             self.schedule.observers.finished(report)
             late = list(self.schedule.errors.values())[known:]
-            self._report = replace(report, warnings=[*report.warnings, *late])
+            self.add_notes(late)
             warn_unless_converged(report)
         return self.report
 
@@ -206,6 +225,7 @@ class LiveRun:
                         stopped_by=self.stopped_by,
                         notes=self.notes,
                         entry_point=self.entry_point,
+                        warmup=self.warmup,
                     )
             except KeyboardInterrupt:
                 if not self._finished:
@@ -223,30 +243,18 @@ class LiveRun:
                 draws=self.length - burn,
                 burn=burn,
                 notes=self.notes,
+                warmup=self.warmup,
             )
         return self._report
 
     def idata(self) -> Any:
         """The draws that were fed, with burn-in split off and the report attached."""
-        return self.attach(to_idata(self.draws.take(draws=slice(self.length))))
+        return self.attach(to_idata(self.kept))
 
     def attach(self, idata: Any) -> Any:
         """Store the report in `idata`, this run's draws, and move burn-in to the warm-up groups."""
-        report = self.report
-        sizes = posterior_of(idata).sizes
-        shape = sizes.get("chain"), sizes.get("draw")
-        if report.burn and shape == (report.chains, report.burn + report.draws):
-            split_burn(idata, report.burn)
-        elif shape != (report.chains, report.draws):
-            raise InputError(
-                f"These draws are (chain, draw) = {shape}, but the report is about "
-                f"{(report.chains, report.draws)}, so it does not describe them."
-            )
-        earliest = max(0, self.schedule.floor - report.burn)
-        draws = self.draws
-        record_run(idata, draws.free, earliest, draws.roles.after(draws.posterior, report.burn))
-        posterior_of(idata).attrs[REPORT_ATTR] = report.to_json()
-        return idata
+        earliest = max(0, self.schedule.floor - self.report.burn)
+        return attach_report(idata, self.report, replace(self.draws, earliest_stop=earliest))
 
     def _advance(self) -> None:
         if self.failure or self._buffer.length < self.schedule.next_check:
@@ -292,6 +300,31 @@ class LiveRun:
         except Exception as error:
             self._status = None
             self.notes.append(f"The live status failed ({describe(error)}) and was turned off.")
+
+
+def attach_report(idata: Any, report: Report, draws: Draws) -> Any:
+    """Store in `idata` the report on `draws`, and all that `check` needs in order to agree with it.
+
+    Any burn-in is moved to the warm-up groups. Every result gets its report here.
+    """
+    sizes = posterior_of(idata).sizes
+    shape = sizes.get("chain"), sizes.get("draw")
+    if report.burn and shape == (report.chains, report.burn + report.draws):
+        split_burn(idata, report.burn)
+    elif shape != (report.chains, report.draws):
+        raise InputError(
+            f"These draws are (chain, draw) = {shape}, but the report is about "
+            f"{(report.chains, report.draws)}, so it does not describe them."
+        )
+    roles = draws.roles.after(draws.posterior, report.burn)
+    record_run(idata, draws.free, draws.earliest_stop, roles)
+    return store_report(idata, report)
+
+
+def store_report(idata: Any, report: Report) -> Any:
+    """Put `report` in the place of any that `idata` has."""
+    posterior_of(idata).attrs[REPORT_ATTR] = report.to_json()
+    return idata
 
 
 def warn_unless_converged(report: Report) -> None:

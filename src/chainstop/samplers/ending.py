@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from chainstop.errors import ChainstopError, describe
+from chainstop.errors import ChainstopError, describe, warn
 from chainstop.runs.live import LiveRun, Run
 from chainstop.samplers.interrupts import interrupts_held
 from chainstop.wording import count
@@ -34,9 +34,6 @@ def carry(error: BaseException, run: Run, advice: str) -> None:
 
 def ended_in_tuning(live: LiveRun) -> None:
     """Make that the message of a run that has no draws to judge."""
-    if live.resumed:
-        live.notes.append("The run ended while its chains were settling, so no draws were added.")
-        return
     live.failure = "Not every chain had finished tuning, so there is no posterior, only warm-up."
     if live.stopped_by == "time":
         live.failure += " Give it a longer max_time, or fewer draws in tune."
@@ -65,7 +62,10 @@ def run_to_end(
     def finish() -> Run:
         with interrupts_held(insistent=True, deliver=False):
             live.finish("interrupt")
-            return Run(idata(), live.report)
+            try:
+                return Run(idata(), live.report)
+            except BaseException as error:
+                return _rescued(live, error)
 
     try:
         sample()
@@ -91,3 +91,13 @@ def run_to_end(
             carry(error, run, advice)
         raise
     return finish()
+
+
+def _rescued(live: LiveRun, error: BaseException) -> Run:
+    """The judged draws, if Ctrl-C cut the making of a result short. Other errors carry them."""
+    run = Run(live.idata(), live.report)
+    if not isinstance(error, KeyboardInterrupt):
+        carry(error, run, "The draws and their report are in this exception's chainstop_run.")
+        raise error
+    warn("Ctrl-C cut the result short, so it holds only the posterior and the sample statistics.")
+    return run

@@ -4,13 +4,9 @@ from __future__ import annotations
 
 import signal
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
-
-#: Seconds between looks at the flag while asleep.
-_NAP = 0.05
 
 
 class CtrlC:
@@ -26,12 +22,6 @@ class CtrlC:
             self._on_second(number, frame)
         else:
             self.pressed = True
-
-    def sleep(self, seconds: float) -> None:
-        """Sleep, but wake at Ctrl-C."""
-        until = time.monotonic() + seconds
-        while not self.pressed and (left := until - time.monotonic()) > 0:
-            time.sleep(min(left, _NAP))
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import itertools
 import os
 import signal
 import threading
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import nutpie
@@ -97,12 +97,36 @@ def test_burn_in_joins_the_warmup(model):
     np.testing.assert_array_equal(idata["posterior"]["x"], expected[:, 20:])
 
 
-def test_a_pymc_that_reaches_nutpie_another_way_is_checked_afterwards(model, monkeypatch):
-    external = pm.sampling.mcmc._sample_external_nuts
-    monkeypatch.setattr(pm.sampling.mcmc, "_sample_external_nuts", partial(external))
-    report = Report.from_idata(chainstop.sample(**OPTIONS, **LOOSE))
-    assert (report.converged, report.draws) == (True, 1000)
+def test_a_nutpie_that_lacks_a_private_name_says_so_and_is_checked_afterwards(
+    model, monkeypatch, tmp_path
+):
+    def renamed(*args, **options):
+        sampler = sample(*args, **options)
+        if options.get("blocking") is False:
+            del sampler._save_warmup
+        return sampler
+
+    sample = nutpie.sample
+    monkeypatch.setattr(nutpie, "sample", renamed)
+    with pytest.warns(UserWarning, match="written only when this run ends.*no _save_warmup"):
+        idata = chainstop.sample(checkpoint=tmp_path, **OPTIONS, **LOOSE)
+    report = Report.from_idata(idata)
+    assert (report.converged, report.draws, chainstop.check(tmp_path).draws) == (True, 1000, 1000)
     assert "checked afterwards" in report.warnings[-1]
+
+
+def test_no_chain_runs_past_the_stop(model, monkeypatch):
+    drawn = []
+
+    def make_expand(*_):
+        return lambda x: drawn.append(1) or {"z": x.copy()}
+
+    cheap = from_pyfunc(
+        2, lambda: lambda x: (-0.5 * x @ x, -x), make_expand, [np.dtype(float)], [(2,)], ["z"]
+    )
+    monkeypatch.setattr(nutpie, "compile_pymc_model", lambda *_, **__: cheap)
+    chainstop.sample(**OPTIONS, **LOOSE, min_draws=200)
+    assert 3 * 250 <= len(drawn) <= 3 * 250 * 1.15
 
 
 def test_a_cap_beyond_any_memory_is_harmless(model):

@@ -7,8 +7,8 @@ import pytest
 
 import chainstop
 from chainstop import ChainstopError
-from chainstop.samplers.sampling.choice import choose
-from chainstop.samplers.sampling.rebinding import rebound
+from chainstop.samplers.sampling.plan import make_plan
+from chainstop.samplers.sampling.previous import PreviousRun
 from chainstop.samplers.sampling.request import parse_request
 
 
@@ -37,6 +37,10 @@ def black_box():
         ({"chians": 2}, "'chains'"),
         ({"max_draws": 10}, "'draws'"),
         ({"maxRhatt": 1.1}, "'maxRhat'"),
+        ({"tune": "fast"}, 'or "auto"'),
+        ({"nuts_sampler": "stan"}, "must be one of"),
+        ({"var_names": ["xx"]}, "model lacks"),
+        ({"model": discrete(), "nuts_sampler": "nutpie"}, "NUTS can sample alone"),
         ({"draws": 0}, "draws must be"),
         ({"draws": smooth()}, "Pass model="),
         ({"model": None}, "There is no model"),
@@ -51,7 +55,8 @@ def test_bad_arguments(arguments, said):
 
 def test_the_users_dict_is_left_alone():
     nuts = {"max_treedepth": 3}
-    parse_request({"model": smooth(), "nuts": nuts}).arguments()["nuts"]["target_accept"] = 0.9
+    request = parse_request({"model": smooth(), "nuts": nuts, "target_accept": 0.9})
+    assert make_plan(request, PreviousRun(), "pymc")[1].nuts == nuts | {"target_accept": 0.9}
     assert nuts == {"max_treedepth": 3}
 
 
@@ -66,9 +71,12 @@ def pymcs_choice(**arguments):
     def external(sampler, **_):
         raise ChosenError(sampler)
 
-    ends = {"init_nuts": own, "make_initial_point_fns_per_chain": own}
-    with pytest.raises(ChosenError) as raised:
-        rebound(pm.sample, _sample_external_nuts=external, **ends)(**arguments)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pm.sampling.mcmc, "init_nuts", own)
+        patch.setattr(pm.sampling.mcmc, "make_initial_point_fns_per_chain", own)
+        patch.setattr(pm.sampling.mcmc, "_sample_external_nuts", external)
+        with pytest.raises(ChosenError) as raised:
+            pm.sample(**arguments)
     return str(raised.value)
 
 
@@ -91,4 +99,5 @@ def pymcs_choice(**arguments):
 )
 def test_the_sampler_is_the_one_that_pm_sample_would_use(model, arguments):
     arguments = {"model": model(), **arguments}
-    assert choose(parse_request(arguments)).sampler == pymcs_choice(**arguments)
+    _, plan = make_plan(parse_request(arguments), PreviousRun())
+    assert plan.sampler == pymcs_choice(**arguments)

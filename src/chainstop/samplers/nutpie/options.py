@@ -1,14 +1,17 @@
-"""The keywords that `run_nutpie` hands on to nutpie."""
+"""nutpie's keywords: those that it takes, and those that a finished run was given."""
 
 from __future__ import annotations
 
 import inspect
+import json
 from collections.abc import Iterable, Mapping
+from importlib import import_module
 from types import ModuleType
 from typing import Any
 
 from chainstop.arguments import is_number, whole_number
 from chainstop.errors import SettingError
+from chainstop.samplers.nutpie.internals import SETTINGS_CLASSES, takes
 
 #: Keywords that some release of nutpie takes or documents. It cannot list its own, so these are for
 #: suggesting spellings, and for telling a keyword that it rejects from a misspelt setting of ours.
@@ -53,7 +56,14 @@ _TUNABLE = frozenset(
 )
 #: ``nutpie.sample`` translates these itself, though its signature no longer shows them.
 _DEPRECATED = {"low_rank_modified_mass_matrix", "transform_adapt"}
-_SETTINGS_CLASSES = {"nuts": "PyNutsSettings", "mclmc": "PyMclmcSettings"}
+
+#: The keywords whose values nutpie records under another name.
+_RECORDED_AS = {
+    "early_mass_matrix_switch_freq": "early_window_switch_freq",
+    "eigval_cutoff": "mass_matrix_eigval_cutoff",
+    "gamma": "mass_matrix_gamma",
+    "jitter": "step_size_jitter",
+}
 
 _REFUSED = {
     "draws": "The rule decides the number of draws. Set the cap with max_draws.",
@@ -69,7 +79,7 @@ _REFUSED = {
 
 def option_names(nutpie: ModuleType, given: Iterable[str]) -> set[str]:
     """Every keyword that is not one of our settings, with any of `given` that nutpie has."""
-    probed = {name for name in given for kind in _SETTINGS_CLASSES if _takes(nutpie, kind, name)}
+    probed = {name for name in given for kind in SETTINGS_CLASSES if takes(nutpie, kind, name)}
     return _named(nutpie) | probed | _TUNABLE | _REFUSED.keys() | {"max_draws", "compile_kwargs"}
 
 
@@ -81,10 +91,10 @@ def checked_options(
         if name in options:
             raise SettingError(f"run_nutpie does not take {name}. {remedy}")
     for name in sorted(options.keys() - _named(nutpie)):
-        takes = {kind: _takes(nutpie, kind, name) for kind in _SETTINGS_CLASSES}
+        taken = {kind: takes(nutpie, kind, name) for kind in SETTINGS_CLASSES}
         chosen = "nuts" if name == "sampler" else str(options.get("sampler", "nuts"))
-        if takes.get(chosen) is False:
-            others = "".join(f" except with sampler={kind!r}" for kind in takes if takes[kind])
+        if taken.get(chosen) is False:
+            others = "".join(f" except with sampler={kind!r}" for kind in taken if taken[kind])
             raise SettingError(f"nutpie {nutpie.__version__} does not take {name}{others}.")
     tune = options.get("num_tune") if tune is None else tune
     accept = options.get("target_accept", 0.8)
@@ -103,14 +113,21 @@ def _named(nutpie: ModuleType) -> set[str]:
     return set(parameters) - {"compiled_model", "kwargs"} | _DEPRECATED
 
 
-def _takes(nutpie: ModuleType, sampler: str, name: str) -> bool | None:
-    """Whether nutpie's settings for `sampler` have `name`, or None if they cannot be asked."""
+def recorded_options(settings: Any) -> dict[str, Any]:
+    """The keywords that repeat a run, from the JSON `settings` that later releases record in it."""
     try:
-        settings = getattr(nutpie._lib, _SETTINGS_CLASSES[sampler]).Diag(0)
-    except (AttributeError, TypeError):
-        return None
-    try:
-        setattr(settings, name, object())
-    except Exception as error:  # for a name that it has, it refuses the value instead
-        return not isinstance(error, AttributeError)
-    return True
+        nutpie, stored = import_module("nutpie"), json.loads(settings)
+        general, kind, adaptation = stored["settings"], stored["sampler"], stored["adaptation"]
+        adapting = general["adapt_options"]
+        masses, steps = adapting["mass_matrix_options"], adapting["step_size_settings"]
+    except (ImportError, KeyError, TypeError, ValueError):
+        return {}
+    found = {_RECORDED_AS.get(k, k): v for k, v in (general | adapting | masses | steps).items()}
+    # Whether unconstrained values are stored follows from the groups that are to be returned.
+    names = found.keys() & _TUNABLE - {"store_unconstrained"}
+    options = {
+        n: found[n] for n in sorted(names) if found[n] is not None and takes(nutpie, kind, n)
+    }
+    by_draws = masses.get("use_grad_based_estimate") is False
+    options["adaptation"] = "draw_diag" if by_draws else adaptation
+    return options if kind == "nuts" else options | {"sampler": kind}

@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Mapping
 from contextlib import closing
+from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
 from chainstop.arguments import whole_number
-from chainstop.draws import Draws
+from chainstop.draws.convert import standard_stats
 from chainstop.draws.idata import posterior_of, set_group, to_dataset, to_idata
 from chainstop.errors import require
 from chainstop.keywords import Keywords, shows_settings
 from chainstop.runs.live import LiveRun, Run
 from chainstop.samplers.ending import run_to_end
-from chainstop.samplers.interrupts import interrupts_held
+from chainstop.samplers.loop import follow
 from chainstop.samplers.nutpie.model import prepare
 from chainstop.samplers.nutpie.options import checked_options, option_names
-from chainstop.samplers.nutpie.poller import TracePoller
-from chainstop.samplers.nutpie.sampler import BackgroundChains
-from chainstop.samplers.nutpie.trace import Layout
+from chainstop.samplers.nutpie.sampler import NutpieSampler
 from chainstop.settings import split_settings
+from chainstop.stats.layout import available_cores
 from chainstop.verdict.entry_point import EntryPoint
 from chainstop.views.live import open_status
 
@@ -62,45 +62,38 @@ def run_nutpie(
     cores = None if cores is None else whole_number("cores", cores, 1)
     prepared = prepare(model, parsed.selection, compile_kwargs)
 
-    with (
-        interrupts_held(polled=True) as ctrl_c,
-        closing(BackgroundChains(prepared.compiled, max_draws, chains, cores, options)) as sampler,
-    ):
-        max_draws = sampler.draws
-        layout = Layout(prepared.compiled, sampler.look(), options)
-        to_idata(layout.template)  # labels that cannot be stored must fail now, not at the end
+    with closing(NutpieSampler(prepared.compiled, max_draws, chains, cores, options)) as sampler:
+        to_idata(sampler.template)  # labels that cannot be stored must fail now, not at the end
         live = LiveRun(
             parsed,
-            layout.template,
-            max_draws=max_draws,
+            sampler.template,
+            max_draws=sampler.cap,
             status=open_status(parsed.progress, terminal_taken=options["progress_bar"]),
             started=started,
-            workers=sampler.cores,
+            workers=min(chains, cores or chains, available_cores()),
             entry_point=EntryPoint("compiled" if prepared.compiled is model else "nutpie"),
         )
-        poller = TracePoller(sampler, layout, live, max_draws, started)
 
         def result() -> Any:
-            warmup = layout.warmup(sampler.latest) if save_warmup else None
-            idata = _assemble(live, warmup, prepared.data)
+            idata = to_idata(live.kept)
+            # Tuning draws go in first, so that burn-in is put after them.
+            if save_warmup and (warmup := sampler.warmup()).length:
+                stats = standard_stats(warmup.sample_stats)
+                stats = {name: stats[name] for name in live.draws.sample_stats}
+                draws = replace(sampler.template, posterior=warmup.posterior, sample_stats=stats)
+                set_group(idata, "warmup_posterior", to_dataset(draws, draws.posterior))
+                set_group(idata, "warmup_sample_stats", to_dataset(draws, stats))
+            live.add_notes(sampler.notes)
+            live.attach(idata)
+            for name, dataset in prepared.data.items():
+                set_group(idata, name, dataset)
             posterior_of(idata).attrs.update(
                 inference_library="nutpie",
                 inference_library_version=nutpie.__version__,
                 sampling_time=sampler.seconds,
-                tuning_steps=min(sampler.latest.tuning),
+                tuning_steps=min(sampler.tune, sampler.length),
             )
             return idata
 
-        return run_to_end(live, lambda: poller.follow(ctrl_c), result, "nutpie")
-
-
-def _assemble(live: LiveRun, warmup: Draws | None, data: Mapping[str, Any]) -> Any:
-    """A finished run's groups. Tuning draws go in first, so that burn-in is put after them."""
-    idata = to_idata(live.draws.take(draws=slice(live.length)))
-    if warmup is not None and warmup.length:
-        set_group(idata, "warmup_posterior", to_dataset(warmup, warmup.posterior))
-        set_group(idata, "warmup_sample_stats", to_dataset(warmup, warmup.sample_stats))
-    live.attach(idata)
-    for name, dataset in data.items():
-        set_group(idata, name, dataset)
-    return idata
+        sample = partial(follow, sampler, live, least_draws=parsed.every)
+        return run_to_end(live, sample, result, "nutpie")

@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
-import copy
+import json
 import math
 import os
 import sys
-import threading
 import time
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from chainstop.errors import SettingError, describe, warn
-from chainstop.samplers.ending import TOO_FEW_DRAWS
-from chainstop.samplers.nutpie.trace import Snapshot
+from chainstop.draws import Draws
+from chainstop.errors import InputError, SettingError, describe, warn
+from chainstop.samplers.nutpie.gate import Gate
+from chainstop.samplers.nutpie.internals import Converter, calling
+from chainstop.samplers.nutpie.trace import Layout, Snapshot
+from chainstop.samplers.protocol import Block
 from chainstop.stats.layout import available_cores
+from chainstop.wording import plain
 
-#: A look that takes this share of the time sampled so far is made with the chains paused.
-_COSTLY = 0.1
+#: Seconds between looks at the trace, unless they are costly, and between looks at the clock.
+_INTERVAL, _NAP = 0.25, 0.01
+#: Once a chain has died, the shortest is taken to be that one if it rests for this many seconds.
+_DEAD_AFTER = 1.0
+#: If the shortest chain rests for this long, the others are let go. It may have died unseen.
+_STALLED_AFTER = 30.0
 #: About how many numbers nutpie records beside each draw.
 _STATISTICS = 20
 
@@ -28,47 +34,42 @@ class ChainError(RuntimeError):
     """One of nutpie's threads failed."""
 
 
-class BackgroundChains:
-    """Starts the chains, one thread each: nutpie would leave any beyond its `cores` in a queue.
+class NutpieSampler:
+    """A `Sampler` for a compiled model. Each chain has a thread, so that none waits in a queue.
 
     A chain that hits an error dies in silence, and nutpie tells of it only when the run ends, by
     throwing away every chain's draws. So the draws are always taken from a copy, and one spare
     chain is left in the queue: if it ever starts, a thread has come free.
 
-    The chains wait for the first `resume`.
-
-    Attributes:
-        latest: The last `look`.
-        draws: The cap in force: the one asked for, unless it is `capped_by_memory`.
-        cores: The CPUs that the chains keep busy.
-        crowded: Whether the chains leave no CPU idle.
+    Args:
+        cores: How many CPUs the threads share, or None for all.
+        options: Other keywords of ``nutpie.sample``.
     """
 
-    latest: Snapshot
+    _snapshot: Snapshot
 
     def __init__(
-        self, compiled: Any, draws: int, chains: int, cores: int | None, options: Mapping[str, Any]
+        self, compiled: Any, cap: int, chains: int, cores: int | None, options: Mapping[str, Any]
     ) -> None:
         import nutpie
 
-        self._chains = chains
-        self.draws = min(draws, _most_draws(compiled, chains))
-        self.capped_by_memory = self.draws < draws
-        self.cores = min(chains, cores or chains, available_cores())
-        self.crowded = self.cores == available_cores()
-        # nutpie's own bars would show the spare.
-        spare = not options["progress_bar"]
+        self._chains, self._asked = chains, cap
+        self.length, self.cap = 0, min(cap, _most_draws(compiled, chains))
+        self.notes: list[str] = []
+        self._failure: ChainError | None = None
+        self._running, self._look_cost = True, 0.0
+        self._began = self._ended = time.monotonic()
+        # nutpie's own bars would show the spare, without which a held chain might wait for ever.
+        spare, self._gate = not options["progress_bar"], Gate(chains)
+        gated = calling(compiled, self._gate.on_draw) if spare else None
+        self._gated = gated is not None
         if listener := options.get("progress_callback"):
             options = {**options, "progress_callback": lambda each: listener(each[:chains])}
-        self._failure: ChainError | None = None
-        self._running = True
-        self._banked, self._since = 0.0, time.monotonic()
-        self._paused = False
         try:
             with _confined(cores if cores and cores < chains else None):
                 self._sampler = nutpie.sample(
-                    compiled,
-                    draws=self.draws,
+                    gated or compiled,
+                    draws=self.cap + 1,  # so that a chain at the cap is held like any other
                     chains=chains + spare,
                     cores=chains,
                     blocking=False,
@@ -76,100 +77,124 @@ class BackgroundChains:
                     **options,
                 )
         except (AttributeError, OverflowError, RuntimeError, TypeError, ValueError) as error:
-            raise SettingError(f"nutpie refused its settings: {_brief(error)}") from error
-        self._pause()
-        # nutpie's conversion needs its settings, but not its threads or their trace.
-        self._converter = copy.copy(self._sampler)
-        del self._converter._sampler
-        self._converter._return_raw_trace = False
-
-    def result(self, length: int) -> Any:
-        """What ``nutpie.sample`` would return, had each chain ended `length` draws after tuning.
-
-        With none, it has the tuning draws that every chain reached, asked for or not.
-        """
-        converter = self._converter
-        converter._save_warmup = converter._save_warmup or not length
-        converter._settings.num_chains, converter._settings.num_draws = self._chains, length
-        # It returns unconstrained tuning draws even where the others are discarded.
-        warmup = converter._save_warmup or getattr(converter, "_store_unconstrained", False)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", TOO_FEW_DRAWS)
-            return converter._extract(self.latest.cut(length, warmup=warmup))
-
-    @property
-    def returns(self) -> dict[str, Any]:
-        """Whether `result` has warm-up, and which group, if any, has the unconstrained values."""
-        converter, group = self._converter, "posterior"
-        if hasattr(converter._compiled_model, "reparameterized_names"):
-            group = "unconstrained_posterior" if converter._store_unconstrained else ""
-        return {"warmup": bool(converter._save_warmup), "unconstrained": group}
-
-    @property
-    def settings(self) -> Any:
-        """nutpie's settings for this run, with its defaults filled in."""
-        return self._converter._settings
+            raise _refusal(compiled, error) from error
+        try:
+            self._release(0)
+            self._convert = Converter(self._sampler)
+            self._look()
+            if not hasattr(self, "_snapshot"):
+                raise SettingError(f"nutpie could not start: {self._failure}")
+            self._layout = Layout(compiled, self._snapshot, options)
+        except BaseException:
+            self.close()
+            raise
+        self.template = self._layout.template
+        attrs = {"inference_library": "nutpie", "inference_library_version": nutpie.__version__}
+        if hasattr(settings := self._convert.settings, "as_dict"):  # as in later releases
+            attrs["inference_library_settings"] = json.dumps(settings.as_dict())
+            self.tune: int = settings.as_dict()["settings"]["num_tune"]
+        else:
+            self.tune = settings.num_tune
+        self.attrs: Mapping[str, str] = attrs
 
     @property
     def seconds(self) -> float:
-        """Time spent sampling, without pauses."""
-        return self._banked + (0 if self._paused else time.monotonic() - self._since)
+        """The time that sampling took, once it has ended."""
+        return self._ended - self._began
 
-    def look(self) -> Snapshot:
-        """A copy of the trace, or the last copy if nutpie has failed and dropped its own."""
+    def advance(self, limit: int, halting: Callable[[], bool]) -> Block | None:
+        if self._ready <= self.length:
+            self._sample(limit, halting)
+        if self._ready <= self.length:
+            return None
+        start = self.length
+        self.length = min(self._ready, self.tune) if start < self.tune else self._ready
+        return self._layout.block(self._snapshot, start, self.length)
+
+    def tune_longer(self) -> bool:
+        return False
+
+    def close(self) -> None:
+        if not hasattr(self, "_sampler"):
+            return
+        self._ended = time.monotonic()
+        with self._noting_failure():
+            self._sampler.pause()
+        self._gate.open_to(math.inf)
+        with self._noting_failure():
+            self._sampler.cancel()
+        del self._sampler
+        if self.cap < self._asked and self.length and self.length == self.tune + self.cap:
+            self.notes.append("The cap was lowered to the draws that this machine's memory holds.")
+
+    def idata(self, draws: Draws) -> Any:
+        """What ``nutpie.sample`` would return, had each chain ended with these `draws`."""
+        tuned = min(self.tune, self.length)
+
+        def cut(warmup: bool) -> Any:
+            return self._snapshot.cut(0 if warmup else tuned, tuned + draws.length)
+
+        return self._convert(cut, self._chains, draws.length)
+
+    def warmup(self) -> Block:
+        """The tuning draws that every chain has."""
+        return self._layout.block(self._snapshot, 0, min(self.tune, self.length))
+
+    @property
+    def _ready(self) -> int:
+        """The rows that every chain had at the last look."""
+        return min(*self._snapshot.rows, self.tune + self.cap)
+
+    def _sample(self, limit: int, halting: Callable[[], bool]) -> None:
+        """Let the chains run until the shortest has a new draw to show, or `halting` is true."""
+        began = time.monotonic()
+        interval = max(_INTERVAL, 10 * self._look_cost)
+        if not self._gated:  # the clock alone then keeps the chains from running far past the stop
+            interval = min(interval, max(_NAP, (began - self._began) / 4))
+        elif self.length > self.tune:
+            # Each look copies the whole trace, so it may be cheaper to risk some draws too many.
+            worth = 5 * self._look_cost * self.length / (began - self._began)
+            limit = max(limit, self.length + int(min(worth, self.length / 8)))
+        while self._ready <= self.length:
+            rested, held, before = time.monotonic() - began, False, self._snapshot
+            until = time.monotonic() + interval
+            if not halting():
+                self._release(math.inf if rested > _STALLED_AFTER else limit)
+            while not (held or halting() or time.monotonic() >= until):
+                held = self._gate.wait(_NAP)
+            if (halted := halting()) or not self._gated:
+                self._release(0)
+            self._look()
+            if halted or self._ready > self.length:
+                return
+            lost = before.spare_started and max(before.rows) <= self.tune + self.cap
+            # Asking whether it has ended can cost the trace, so ask only when the copy has it all.
+            ended = self._snapshot.rows == before.rows and self._has_ended()
+            if held or ended or (lost and rested > _DEAD_AFTER):
+                self.close()
+                raise self._failure or ChainError("a chain ended early")
+
+    def _release(self, limit: float) -> None:
+        """Let the chains run to `limit` rows. Without a gate, they can only run or be paused."""
+        if self._gated:
+            self._gate.open_to(limit)
+            return
+        with self._noting_failure():
+            (self._sampler.resume if limit else self._sampler.pause)()
+
+    def _look(self) -> None:
+        """Copy the trace. If nutpie has failed and dropped its own, the last copy stands."""
         if self._running:
-            # Chains that draw about as fast as we copy would multiply the trace during each look.
-            hold = not self._paused and self.latest.cost > _COSTLY * self.latest.sampled_for
-            if hold:
-                self._pause()
-            start, sampled_for = time.monotonic(), self.seconds
+            start = time.monotonic()
             with self._noting_failure():
                 draws, stats = self._sampler.inspect().get_arrow_trace()
-                self.latest = Snapshot.of(draws, stats, self._chains, start, sampled_for)
-            if hold:
-                self.resume()
-        if not hasattr(self, "latest"):
-            raise SettingError(f"nutpie could not start: {self.close()}")
-        return self.latest
+                self._snapshot = Snapshot.of(draws, stats, self._chains)
+            self._look_cost = time.monotonic() - start
 
-    def ended(self) -> bool:
-        """Whether every thread is done. Asking makes nutpie drop the trace if one of them died."""
+    def _has_ended(self) -> bool:
         with self._noting_failure(), suppress(TimeoutError):  # its way of saying no
             return bool(self._sampler.is_finished)
         return self._failure is not None
-
-    @contextmanager
-    def paused_after(self, seconds: float) -> Iterator[None]:
-        """Pause the chains for whatever part of the block lies beyond `seconds`."""
-        timer = threading.Timer(min(max(seconds, 0), threading.TIMEOUT_MAX), self._pause)
-        timer.start()
-        try:
-            yield
-        finally:
-            timer.cancel()
-            timer.join()
-            self.resume()
-
-    def resume(self) -> None:
-        if self._paused:
-            self._since, self._paused = time.monotonic(), False
-            with self._noting_failure():
-                self._sampler.resume()
-
-    def _pause(self) -> None:
-        self._banked, self._paused = self.seconds, True
-        with self._noting_failure():
-            self._sampler.pause()
-
-    def close(self) -> ChainError | None:
-        """Halt the chains and wait for them. Returns the error that any of them met."""
-        if hasattr(self, "_sampler"):
-            self._banked, self._paused = self.seconds, True
-            with self._noting_failure():
-                self._sampler.cancel()
-            self._running = False
-            del self._sampler
-        return self._failure
 
     @contextmanager
     def _noting_failure(self) -> Iterator[None]:
@@ -194,6 +219,20 @@ def _most_draws(compiled: Any, chains: int) -> int:
     except (AttributeError, OSError, TypeError, ValueError):
         return sys.maxsize
     return max(memory // (8 * (values + _STATISTICS) * max(chains, 2)), 1000)
+
+
+def _refusal(compiled: Any, error: Exception) -> Exception:
+    """The error for a run that nutpie would not start, which names the labels if they are why."""
+    for dim, labels in (compiled.coords or {}).items():
+        if f"Coordinate {dim} " in str(error):
+            return InputError(
+                plain(
+                    f"nutpie cannot take the labels of {dim}, which are of type "
+                    f"{type(labels[0]).__name__}. Convert them to text, numbers or "
+                    'pandas.to_datetime(...), or sample with nuts_sampler="pymc".'
+                )
+            )
+    return SettingError(f"nutpie refused its settings: {_brief(error)}")
 
 
 def _brief(error: BaseException) -> str:

@@ -10,10 +10,10 @@ import numpy as np
 
 from chainstop.draws import Draws, as_draws
 from chainstop.draws.convert import group_of, is_grouped
-from chainstop.draws.idata import REPORT_ATTR, posterior_of, to_idata
+from chainstop.draws.idata import posterior_of, to_idata
 from chainstop.errors import ChainstopError
 from chainstop.report import Report
-from chainstop.runs.live import LiveRun, warn_unless_converged
+from chainstop.runs.live import LiveRun, store_report, warn_unless_converged
 from chainstop.runs.saved import check_draws
 from chainstop.settings import Settings
 from chainstop.wording import listing
@@ -37,8 +37,7 @@ class Judged:
         return self.attach(to_idata(self.draws))
 
     def attach(self, idata: Any) -> Any:
-        posterior_of(idata).attrs[REPORT_ATTR] = self.report.to_json()
-        return idata
+        return store_report(idata, self.report)
 
 
 def is_trace(result: Any) -> bool:
@@ -67,7 +66,7 @@ def is_the_run(live: LiveRun | Judged, idata: Any) -> bool:
     return all(same.values()) and any(_moves(judged.sample_stats[name]) for name in same)
 
 
-def store_report(live: LiveRun | Judged, idata: Any) -> Report:
+def report_on_edits(live: LiveRun | Judged, idata: Any) -> Report:
     """Store a report on the variables that `idata` has, and return it."""
     live.attach(idata)
     sampled, judged, posterior = live.report, live.draws, posterior_of(idata)
@@ -78,7 +77,7 @@ def store_report(live: LiveRun | Judged, idata: Any) -> Report:
     if not edited or live.failure:
         return sampled
     report = _judged_again(live, idata, f"{listing(edited)} changed after sampling")
-    posterior.attrs[REPORT_ATTR] = report.to_json()
+    store_report(idata, report)
     if sampled.converged:  # or else the run has had its warning
         warn_unless_converged(report)
     return report
@@ -100,6 +99,7 @@ def _judged_again(live: LiveRun | Judged, idata: Any, change: str) -> Report:
         report = replace(
             report,
             status=sampled.status,
+            cause=sampled.cause,
             message=sampled.message,
             draws_needed=sampled.draws_needed,
         )
@@ -109,6 +109,7 @@ def _judged_again(live: LiveRun | Judged, idata: Any, change: str) -> Report:
         report,
         stopped_by=sampled.stopped_by,
         burn=sampled.burn,
+        warmup=sampled.warmup,
         warnings=list(dict.fromkeys(notes)),
     )
 

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
 from typing import Any
 
 from chainstop.errors import ChainstopError, ConvergenceWarning, describe, warn
 from chainstop.report import Report
 from chainstop.runs.live import LiveRun, Run
 from chainstop.samplers.interrupts import interrupts_held
+from chainstop.samplers.protocol import CannotSteerError
 from chainstop.samplers.pymc.attach import Judged
 from chainstop.samplers.pymc.completion import notices
-from chainstop.samplers.pymc.internals import CannotSteerError, find_sampling, passed_over_nutpie
+from chainstop.samplers.pymc.internals import find_sampling, passed_over_nutpie
 from chainstop.samplers.pymc.parallel import Workers
 from chainstop.samplers.pymc.run import PymcRun
 from chainstop.samplers.pymc.sequential import Turns
+from chainstop.samplers.pymc.traces import OURS
 from chainstop.settings import Settings
 from chainstop.verdict.writing import unchecked_report
 from chainstop.wording import plain
@@ -39,25 +40,12 @@ _NUTPIE_HINT = (
 class Callback:
     """Steers each ``pm.sample`` that calls it.
 
-    Args:
-        started: The ``time.monotonic()`` from which ``max_time`` counts, if not the first draw.
-        on_live: Called with each live run, before any draw is fed to it.
-        open_live: Makes each live run, from the arguments of `LiveRun`.
-
     Attributes:
         latest: The latest run, or the report of one that is not live.
     """
 
-    def __init__(
-        self,
-        settings: Settings,
-        *,
-        started: float | None = None,
-        on_live: Callable[[LiveRun], None] | None = None,
-        open_live: Callable[..., LiveRun] = LiveRun,
-    ) -> None:
-        self._settings, self._started, self._on_live = settings, started, on_live
-        self._open_live = open_live
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
         self.latest: LiveRun | Judged | Report = unchecked_report(settings, NEVER_CALLED)
         #: The steering of each run in progress, by the id of each of its traces.
         self._steering: dict[int, Workers | Turns] = {}
@@ -83,13 +71,17 @@ class Callback:
         self.latest = unchecked_report(self._settings, NOT_STARTED)
         traces = {draw.chain: trace}
         try:
+            if getattr(trace, "name", None) == OURS:
+                self.latest = unchecked_report(self._settings, _TAKEN)
+                self._unsteered |= traces
+                return
             sampling = find_sampling(trace)
             traces = dict(enumerate(sampling.traces))
             if any("close" in vars(each) for each in sampling.traces):
                 self.latest, self._unsteered = unchecked_report(self._settings, _TAKEN), traces
                 return
             to_say = notices(sampling.loop["step"])
-            run = PymcRun(sampling, self._settings, self._forget, self._started, self._open_live)
+            run = PymcRun(sampling, self._settings, self._forget)
             steering = Workers(run) if sampling.parallel else Turns(run, draw.chain, self)
         except ChainstopError:
             raise
@@ -99,8 +91,6 @@ class Callback:
         self.latest, self._unsteered = run.live, {}
         self._steering |= {id(each): steering for each in sampling.traces}
         steering.take_over()
-        if self._on_live:
-            self._on_live(run.live)
         for note in [*to_say, _NUTPIE_HINT] if passed_over_nutpie() else to_say:
             if note not in self._said:
                 self._said.add(note)

@@ -11,7 +11,7 @@ import inspect
 from typing import Any
 
 from chainstop.errors import describe, warn
-from chainstop.samplers.pymc.internals import CannotSteerError
+from chainstop.samplers.protocol import CannotSteerError
 from chainstop.samplers.pymc.steps import methods_of
 from chainstop.wording import plain
 

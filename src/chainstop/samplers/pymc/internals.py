@@ -1,8 +1,8 @@
-"""Finding the rest of a run from inside PyMC's callback, which is shown one chain at a time.
+"""What relies on PyMC's private names, each of which is checked before it is used.
 
-This module, `parallel`, `errands`, `sequential` and `growing` hold what relies on PyMC's
-private names. Each tests for what it needs before anything is changed, and changes only objects
-that belong to the one run, never a class or a module.
+`sample` needs only `record_lengths`. The rest is for ``callback=``, under which we are a guest in
+PyMC's own loop, and which `parallel`, `sequential` and `worker_messages` steer. They change only
+objects that belong to the one run, never a class or a module.
 """
 
 from __future__ import annotations
@@ -13,22 +13,30 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from types import FrameType
 from typing import Any
+
+from chainstop.samplers.protocol import CannotSteerError, require_names
+from chainstop.samplers.pymc.defaults import prefers_nutpie
+from chainstop.verdict.entry_point import Way
 
 _MODULE = "pymc.sampling.mcmc"
 
 
-class CannotSteerError(Exception):
-    """This run lacks something that steering needs. The message completes a sentence."""
+def record_lengths(report: Any, tune: int, draws: int, seconds: float) -> None:
+    """Fill in the report of a ``MultiTrace``, from which PyMC learns where its warm-up ends."""
+    require_names(report, "_n_tune _n_draws _t_sampling")
+    report._n_tune, report._n_draws, report._t_sampling = tune, draws, seconds
 
 
-def require_names(holder: Any, names: str) -> None:
-    """Check that an object has each attribute, or a mapping each key, among `names`."""
-    for name in names.split():
-        if not (name in holder if isinstance(holder, Mapping) else hasattr(holder, name)):
-            version = sys.modules["pymc"].__version__
-            raise CannotSteerError(f"PyMC {version} has no {name} where chainstop expects it")
+def calling_way(usual: Way) -> Way:
+    """`usual`, or "library" if an installed package, and not the user, is calling the sampler."""
+    frame: FrameType | None = sys._getframe()
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in {"chainstop", "pymc"}:
+        frame = frame.f_back
+    folders = Path(frame.f_code.co_filename).parts if frame else ()
+    return "library" if {"site-packages", "dist-packages"} & set(folders) else usual
 
 
 @dataclass(frozen=True)
@@ -57,18 +65,14 @@ class Sampling:
     @property
     def rich_bars(self) -> Any:
         """The ``rich.progress.Progress`` on the screen, or None."""
-        return rich_bars(self.bars)
+        bars = getattr(getattr(self.bars, "_backend", None), "_progress", None)
+        shown = hasattr(bars, "get_renderables") and not getattr(bars, "disable", True)
+        return bars if shown else None
 
     def cut(self, length: int) -> None:
         """Shorten every trace to `length`. Given unequal ones, PyMC would drop whole chains."""
         for trace in self.traces:
             trace.draw_idx = length
-
-
-def rich_bars(manager: Any) -> Any:
-    """The ``rich.progress.Progress`` that one of PyMC's bar managers has on the screen, or None."""
-    bars = getattr(getattr(manager, "_backend", None), "_progress", None)
-    return bars if hasattr(bars, "get_renderables") and not getattr(bars, "disable", True) else None
 
 
 def find_sampling(trace: Any) -> Sampling:
@@ -110,39 +114,15 @@ def passed_over_nutpie() -> bool:
         "can_use_nutpie" in given
         and given.get("exclusive_nuts")
         and not given.get("quiet")
-        and suits_nutpie({**given, "step": given.get("provided_steps"), "backend": None})
+        and prefers_nutpie({**given, "step": given.get("provided_steps"), "callback": None})
     )
-
-
-def suits_nutpie(given: Mapping[str, Any]) -> bool:
-    """Whether PyMC 6 picks nutpie for these arguments, with no callback and a model fit for it."""
-    module = sys.modules[_MODULE]
-    with suppress(Exception):
-        compiling = module.resolve_backend_compile_kwargs(given["backend"], given["compile_kwargs"])
-        return bool(
-            module.NUTPIE_INSTALLED
-            and module._nutpie_meets_min_version()
-            and given["return_inferencedata"]
-            and given["init"] == "auto"
-            and not given["step"]
-            and given["trace"] is None
-            and isinstance(given["initvals"], dict | None)
-            and isinstance(
-                module.get_mode(compiling.get("mode")).linker, module.NumbaLinker | module.JAXLinker
-            )
-        )
-    return False
-
-
-def can_return_tuning_draws() -> bool:
-    """Not in a MultiTrace, which would pass them off as the posterior."""
-    return bool(_sample_arguments().get("return_inferencedata"))
 
 
 def return_tuning_draws() -> None:
     """Have ``pm.sample`` return its warm-up groups, where it would raise for lack of draws."""
     frame = _caller("sample")
-    if frame is None or not can_return_tuning_draws():
+    # A MultiTrace would pass them off as the posterior.
+    if frame is None or not frame.f_locals.get("return_inferencedata"):
         return
     frame.f_locals["discard_tuned_samples"] = False
     if sys.version_info < (3, 13):  # later versions write through (PEP 667)

@@ -14,11 +14,11 @@ from functools import partial
 from typing import Any
 
 from chainstop.samplers.interrupts import interrupts_held
+from chainstop.samplers.protocol import require_names
 from chainstop.samplers.pymc.completion import needs_completing, warn_incomplete
-from chainstop.samplers.pymc.errands import RemoteStep
-from chainstop.samplers.pymc.internals import override, require_names, restore
-from chainstop.samplers.pymc.keeping_workers import WorkerKeeper
+from chainstop.samplers.pymc.internals import override, restore
 from chainstop.samplers.pymc.run import LONGEST_TURN, PymcRun
+from chainstop.samplers.pymc.worker_messages import RemoteStep
 
 #: Draws by which a chain may lead the slowest. Any beyond the stop are wasted.
 _LONGEST_LEAD = 2 * LONGEST_TURN
@@ -106,7 +106,6 @@ class Workers:
         self._steps = [RemoteStep(worker.adapter) for worker in self._workers if incomplete]
         #: Why each chain's step method is not complete, once the workers have been told to end.
         self._problems: list[str] = []
-        self._keeper: WorkerKeeper | None = None
 
     def take_over(self) -> None:
         # PyMC closes the traces however its loop ends, and before it reads them.
@@ -119,26 +118,12 @@ class Workers:
 
     def on_draw(self, draw: Any) -> None:
         run = self._run
-        if run.live.checkpoint and not self._keeper:
-            self._keeper = WorkerKeeper(run, run.live.checkpoint, self._workers)
-            self._go_on(self._keeper.go_on(self._sampler._active))
         halt = run.live.stopped_by is not None or (
             (self._timed or draw.draw_idx + 1 >= run.due) and run.check()
         )
-        if self._keeper:
-            halt = self._keeper.step(self._keeper.ask, halting=halt)
-            for worker in [w for w in self._parked if w.adapter.chain in self._keeper.asked]:
-                self._wake(worker, worker.length + 1)
         if halt:
             # With no chain active, PyMC's loop ends as it does at the cap.
             self._sampler._active.clear()
-
-    def _go_on(self, restored: list[Worker]) -> None:
-        if restored:
-            waiting = dict.fromkeys([*self._parked, *restored])
-            self._parked = [w for w in waiting if w.length < self._run.sampling.total]
-            if not self._run.check():
-                self._fill_cores()
 
     def _wake(self, worker: Worker, end: int) -> None:
         self._parked.remove(worker)
@@ -167,7 +152,7 @@ class Workers:
         if not steps:
             return
         live = run.live
-        kept = live.length - live.resumed if live.stopped_by else run.shortest - run.sampling.tune
+        kept = live.length if live.stopped_by else run.shortest - run.sampling.tune
         self._problems = ["a second Ctrl-C cut it short"]
         with interrupts_held(insistent=True, deliver=False):
             for step in steps:

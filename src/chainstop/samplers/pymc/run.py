@@ -5,21 +5,19 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
-from chainstop.draws import Draws
 from chainstop.errors import describe
 from chainstop.runs.live import LiveRun
-from chainstop.samplers.ending import clock_start, ended_in_tuning
+from chainstop.samplers.ending import ended_in_tuning
 from chainstop.samplers.interrupts import interrupts_held
+from chainstop.samplers.protocol import Arrays, require_names
 from chainstop.samplers.pymc.internals import (
     Sampling,
-    can_return_tuning_draws,
-    require_names,
+    calling_way,
     return_tuning_draws,
 )
-from chainstop.samplers.pymc.traces import Block, TraceReader
+from chainstop.samplers.pymc.traces import TraceReader
 from chainstop.settings import Settings
 from chainstop.stats.layout import available_cores
 from chainstop.verdict.entry_point import EntryPoint
@@ -34,9 +32,6 @@ class PymcRun:
 
     Making one changes nothing in PyMC.
 
-    Args:
-        started: When `sample` was called. Its ``max_time`` counts from then, and covers tuning.
-
     Attributes:
         due: The length, tuning included, that every trace must reach for the next checks.
     """
@@ -46,29 +41,22 @@ class PymcRun:
         sampling: Sampling,
         settings: Settings,
         on_end: Callable[[list[Any]], None],
-        started: float | None = None,
-        open_live: Callable[..., LiveRun] = LiveRun,
     ) -> None:
         self.sampling, self._on_end = sampling, on_end
         require_names(sampling.loop, "start")
-        self._reader = TraceReader(sampling.traces, sampling.tune, sampling.loop["start"])
-        self.live = open_live(
+        self._reader = TraceReader(sampling.traces, sampling.loop["start"])
+        self.live = LiveRun(
             settings,
             self._reader.template(sampling.idata_kwargs),
             max_draws=sampling.total - sampling.tune,
             status=open_status(settings.progress, beside=sampling.rich_bars),
-            started=None if started is None else clock_start(started, settings.max_time),
             # PyMC's workers wait for each check, so their cores are free meanwhile.
             workers=min(sampling.cores, len(sampling.traces), available_cores()),
-            entry_point=EntryPoint("callback"),
+            entry_point=EntryPoint(calling_way("callback")),
         )
-        #: A trace's length less the live run's, at the same draw.
-        self._ahead = sampling.tune - self.live.resumed
-        self.due = self._ahead + self.live.next_check
+        self.due = sampling.tune + self.live.next_check
         # PyMC raises if there are no draws, and ArviZ warns if there are fewer than chains.
         self._least_to_halt = sampling.tune + len(sampling.traces)
-        if started is not None and can_return_tuning_draws():
-            self._least_to_halt = 1
         self.ended = self._mid_check = False
         self._already_handling = sys.exception()
 
@@ -90,36 +78,22 @@ class PymcRun:
 
     def check(self) -> bool:
         """Make the checks that every chain has reached, and return whether to halt."""
-        live, tune = self.live, self.sampling.tune
-        shortest = self.shortest
+        live, shortest = self.live, self.shortest
         overdue = shortest >= self._least_to_halt and live.out_of_time
-        if overdue and shortest <= tune:
-            live.stopped_by = live.stopped_by or "time"
-        elif overdue or shortest >= self.due:
+        if overdue or shortest >= self.due:
             # A check that is cut short could leave its running sums half updated.
             with interrupts_held(insistent=True):
                 self._mid_check = True
                 live.feed(*self._block(shortest))
-                self.due, self._mid_check = self._ahead + live.next_feed, False
+                self.due, self._mid_check = self.sampling.tune + live.next_feed, False
         return live.stopped_by is not None
 
-    def _block(self, length: int) -> tuple[Block, Block]:
+    def _block(self, length: int) -> tuple[Arrays, Arrays]:
         """The draws that the live run lacks, up to a trace `length` long."""
         if not self.live.length:
-            self.live.learn(self._reader.roles())
-        return self._reader.block(self.live.length - self.live.resumed, length - self.sampling.tune)
-
-    def catch_up(self) -> None:
-        """Give the live run the draws that every chain has, without checking them."""
-        live, length = self.live, self.shortest
-        if live.stopped_by is None and length > self._ahead + live.length:
-            live.keep(*self._block(length))
-
-    def labels(self) -> Draws:
-        """The run's variables, with their roles once every chain has finished tuning."""
-        draws = self.live.draws.take(draws=slice(0))
-        tuned = self.shortest > self.sampling.tune
-        return replace(draws, roles=self._reader.roles()) if tuned else draws
+            self.live.learn(self._reader.roles(self.sampling.tune))
+        block = self._reader.block(self.sampling.tune + self.live.length, length)
+        return block.posterior, block.sample_stats
 
     def unwinding(self) -> BaseException | None:
         """The exception, if any, that is now ending PyMC's loop."""
@@ -150,13 +124,13 @@ class PymcRun:
         length = self.shortest
         sampling.cut(length)
         try:
-            self.due = self._ahead + live.next_check
+            self.due = self.sampling.tune + live.next_check
             if judge and length >= self.due and not self._mid_check:
                 self.check()
         finally:
-            if live.stopped_by is None and length > self._ahead + live.length:
+            if live.stopped_by is None and length > self.sampling.tune + live.length:
                 live.keep(*self._block(length))
-            sampling.cut(min(length, self._ahead + live.length))
+            sampling.cut(min(length, self.sampling.tune + live.length))
         if length <= sampling.tune < sampling.total and judge:
             ended_in_tuning(live)
             return_tuning_draws()

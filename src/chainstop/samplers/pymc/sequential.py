@@ -14,9 +14,9 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+from chainstop.samplers.protocol import require_names
 from chainstop.samplers.pymc.completion import complete, reconnect, warn_incomplete
-from chainstop.samplers.pymc.internals import override, require_names, restore
-from chainstop.samplers.pymc.keeping_turns import TurnKeeper
+from chainstop.samplers.pymc.internals import override, restore
 from chainstop.samplers.pymc.run import PymcRun
 from chainstop.samplers.pymc.steps import SharedValues, copy_step
 
@@ -80,7 +80,6 @@ class Turns:
         self._interrupted = any(len(t) < sampling.total for t in sampling.traces[:leader])
         self._following = False
         self._end, self._deadline = 0, 0.0
-        self._keeper: TurnKeeper | None = None
 
     def take_over(self) -> None:
         # Working from the trace, and not from the callback, means that a callback wrapped around
@@ -92,18 +91,10 @@ class Turns:
             override(follower.trace, "record", record)
 
     def on_draw(self, _draw: Any) -> None:
-        """The leader's trace sets the pace, so there is only a checkpoint to take up."""
-        run = self._run
-        if run.live.checkpoint and not (self._keeper or self._interrupted):
-            steps = [run.sampling.loop["step"], *(follower.step for follower in self._followers)]
-            self._keeper = TurnKeeper(run, run.live.checkpoint, steps)
-            if self._keeper.go_on() and run.check():
-                raise KeyboardInterrupt
+        """There is nothing to do here, since the leader's trace sets the pace."""
 
     def _lead(self, *args: Any, **kwargs: Any) -> None:
         length = self._leader.draw_idx
-        if self._keeper:
-            self._keeper.before_record(0, *args, **kwargs)
         if length >= self._end or time.monotonic() >= self._deadline:
             if self._interrupted or self._bring_level():
                 raise KeyboardInterrupt
@@ -113,8 +104,6 @@ class Turns:
 
     def _follow(self, follower: _LaterChain, record: Any, *args: Any, **kwargs: Any) -> None:
         if self._following:
-            if self._keeper:
-                self._keeper.before_record(follower.trace.chain, *args, **kwargs)
             record(*args, **kwargs)
             return
         self._run.end(self._release)
@@ -141,8 +130,6 @@ class Turns:
             at_cap = len(self._leader) == self._run.sampling.total
             if at_cap and not (self._run.ended or self._interrupted or self._run.unwinding()):
                 self._bring_level()
-            if self._keeper and not self._run.ended:
-                self._keeper.finish()
         finally:
             self._run.end(self._release)
             self._close()

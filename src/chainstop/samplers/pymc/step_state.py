@@ -1,4 +1,4 @@
-"""A step method's state as plain data, and a chain that goes on from it.
+"""A step method's state as plain data, which a checkpoint can store.
 
 PyMC's own ``sampling_state`` will not do. It refuses a step whose random starting points differed,
 raises for one kind of mass matrix, and leaves out whatever a step does not declare.
@@ -13,14 +13,13 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from chainstop.samplers.pymc.internals import override, restore
 from chainstop.samplers.pymc.steps import methods_of
 
 #: A copy of a statistic that grows with every draw, and that sampling never reads.
 _NOT_STATE = {"_tuned_stats"}
 
 
-class Place(TypedDict):
+class ChainState(TypedDict):
     """Where a chain is after `length` draws, tuning included."""
 
     length: int
@@ -28,10 +27,10 @@ class Place(TypedDict):
     step: list[dict[str, Any]]
 
 
-def place_of(step: Any, point: Mapping[str, Any], length: int) -> Place:
-    """The place of the chain whose `step` has just given `point`."""
+def chain_state(step: Any, point: Mapping[str, Any], length: int) -> ChainState:
+    """The state of the chain whose `step` has just given `point`."""
     copy = {name: np.array(values) for name, values in point.items()}
-    return Place(length=length, point=copy, step=[*map(_state_of, methods_of(step))])
+    return ChainState(length=length, point=copy, step=[*map(_state_of, methods_of(step))])
 
 
 def outline(step: Any) -> list[str]:
@@ -43,31 +42,10 @@ def outline(step: Any) -> list[str]:
     ]
 
 
-def go_on_from(step: Any, place: Place, tune: int) -> None:
-    """Make `step` continue from `place`, whichever draw the loop that calls it believes it is at.
-
-    The state is set at the next draw, since PyMC resets a step just before its first.
-    """
-    draw, stop_tuning, length = step.step, step.stop_tuning, place["length"]
-
-    def next_draw(point: Mapping[str, Any]) -> Any:
-        nonlocal length
-        if length == place["length"]:
-            for method, state in zip(methods_of(step), place["step"], strict=True):
-                _set_state(method, state)
-            point = {name: place["point"][name].copy() for name in point}
-        if length == tune:
-            stop_tuning()
-        length += 1
-        return draw(point)
-
-    override(step, "step", next_draw)
-    override(step, "stop_tuning", lambda: None)
-
-
-def let_go(step: Any) -> None:
-    """Undo `go_on_from`."""
-    restore(step, "step", "stop_tuning")
+def set_state(step: Any, state: ChainState) -> None:
+    """Make `step` what it was when `chain_state` was called."""
+    for method, held in zip(methods_of(step), state["step"], strict=True):
+        _set_state(method, held)
 
 
 def _state_of(holder: Any) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from chainstop.errors import describe
-from chainstop.samplers.pymc.internals import CannotSteerError
+from chainstop.samplers.protocol import CannotSteerError
 
 #: Modules whose locks and queues cannot be copied, and are not meant to be.
 _MADE_TO_SHARE = {"_thread", "threading", "multiprocessing", "queue"}

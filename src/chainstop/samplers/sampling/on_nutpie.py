@@ -1,112 +1,152 @@
-"""A request on nutpie.
-
-No argument of ``pm.sample`` reaches nutpie's background sampler, so it runs as a private copy in
-which ``nutpie.sample`` is ours.
-"""
+"""The adapter for nutpie, which gives it the arguments that ``pm.sample`` would."""
 
 from __future__ import annotations
 
-from contextlib import ExitStack, closing
+import time
+from collections.abc import Callable
 from typing import Any
 
-from chainstop.errors import require
-from chainstop.runs.live import LiveRun, Run
-from chainstop.samplers.ending import clock_start, ended_in_tuning, run_to_end
-from chainstop.samplers.interrupts import interrupts_held
-from chainstop.samplers.nutpie.poller import TracePoller
-from chainstop.samplers.nutpie.sampler import BackgroundChains
-from chainstop.samplers.nutpie.trace import Layout
-from chainstop.samplers.pymc.internals import rich_bars
-from chainstop.samplers.sampling.rebinding import importing, rebound
+import numpy as np
+import pymc as pm
+from pymc.util import get_random_generator
+
+from chainstop.draws import Draws
+from chainstop.draws.idata import posterior_of, set_group
+from chainstop.errors import SettingError, require, warn
+from chainstop.samplers.nutpie.internals import starting_at
+from chainstop.samplers.nutpie.sampler import NutpieSampler
+from chainstop.samplers.protocol import Block, CannotSteerError, concatenate
+from chainstop.samplers.pymc.defaults import is_pymc_5, linker_of
+from chainstop.samplers.sampling.evaluator import flattened
+from chainstop.samplers.sampling.groups import data_groups, made_by, prepend_warmup
+from chainstop.samplers.sampling.plan import Plan
+from chainstop.samplers.sampling.previous import PreviousRun
 from chainstop.samplers.sampling.request import Request
-from chainstop.samplers.sampling.result import finished, rescued
-from chainstop.views.live import open_status
+from chainstop.samplers.sampling.retuning import MOST_SETTLING
+
+#: The draws of an automatic warm-up's first attempt, and of all attempts, after which none follows.
+_FIRST_ATTEMPT, _ENOUGH = 150, 1000
 
 
-def sample_on_nutpie(request: Request) -> Run:
-    """Run ``pm.sample`` with a nutpie that ends at the stop."""
-    from pymc.sampling import mcmc
+class PymcOnNutpie:
+    """A `Sampler` made of one run of nutpie or more.
 
-    nutpie, model = require("nutpie", "nutpie"), request.model
-    request.settings.selection.names([variable.name for variable in model.unobserved_RVs])
-    stopping = _Stopping(request)
-    sample = rebound(
-        mcmc.sample,
-        assign_step_methods=lambda _model, step, **_: request.step_methods(step),
-        _sample_external_nuts=importing(mcmc._sample_external_nuts, nutpie, sample=stopping.sample),
-    )
-    try:
-        with stopping.guards:
-            result = sample(**request.arguments(nuts_sampler="nutpie"))
-            assert stopping.live
-            run = finished(stopping.live, result)
-    except BaseException as error:
-        return rescued(stopping.live, stopping.failure or error)
-    if stopping.failure:
-        stopping.failure.chainstop_run = run  # type: ignore[attr-defined]
-        raise stopping.failure
-    return run
-
-
-class _Stopping:
-    """Stands in for ``nutpie.sample``.
-
-    Attributes:
-        failure: What ended the run after some draws. It is raised once PyMC has completed them.
-        guards: Holds Ctrl-C from the first draw until then.
+    nutpie takes no mass matrix, and cannot change the length of its tuning. So a warm-up is made
+    longer by a new run, which starts at the last draws of the one before.
     """
 
-    def __init__(self, request: Request) -> None:
-        self._request, self.guards = request, ExitStack()
-        self.live: LiveRun | None = None
-        self.failure: Exception | None = None
+    def __init__(self, request: Request, previous: PreviousRun, plan: Plan) -> None:
+        nutpie = require("nutpie", "nutpie")
+        self._request, self._plan = request, plan
+        options, compiling = _options(request, plan)
+        self._cores = options.pop("cores", request["cores"])
+        #: The warm-up of the runs before the present one.
+        self._earlier: list[Block] = []
+        tune = _FIRST_ATTEMPT if plan.tune == "auto" else plan.tune
+        if previous.draws:
+            shown = {"target_accept": previous.acceptance(), "maxdepth": previous.deepest_tree()}
+            options = {name: x for name, x in shown.items() if x} | options
+            if options.get("step_size_jitter", 0.1) == 0.1:  # so step_size shows that none adapts
+                options["step_size_jitter"] = 0.0
+            tune = MOST_SETTLING
+        elif previous.rows:  # it was killed in warm-up, and must learn its scales again
+            self._earlier = [previous.rows]
+            tune = max(previous.tune - previous.rows.length, min(previous.tune, MOST_SETTLING))
+        seed = _seed(plan.seed, plan.chains)
+        self._options = {"progress_bar": False, **options, "seed": seed}
+        self._options["tune"] = 1 if tune == 0 else tune
+        self._compiled = nutpie.compile_pymc_model(
+            request.model, var_names=plan.var_names, **compiling
+        )
+        self._began = time.monotonic() - previous.seconds
+        compiled = self._compiled
+        if plan.points:
+            positions = [np.concatenate([*map(np.ravel, point.values())]) for point in plan.points]
+            compiled = starting_at(compiled, np.array(positions, float), self._options)
+        self._start(compiled)
 
-    def sample(self, compiled: Any, *, draws: int, chains: int, **options: Any) -> Any:
-        request, settings = self._request, self._request.settings
-        # PyMC's default for cores is a guess, and no reason to tie threads to certain CPUs.
-        cores = request.nutpie_options.get("cores", request.keywords.get("cores"))
-        options.pop("cores", None)
-        if request.restart:
-            compiled, options = request.restart(compiled, options)
-        bars: Any = getattr(options.get("progress_callback"), "__self__", None)
-        ctrl_c = self.guards.enter_context(interrupts_held(polled=True))
-        started = clock_start(request.started, settings.max_time)
-        with closing(BackgroundChains(compiled, draws, chains, cores, options)) as sampler:
-            draws = sampler.draws
-            if hasattr(bars, "_draws"):
-                bars._draws = draws  # from which they work out where tuning ends
-            layout = Layout(compiled, sampler.look(), options)
-            self.live = live = request.open_live(
-                settings,
-                layout.template,
-                max_draws=draws,
-                status=open_status(
-                    settings.progress,
-                    beside=rich_bars(bars),
-                    terminal_taken=options["progress_bar"],
-                ),
-                started=started,
-                workers=sampler.cores,
+    @property
+    def template(self) -> Draws:
+        return self._run.template
+
+    def advance(self, limit: int, halting: Callable[[], bool]) -> Block | None:
+        block = self._run.advance(limit - self._offset, halting)
+        self.length = self._offset + self._run.length
+        return block
+
+    def tune_longer(self) -> bool:
+        if self.tune >= _ENOUGH:
+            return False
+        warmup, names = self._run.warmup(), [value.name for value in self._request.model.value_vars]
+        last = warmup.take([-1])
+        seed = np.random.default_rng([self._options["seed"], self.tune]).integers(2**30)
+        self._options |= {"seed": int(seed), "tune": 2 * self._run.tune}
+        try:
+            positions = flattened(last.posterior | last.unconstrained, names)[:, 0]
+            compiled = starting_at(self._compiled, positions, self._options)
+        except CannotSteerError:
+            return False
+        self._run.close()
+        self._earlier.append(warmup)
+        self._start(compiled)
+        return True
+
+    def close(self) -> None:
+        self._run.close()
+
+    def idata(self, draws: Draws) -> Any:
+        request, idata = self._request, self._run.idata(draws)
+        if self._earlier:
+            prepend_warmup(idata, concatenate(self._earlier))
+        for name, group in data_groups(request.model, keep_empty=not is_pymc_5()).items():
+            set_group(idata, name, group)
+        timing = {"sampling_time": time.monotonic() - self._began, "tuning_steps": self.tune}
+        posterior_of(idata).attrs.update(made_by("nutpie", timing))
+        names = request.idata_kwargs.get("log_likelihood")
+        if names and draws.length and not is_pymc_5():
+            names = None if names is True else names
+            pm.compute_log_likelihood(
+                idata, var_names=names, model=request.model, progressbar=False
             )
-            request.announce(live)
-            poller = TracePoller(sampler, layout, live, draws, started, timed_tuning=True)
+        return idata
 
-            def follow() -> None:
-                try:
-                    poller.follow(ctrl_c)
-                finally:
-                    if live.length == live.resumed:
-                        ended_in_tuning(live)
+    def _start(self, compiled: Any) -> None:
+        plan = self._plan
+        run = self._run = NutpieSampler(compiled, plan.cap, plan.chains, self._cores, self._options)
+        self.length = self._offset = sum(block.length for block in self._earlier)
+        self.tune, self.cap = self._offset + run.tune, run.cap
+        self.attrs, self.notes = run.attrs, run.notes
 
-            try:
-                return run_to_end(
-                    live,
-                    follow,
-                    lambda: sampler.result(live.length - live.resumed),
-                    "nutpie",
-                ).idata
-            except Exception as error:
-                if (run := getattr(error, "chainstop_run", None)) is None:
-                    raise
-                self.failure = error
-                return run.idata
+
+def _options(request: Request, plan: Plan) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The keywords for ``nutpie.sample``, and those for ``nutpie.compile_pymc_model``."""
+    options, idata_kwargs = plan.nuts, request.idata_kwargs
+    compiling: dict[str, Any] = {
+        n: options.pop(n) for n in ("backend", "gradient_backend") if n in options
+    }
+    initvals = None if plan.points else request["initvals"]
+    if is_pymc_5():
+        ignored = [name for name in ("initvals", "idata_kwargs") if request[name] is not None]
+    else:
+        if not isinstance(initvals, dict | None):
+            raise SettingError('nutpie takes one dict as initvals. Or use nuts_sampler="pymc".')
+        ignored = sorted(idata_kwargs.keys() - {"include_transformed", "log_likelihood"})
+        compiling = {**(request["compile_kwargs"] or {}), **compiling}
+        compiling.setdefault("backend", "jax" if linker_of(compiling) == "JAXLinker" else "numba")
+        compiling.pop("mode", None)
+        if initvals:
+            compiling.setdefault("initial_points", initvals)
+        options["save_warmup"] = not request["discard_tuned_samples"]
+        options["store_unconstrained"] = idata_kwargs.get("include_transformed", False)
+    if ignored and not plan.points:
+        warn(f"As in pm.sample, nutpie ignores {', '.join(ignored)}.")
+    return options, compiling
+
+
+def _seed(given: Any, chains: int) -> int:
+    """The one that ``pm.sample`` gives to an external sampler."""
+    if not is_pymc_5():
+        return int(get_random_generator(given).spawn(chains)[0].integers(2**30))
+    if given is None or isinstance(given, np.random.Generator):
+        return int(np.random.default_rng(given).integers(2**30, dtype=np.int64, size=1)[0])
+    return int(np.ravel(given)[0])

@@ -5,15 +5,17 @@ from __future__ import annotations
 import inspect
 import os
 import time
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from functools import partial
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from chainstop.arguments import canonical, is_number, whole_number
-from chainstop.errors import InputError, SettingError, require
-from chainstop.runs.live import LiveRun
+from chainstop.errors import InputError, SettingError, require, suggest
+from chainstop.samplers.pymc.defaults import is_pymc_5, sample_defaults, step_classes
+from chainstop.samplers.pymc.internals import calling_way
+from chainstop.samplers.sampling.evaluator import Evaluator
 from chainstop.settings import Settings, parse_settings
 from chainstop.verdict.entry_point import EntryPoint
 
@@ -21,70 +23,75 @@ from chainstop.verdict.entry_point import EntryPoint
 DEFAULT_CAP = 20_000
 #: Seconds between the writes of a checkpoint where ``checkpoint_every`` is not given.
 DEFAULT_INTERVAL = 30
+SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
 
 
 @dataclass(frozen=True)
 class Request:
-    """What to sample, and how. Vary one with `dataclasses.replace`.
+    """The arguments of one call. ``request[name]`` is one of ``pm.sample``'s, or its default.
 
     Attributes:
-        keywords: For ``pm.sample``, as given, without ``draws``, ``model`` and ``random_seed``.
+        keywords: Those for ``pm.sample``, as given, without ``draws`` and ``model``.
         draws: As given, or None.
-        seed: ``random_seed``, as given.
         started: The ``time.monotonic()`` from which ``max_time`` counts.
-        on_live: Each is called with the live run as soon as there is one, before its first draw.
-        open_live: Makes the live run, from the arguments of `LiveRun`.
-        restart: Changes nutpie's compiled model and options, just before its chains start.
     """
 
     model: Any
     settings: Settings
     keywords: Mapping[str, Any]
-    draws: int | None = None
-    seed: Any = None
-    resume: Any = None
-    checkpoint: Path | None = None
-    checkpoint_every: float = DEFAULT_INTERVAL
-    started: float = field(default_factory=time.monotonic)
-    on_live: tuple[Callable[[LiveRun], None], ...] = ()
-    open_live: Callable[..., LiveRun] = LiveRun
-    restart: Callable[[Any, dict[str, Any]], tuple[Any, dict[str, Any]]] | None = None
-    #: `step_methods` by model. The variants of a request share it.
-    _assigned: dict[Any, Any] = field(default_factory=dict, repr=False)
+    draws: int | None
+    resume: Any
+    checkpoint: Path | None
+    checkpoint_every: float
+    started: float
+    entry_point: EntryPoint
+
+    def __getitem__(self, name: str) -> Any:
+        return self.keywords.get(name, sample_defaults().get(name))
 
     @property
     def cap(self) -> int:
         """The most draws per chain after tuning, resumed ones included."""
         return DEFAULT_CAP if self.draws is None else self.draws
 
-    def arguments(self, **changed: Any) -> dict[str, Any]:
-        """All the keywords of a ``pm.sample`` that runs to the cap, with some `changed`."""
-        whole = {"draws": self.cap, "model": self.model, "random_seed": self.seed}
-        # PyMC writes ``target_accept`` into the dict given as ``nuts``.
-        copies = {name: dict(each) for name, each in self.keywords.items() if type(each) is dict}
-        return {**self.keywords, **copies, **whole, **changed}
+    @property
+    def idata_kwargs(self) -> dict[str, Any]:
+        return dict(self["idata_kwargs"] or {})
+
+    @cached_property
+    def evaluator(self) -> Evaluator:
+        return Evaluator(self.model)
+
+    @cached_property
+    def step_methods(self) -> tuple[list[Any], dict[type, list[Any]]]:
+        """The step methods given, and the classes that PyMC assigns to the other variables."""
+        from pymc.sampling.mcmc import assign_step_methods
+
+        return assign_step_methods(self.model, self["step"], methods=step_classes())
 
     @property
-    def nutpie_options(self) -> dict[str, Any]:
-        """The options for an external sampler, under the name of either generation of PyMC."""
-        given = (self.keywords.get(name) or {} for name in ("nuts", "nuts_sampler_kwargs"))
-        return {name: value for options in given for name, value in options.items()}
+    def needs_only_nuts(self) -> bool:
+        from pymc import NUTS
 
-    def step_methods(self, step: Any = None) -> tuple[list[Any], dict[type, list[Any]]]:
-        """PyMC's ``assign_step_methods``, which differentiates the model and so is kept."""
-        import pymc
+        if self.model.discrete_value_vars:  # which is known without differentiating the model
+            return False
+        kinds = [*map(type, self.step_methods[0]), *self.step_methods[1]]
+        return len(kinds) == 1 and issubclass(kinds[0], NUTS)
 
-        assign = partial(pymc.sampling.mcmc.assign_step_methods, methods=_known_steps(pymc))
-        if step is not None:
-            return assign(self.model, step)
-        if self.model not in self._assigned:
-            self._assigned[self.model] = assign(self.model, None)
-        return self._assigned[self.model]
 
-    def announce(self, live: LiveRun) -> None:
-        live.entry_point = EntryPoint("sample")
-        for listener in self.on_live:
-            listener(live)
+def step_options(keywords: Mapping[str, Any], sampler: str) -> dict[str, dict[str, Any]]:
+    """The keywords of ``pm.sample`` that are for step methods, by the name of each method."""
+    rest = {
+        name: value for name, value in keywords.items() if name not in {"start", *sample_defaults()}
+    }
+    names = {getattr(kind, "name", "") for kind in step_classes()}
+    options = {name: dict(rest.pop(name)) for name in names & rest.keys()}
+    nuts = rest | options.pop("nuts", {})
+    if not is_pymc_5() or sampler != "pymc":
+        nuts |= keywords.get("nuts_sampler_kwargs") or {}
+    if sampler == "nutpie" and "max_treedepth" in nuts:
+        nuts["maxdepth"] = nuts.pop("max_treedepth")
+    return options | {"nuts": nuts} if nuts else options
 
 
 def parse_request(given: Mapping[str, Any], defaults: Mapping[str, Any] | None = None) -> Request:
@@ -117,17 +124,47 @@ def parse_request(given: Mapping[str, Any], defaults: Mapping[str, Any] | None =
             "In sample, var_names is PyMC's: what is stored. To choose what is judged, sample "
             "inside `with chainstop.Stop(var_names=..., filter_vars=...):`."
         )
+    model = _model(pymc, rest.pop("model", None))
+    settings.selection.names([variable.name for variable in model.unobserved_RVs])
     return Request(
-        model=_model(pymc, rest.pop("model", None)),
+        model=model,
         settings=settings,
+        keywords=_checked(pymc, model, rest),
         draws=None if draws is None else whole_number("draws", draws, 1),
-        seed=rest.pop("random_seed", None),
-        keywords=rest,
         resume=resume,
-        checkpoint=None if checkpoint is None else Path(checkpoint).expanduser(),
+        checkpoint=None if checkpoint is None else Path(checkpoint).expanduser().absolute(),
         checkpoint_every=DEFAULT_INTERVAL if interval is None else float(interval),
         started=started,
+        entry_point=EntryPoint(calling_way("sample")),
     )
+
+
+def _checked(pymc: Any, model: Any, keywords: dict[str, Any]) -> dict[str, Any]:
+    """The `keywords` of ``pm.sample``, with ``start`` and ``backend`` in their general forms."""
+    if isinstance(tune := keywords.get("tune"), str) and tune != "auto":
+        raise SettingError(f'tune must be a number of draws or "auto", not {tune!r}.')
+    for name, least in (("tune", 0), ("chains", 1), ("cores", 0)):
+        if keywords.get(name) is not None and (name, tune) != ("tune", "auto"):
+            keywords[name] = whole_number(name, keywords[name], least)
+    if (sampler := keywords.get("nuts_sampler")) not in (None, *SAMPLERS):
+        raise SettingError(f"nuts_sampler must be one of {SAMPLERS}, not {sampler!r}.")
+    if "target_accept" in keywords.keys() & (keywords.get("nuts") or {}).keys():
+        raise SettingError("target_accept is given twice: by itself, and in nuts.")
+    accept = step_options(keywords, "").get("nuts", {}).get("target_accept", 0.8)
+    if not is_number(accept) or not 0 < accept < 1:
+        raise SettingError(f"target_accept must be between 0 and 1, not {accept!r}.")
+    known = [each.name for each in (*model.unobserved_RVs, *model.value_vars)]
+    for name in keywords.get("var_names") or ():
+        if name not in known:
+            raise SettingError(
+                f"var_names asks for {name}, which the model lacks.{suggest(name, known)}"
+            )
+    if "start" in keywords:
+        keywords.setdefault("initvals", keywords.pop("start"))
+    if (backend := keywords.pop("backend", None)) is not None:
+        resolve = pymc.pytensorf.resolve_backend_compile_kwargs
+        keywords["compile_kwargs"] = resolve(backend, keywords.get("compile_kwargs"))
+    return keywords
 
 
 def _model(pymc: Any, model: Any) -> Any:
@@ -140,17 +177,14 @@ def _model(pymc: Any, model: Any) -> Any:
             f"model must be a PyMC model, not {type(model).__name__}. For a library that calls "
             "pm.sample itself, fit inside `with chainstop.Stop():`."
         )
+    if not model.free_RVs:
+        raise pymc.exceptions.SamplingError("The model has no free variables to sample.")
     return model
-
-
-def _known_steps(pymc: Any) -> list[type]:
-    """The step methods that ``pm.sample`` chooses among, to which packages add."""
-    return vars(pymc.sampling.mcmc).get("STEP_METHODS") or pymc.STEP_METHODS
 
 
 def _pymc_names(pymc: Any) -> set[str]:
     """The keywords of ``pm.sample``, with those that it hands on to a step method."""
-    takers = [pymc.sampling.mcmc.sample, *(kind.__init__ for kind in pymc.NUTS.__mro__[:2])]
+    takers = [kind.__init__ for kind in pymc.NUTS.__mro__[:2]]
     names = {name for taker in takers for name in inspect.signature(taker).parameters}
-    steps = {getattr(kind, "name", "") for kind in _known_steps(pymc)}
-    return (names | steps | {"start"}) - {"self", "kwargs", "pytensor_kwargs", "vars", ""}
+    names |= {"start", *sample_defaults(), *(getattr(kind, "name", "") for kind in step_classes())}
+    return names - {"self", "kwargs", "pytensor_kwargs", "vars", ""}

@@ -1,9 +1,7 @@
-import itertools
-
 import pytest
 from pymc_cases import compound_case, exact_case, nuts_case
 
-from chainstop.samplers.checkpoint.writer import Checkpoint
+from chainstop.checkpoint.writer import Checkpoint
 
 
 @pytest.fixture(scope="session")
@@ -33,6 +31,5 @@ def path(tmp_path):
 
 @pytest.fixture
 def often(monkeypatch):
-    """A write is due at every 25th draw, however fast the machine."""
-    waits = itertools.cycle([1] * 24 + [0])
-    monkeypatch.setattr(Checkpoint, "wait", property(lambda _: next(waits)))
+    """A write is due after every block, however fast the machine."""
+    monkeypatch.setattr(Checkpoint, "due", True)

@@ -3,6 +3,7 @@
 import os
 import shutil
 import signal
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +28,6 @@ import chainstop
 from chainstop.draws import as_draws
 from chainstop.errors import InputError
 from chainstop.readers import BUILT_IN, NoDrawsYet, load
-from chainstop.readers.binary.checkpoint import read_head
 
 STORED = Path(__file__).parents[3] / "stored" / "checkpoint_1"
 
@@ -44,7 +44,11 @@ def small_model():
 def on_nutpie():
     """Runs nutpie on a model that is compiled once."""
     model = small_model()
-    compiled = nutpie.compile_pymc_model(model)
+    compile_model = nutpie.compile_pymc_model
+    compiled = cache(lambda names: compile_model(model, var_names=names and list(names)))
+
+    def compile_once(_model, var_names=None, **_):
+        return compiled(var_names and tuple(var_names))
 
     def run(path, **options):
         defaults = {
@@ -56,7 +60,7 @@ def on_nutpie():
             **RULE,
         }
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(nutpie, "compile_pymc_model", lambda *_, **__: compiled)
+            patch.setattr(nutpie, "compile_pymc_model", compile_once)
             options = defaults | options
             return chainstop.sample(model=model, nuts_sampler="nutpie", checkpoint=path, **options)
 
@@ -110,12 +114,8 @@ def test_nutpie_tunes_on_from_where_it_was(on_nutpie, path):
         chainstop.check(path)
     done = rows(path)
     with job(lambda: on_nutpie(path, tune=10**6, checkpoint_every=0.01)) as process:
-        wait_until(lambda: contents(path).parts > 0 and planned(path) < 10**6)
-    assert planned(path) == 10**6 - done
-
-
-def planned(path):
-    return read_head(path, "state")[1]["tune"]
+        wait_until(lambda: rows(path) > done)
+    assert contents(path).tune == 10**6
 
 
 def test_nutpie_goes_on_though_var_names_leaves_out_a_free_variable(on_nutpie, path):

@@ -48,7 +48,6 @@ def interrupted(run, length, **options):
 def test_a_checkpoint_changes_nothing_in_a_run(compound, path, cores, often):
     idata = line(compound, path, cores=cores)
     assert_same_run(idata, unbroken(compound))
-    assert contents(path).parts > 1
     stored, live = chainstop.check(path, **RULE), chainstop.Report.from_idata(idata)
     assert (stored.status, stored.chains, stored.draws) == ("converged", 4, STOP)
     assert stored.parameters.equals(chainstop.check(idata, **RULE).parameters)
@@ -133,11 +132,27 @@ def test_a_mass_matrix_that_pymc_cannot_export_is_kept(nuts, path):
 def test_a_higher_cap_adds_draws_and_a_lower_one_loses_none(exact, path, cores):
     with convergence_warnings() as warned:
         assert line(exact, path, draws=50, cores=cores)["posterior"].sizes["draw"] == 50
-        assert line(exact, path, draws=30, cores=cores)["posterior"].sizes["draw"] == 30
-        assert rows(path) == TUNE + 50
+        assert line(exact, path, draws=30, cores=cores)["posterior"].sizes["draw"] == 50
+        assert chainstop.check(path).draws == 50
         assert line(exact, path, draws=70, cores=cores)["posterior"].sizes["draw"] == 70
-    assert len(warned) == 3
+    assert len(warned) == 2  # check, which judges the second, finds 50 draws enough for RULE
     assert_same_run(line(exact, path, cores=cores), unbroken(exact))
+
+
+@pytest.mark.parametrize("later", [{"draws": 30}, {"every": 5}, {"burn": 60, "every": 5}])
+def test_no_later_call_shrinks_what_a_checkpoint_reads_as(exact, path, later):
+    line(exact, path)
+    with convergence_warnings():
+        line(exact, path, **later)
+    assert chainstop.check(path).draws == STOP
+    resumed = line(exact, None, resume=path, discard_tuned_samples=True)
+    assert_begins_with(resumed, load([path], BUILT_IN))
+
+
+def test_a_looser_rule_returns_all_that_a_killed_run_stored(exact, path):
+    interrupted(lambda **options: line(exact, path, **options), TUNE + 70)
+    stored = load([path], BUILT_IN)
+    assert_begins_with(line(exact, path, every=5), stored)
 
 
 def test_a_crash_keeps_the_draws_before_it(exact, path, cores, often):

@@ -24,9 +24,10 @@ from checkpoint_cases import (
 from pymc_cases import NEVER, TUNE, Case, Exact, convergence_warnings, exact_case
 
 import chainstop
+from chainstop.checkpoint.folder import Folder
+from chainstop.checkpoint.format import HEAD, ROWS
 from chainstop.cli import main
 from chainstop.errors import InputError
-from chainstop.readers.binary.checkpoint import HEAD
 
 
 def never_called(trace, draw):
@@ -47,7 +48,7 @@ def done(finished, path):
 def test_a_finished_run_is_returned_as_it_was(nuts, path, monkeypatch):
     first = line(nuts, path, burn=20)
     before = files(path)
-    monkeypatch.setattr(pm.sampling.mcmc, "_sample_many", None)
+    monkeypatch.setattr(pm.NUTS, "step", None)
     again = line(nuts, path, burn=20)
     assert type(again) is type(first)
     assert list(groups_of(again)) == list(groups_of(first))
@@ -91,9 +92,9 @@ def test_another_run_is_refused_and_left_alone(exact, done):
 
     before = files(done)
     for case, options, cause in [
-        (wider, {}, "another model, or other data: the definition or values of x differ"),
-        (exact, {"chains": 2}, "it has 4 chains, not 2"),
-        (exact, {"var_names": ["x"]}, "it has var_names=None"),
+        (wider, {}, "another model, or other data. The log density of x is not"),
+        (exact, {"chains": 2}, "It has 4 chains, not 2"),
+        (exact, {"var_names": ["x"]}, "It has var_names=None"),
         (exact_case(Other), {"consecutive": 5}, r"other step methods: Exact\(x\), not Other\(x\)"),
     ]:
         with pytest.raises(InputError, match=cause), convergence_warnings():
@@ -119,9 +120,9 @@ def test_a_path_that_holds_anything_else_is_left_alone(exact, tmp_path):
 
 def test_a_newer_or_damaged_checkpoint_is_not_written_over(exact, done):
     with h5py.File(done / HEAD, "r+") as head:
-        head.attrs["chainstop_checkpoint"] = 2
+        head.attrs["chainstop_checkpoint"] = 3
     for cause, damage in [
-        ("format version 2.*Upgrade", lambda: None),
+        ("format version 3.*Upgrade", lambda: None),
         ("truncated or damaged", lambda: (done / HEAD).write_bytes(b"lost")),
         ("is missing", (done / HEAD).unlink),
     ]:
@@ -174,22 +175,20 @@ def test_a_full_disk_costs_no_draws(exact, finished, path, freed, often):
     assert_same_run(line(exact, path), finished[1])
 
 
-def test_a_write_adds_only_the_new_draws(exact, path, often):
-    seen = {}
+def test_a_long_run_keeps_three_files_and_writes_each_draw_once(exact, path, often, monkeypatch):
+    written, write = [], Folder.write
 
-    def look(trace, draw):
-        for part in path.glob("draws-*") if draw.draw_idx % 20 == 0 else ():
-            status = part.stat()
-            identity = status.st_ino, status.st_mtime_ns
-            assert seen.setdefault(part, identity) == identity
+    def counted(folder, head, rows):
+        rows = list(rows)
+        written.append(sum(records.nbytes for _, records in rows))
+        write(folder, head, rows)
+        assert len(list(path.iterdir())) <= 3
 
-    line(exact, path, callback=look)
-    stored = 0
-    for part in path.glob("draws-*"):
-        with h5py.File(part) as file:
-            stored += len(file["posterior/x"])
-    assert len(seen) > 1
-    assert stored == sum(contents(path).lengths)
+    monkeypatch.setattr(Folder, "write", counted)
+    line(exact, path, min_draws=1000, every=10)
+    assert len(written) > 100
+    assert sum(written) == (path / ROWS).stat().st_size
+    assert max(written) <= 4 * 50 * contents(path).record.itemsize
 
 
 def test_watch_follows_a_run_to_its_end(path, capsys):

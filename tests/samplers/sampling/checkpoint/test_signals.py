@@ -2,6 +2,7 @@
 
 import os
 import signal
+import subprocess
 import sys
 import time
 from contextlib import contextmanager
@@ -11,7 +12,7 @@ import pytest
 from checkpoint_cases import contents, ending, is_running, job, line, rows, wait_until
 from pymc_cases import NEVER, TUNE, convergence_warnings, exact_case
 
-from chainstop.samplers.checkpoint import sigterm
+from chainstop.checkpoint import signals
 
 ENDLESS = {**NEVER, "draws": 10**6}
 
@@ -41,12 +42,21 @@ def under_way(case, path, cores, prepare=lambda: None, **options):
         yield process, psutil.Process(process.pid).children()
 
 
-@pytest.mark.parametrize("send", [os.kill, os.killpg])
-def test_sigterm_writes_and_then_kills(slow, path, cores, send):
+@pytest.mark.parametrize(
+    ("send", "number"),
+    [
+        (os.kill, signal.SIGTERM),
+        *(
+            (os.killpg, each)
+            for each in (signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2)
+        ),
+    ],
+)
+def test_a_signal_writes_and_then_kills(slow, path, cores, send, number):
     with under_way(slow, path, cores) as (process, workers):
         assert (rows(path), len(workers)) == (0, 4 * (cores > 1))
-        send(process.pid, signal.SIGTERM)
-        assert ending(process) == -signal.SIGTERM
+        send(process.pid, number)
+        assert ending(process) == -number
         assert not any(map(is_running, workers))
     assert rows(path) > TUNE + 5
 
@@ -59,6 +69,47 @@ def test_the_programs_own_handler_follows_the_write(slow, path, cores):
         os.killpg(process.pid, signal.SIGTERM)
         assert ending(process) == 3
         assert not any(map(is_running, workers))
+
+
+SCRIPT = """
+import sys
+from pymc_cases import NEVER, TUNE, exact_case
+
+def mark(trace, draw):
+    print(draw.chain, draw.draw_idx, flush=True)
+
+exact_case(seconds=0.002).until_converged(
+    draws=10**6, chains=2, cores=2, callback=mark, mp_ctx=sys.argv[1], checkpoint=sys.argv[2],
+    **NEVER
+)
+"""
+
+
+@pytest.mark.parametrize("method", ["forkserver", "spawn"])
+def test_a_signal_to_the_whole_job_loses_no_draw_however_workers_start(path, method):
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    command, seen = [sys.executable, "-c", SCRIPT, method, path], [0, 0]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, env=environment, start_new_session=True, text=True
+    ) as process:
+        sent = False
+        for text in process.stdout:  # which ends only when every process of the job has
+            chain, draw = map(int, text.split())
+            seen[chain] = draw + 1
+            if min(seen) > TUNE + 30 and not sent:
+                sent = os.killpg(process.pid, signal.SIGTERM) is None
+    assert process.returncode == -signal.SIGTERM
+    assert contents(path).lengths == seen
+
+
+def test_the_programs_own_handler_of_a_warning_is_left_alone(slow, path):
+    def prepare():
+        signal.signal(signal.SIGUSR1, lambda *_: sys.exit(5))
+
+    with under_way(slow, path, 2, prepare) as (process, _):
+        os.killpg(process.pid, signal.SIGUSR1)
+        assert ending(process) == 5
+    assert rows(path) > TUNE + 5
 
 
 def test_a_handler_that_returns_lets_the_run_go_on(slow, path):
@@ -77,7 +128,7 @@ def test_a_handler_that_returns_lets_the_run_go_on(slow, path):
 
 
 def test_a_draw_that_never_ends_does_not_hold_sigterm_up(exact, path, monkeypatch):
-    monkeypatch.setattr(sigterm, "_GRACE", 0.1)
+    monkeypatch.setattr(signals, "_GRACE", 0.1)
 
     def hang(trace, draw):
         if draw.draw_idx == 5:

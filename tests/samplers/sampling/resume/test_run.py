@@ -5,10 +5,23 @@ from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
+import nutpie
 import pymc as pm
+import pytensor
 import pytest
 import xarray as xr
-from resume_cases import LOOSE, NEVER, QUIET, begins_with, extended, groups, line_run, line_step
+from resume_cases import (
+    LOOSE,
+    NEVER,
+    QUIET,
+    begins_with,
+    compile_once,
+    extended,
+    groups,
+    line_run,
+    line_step,
+    plain,
+)
 
 import chainstop
 from chainstop.draws.idata import from_datasets, set_group
@@ -170,3 +183,62 @@ def test_var_names_says_what_is_stored(model, earlier):
     assert list(stored.posterior.data_vars) == ["mu"]
     with pytest.raises(InputError, match="lacks the model's free wide, top and under"):
         chainstop.sample(resume=stored, model=model, **NEVER)
+
+
+def test_idata_kwargs_are_honoured_now(model):
+    asked = {"log_prior": True, "log_likelihood": True, "include_transformed": True}
+    whole = extended(model, line_run()[1], 140, step=line_step()[1], idata_kwargs=asked)
+    for group in ("log_prior", "log_likelihood"):
+        assert whole[group].sizes["draw"] == 140
+    np.testing.assert_allclose(np.exp(whole.posterior["top_log__"]), whole.posterior["top"])
+
+
+def test_a_thinned_run_is_thinned_alike(model):
+    held = groups(line_run()[1])
+    thinned = {n: g.isel(draw=slice(None, None, 5), missing_dims="ignore") for n, g in held.items()}
+    seen = {}
+
+    def note(trace, draw):
+        if draw.chain == 0 and not draw.tuning:
+            seen[len(seen)] = float(draw.point["mu"])
+
+    whole = extended(model, from_datasets(thinned), 40, step=line_step()[1], callback=note)
+    assert whole.posterior["draw"].values.tolist() == list(range(0, 200, 5))
+    assert whole.posterior["mu"].values[0, 26:].tolist() == [seen[at] for at in range(4, 70, 5)]
+    assert any("thinned to one in 5" in n for n in chainstop.Report.from_idata(whole).warnings)
+
+
+@pytest.mark.parametrize("length", [200, 2000])
+def test_draws_that_are_no_markov_chain_are_refused_before_sampling(length):
+    with pm.Model() as model, pytensor.config.change_flags(mode="FAST_COMPILE"):
+        pm.Normal("b", pm.Normal("a"), 0.6)
+        advi = pm.fit(10, progressbar=False, random_seed=1).sample(length, random_seed=1)
+    with pytest.raises(InputError, match="no Markov chain"):
+        chainstop.sample(resume=advi, model=model)
+
+
+def test_the_options_of_a_step_method_carry_over_or_the_change_is_named():
+    with pm.Model() as model:
+        pm.Normal("x", 0, [1, 100])
+        options = {"nuts_sampler": "pymc", "tune": 0, "chains": 2, "random_seed": 1}
+        first = extended(model, None, 60, max_treedepth=1, **options)
+    assert extended(model, first, 80).sample_stats["tree_depth"].max() == 1
+    deeper = extended(model, first, 80, max_treedepth=3)
+    assert deeper.sample_stats["tree_depth"].max() > 1
+    notes = chainstop.Report.from_idata(deeper).warnings
+    assert any("sampled with max_treedepth=1" in note for note in notes)
+
+
+@pytest.mark.order_last
+@pytest.mark.parametrize("maker", ["pymc", "chainstop"])
+def test_nutpies_options_carry_over(maker, monkeypatch):
+    if maker == "pymc" and pm.__version__.startswith("5."):
+        pytest.skip("its nutpie does not record them")
+    monkeypatch.setattr(nutpie, "compile_pymc_model", compile_once)
+    own = {"adaptation": "draw_diag", "maxdepth": 2, "max_energy_error": 50.0}
+    options = {"nuts_sampler_kwargs": own, "nuts_sampler": "nutpie", "tune": 50, "chains": 2}
+    model, real, seen = line_run()[0], nutpie.sample, []
+    first = plain(model, 60, **options) if maker == "pymc" else extended(model, None, 60, **options)
+    monkeypatch.setattr(nutpie, "sample", lambda *a, **k: seen.append(k) or real(*a, **k))
+    extended(model, first, 80)
+    assert own.items() <= seen[-1].items()

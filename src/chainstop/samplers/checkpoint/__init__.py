@@ -1,1 +1,0 @@
-"""Writing a run to disk as it goes, whatever the sampler."""

@@ -1,0 +1,377 @@
+"""Whether a previous run is of this model and these data, for ``resume=`` and checkpoints alike.
+
+The model is asked, and not its graph: it is evaluated at stored draws, and compared with what the
+run recorded there. That sees priors, transforms, data and a user's own ``Op``, and survives a
+rebuild of the model and an upgrade of PyMC.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from chainstop.errors import InputError, describe
+from chainstop.samplers.protocol import Arrays, at_draws
+from chainstop.samplers.sampling.evaluator import Evaluator, spread
+from chainstop.samplers.sampling.previous import PreviousRun
+from chainstop.wording import count, listing, number, plain
+
+#: Draws of each chain at which the model is evaluated, and at which energies are averaged.
+_PROBES, _ENERGY_PROBES = 4, 25
+#: The most draws that a record holds. It has as many points again beyond them, this far out.
+_RECORDED, _STRETCH = 8, -4.0
+#: A stored log density or deterministic may be off by this much, for each of these precisions.
+_TOLERANCE = {"float64": 1e-7, "float32": 1e-3}
+#: Data that were computed on another machine may differ by this much, relative to their size.
+_ROUNDING = 1e-12
+_CAUSES = ", so a prior, a transform, the likelihood or some unstored data has changed."
+_CANNOT_TELL = "chainstop cannot tell whether the earlier draws are of this very model: {}."
+
+
+def record_model(evaluator: Evaluator, values: Arrays, *, tuned: bool) -> dict[str, Any]:
+    """Plain data by which `require_same_model` will know this model again.
+
+    Args:
+        values: Some draws of the free variables, on either scale.
+        tuned: Whether they are past warm-up. Points beyond them are then tried too, since a bound
+            that is moved leaves the density the same at every draw.
+    """
+    import pymc
+
+    length = next(iter(values.values())).shape[1]
+    drawn = evaluator.unconstrained(at_draws(values, spread(length, _PROBES)))
+    drawn = {name: np.concatenate(x.swapaxes(0, 1))[-_RECORDED:] for name, x in drawn.items()}
+    beyond = {
+        name: x.mean(axis=0) + _STRETCH * (x - x.mean(axis=0)) if x.dtype.kind == "f" else x
+        for name, x in drawn.items()
+    }
+    points = {name: x[None] for name, x in drawn.items()}
+    terms, again = (_term_sums(evaluator, points) for _ in range(2))
+    # A term that is itself random, as of a minibatch, never comes out the same.
+    random = [
+        name for name in terms if not np.array_equal(terms[name], again[name], equal_nan=True)
+    ]
+    with suppress(Exception):  # a solver may fail so far out
+        more = {name: np.concatenate([drawn[name], x])[None] for name, x in beyond.items()}
+        points, terms = (more, _term_sums(evaluator, more)) if tuned else (points, terms)
+    return {
+        "pymc": pymc.__version__,
+        "points": {name: x.tolist() for name, x in points.items()},
+        "terms": {name: None if name in random else x.tolist() for name, x in terms.items()},
+        "digests": _digests(evaluator.model),
+    }
+
+
+def require_same_model(evaluator: Evaluator, previous: PreviousRun) -> list[str]:
+    """Raise an `InputError` that says what differs, unless `previous` is a run of this model.
+
+    Returns:
+        Notes for the report, on whatever the run does not show.
+    """
+    model = evaluator.model
+    notes: list[str] = []
+    found = [*_variables(evaluator, previous)] or [*_data(model, previous)]
+    for attempt in () if found else ("interpreted", "compiled"):
+        # The interpreter lacks some operations, and the rewrites that keep a log density accurate.
+        if attempt == "compiled":
+            evaluator.compile()
+        try:
+            found = [*_values(evaluator, previous, notes := [])]
+        except Exception as error:
+            found = [f"The model cannot be evaluated at the run's draws ({describe(error)})."]
+        if not found:
+            break
+    if found and previous.checkpoint:
+        raise other_run(previous.checkpoint, "another model, or other data", found)
+    if found and previous.draws and previous.draws.interface == "bambi":
+        raise InputError(
+            "Bambi changes the draws after sampling, so what its fit returns cannot be resumed. "
+            'Give fit checkpoint="fit.ckpt" inside `with chainstop.Stop():`. The same call with a '
+            "larger draws= then goes on from that folder."
+        )
+    if found:
+        raise InputError(plain(" ".join(["This model cannot resume that run.", *found])))
+    known = previous.model["digests"]["names"] if previous.model else model.named_vars
+    if added := [each.name for each in model.deterministics if each.name not in known]:
+        notes.append(f"The run does not store {listing(added)}, which the model has gained.")
+    return notes
+
+
+def other_run(folder: Path, subject: str, evidence: list[str]) -> InputError:
+    """The error for a checkpoint that is not this run's."""
+    return InputError(
+        plain(
+            f"The checkpoint {folder} is of {subject}. {' '.join(evidence)} It was left as it is. "
+            "To start afresh, delete it or give checkpoint= a new path."
+        )
+    )
+
+
+def _variables(evaluator: Evaluator, previous: PreviousRun) -> Iterator[str]:
+    model, stored = evaluator.model, previous.values
+    lengths = model.eval_rv_shapes()
+    if not evaluator.can_place(stored) and not (previous.checkpoint and _was_narrowed(previous)):
+        missing = [rv.name for rv in model.free_RVs if rv.name not in stored]
+        yield (
+            f"The run lacks the model's free {listing(missing)}. Either it is another model's, or "
+            "not every free variable was stored (var_names=), and so its chains cannot go on."
+        )
+    known = {each.name for each in (*model.unobserved_RVs, *model.value_vars)}
+    if extra := [name for name in previous.variables if name not in known]:
+        yield (
+            f"The run has {listing(extra)}, which the model does not. If that was added after "
+            "sampling, drop it from the posterior first."
+        )
+    for rv in (rv for rv in model.free_RVs if rv.name in stored):
+        array, shape = stored[rv.name], tuple(map(int, lengths[rv.name]))
+        if array.shape[2:] != shape:
+            yield f"{rv.name} has shape {array.shape[2:]} in the run, but {shape} in the model."
+        elif np.dtype(rv.dtype).kind != "f" and np.any(array != np.round(array)):
+            yield f"{rv.name} is continuous in the run, but discrete in the model."
+        elif np.dtype(rv.dtype).kind == "f" and array.dtype.kind != "f":
+            yield f"{rv.name} is discrete in the run, but continuous in the model."
+    if trees := [rv.name for rv in model.free_RVs if "BART" in type(rv.owner.op).__name__]:
+        yield f"The trees of {listing(trees)} are not among the draws, so its chains cannot go on."
+
+
+def _was_narrowed(previous: PreviousRun) -> bool:
+    """Whether ``var_names`` left free variables out of a checkpoint, as format 1 allowed."""
+    assert previous.rows
+    return previous.options.get("var_names") is not None and not previous.rows.unconstrained
+
+
+def _data(model: Any, previous: PreviousRun) -> Iterator[str]:
+    """What differs in the data and the labels, going by the run's own copies or else its record."""
+    said = [*_stored_data(model, previous)]
+    if not said and previous.model:
+        then, now = previous.model["digests"], _digests(model)
+        for kind in ("observed data", "constant data", "labels"):
+            both = [name for name in now[kind] if name in then[kind]]
+            if changed := [name for name in both if not _same(then[kind][name], now[kind][name])]:
+                said.append(f"The {kind} of {listing(changed)} differ.")
+    return iter(said)
+
+
+def _stored_data(model: Any, previous: PreviousRun) -> Iterator[str]:
+    observed, data = previous.groups.get("observed_data"), _model_data(model)
+    if observed is not None and observed.data_vars:
+        names = [rv.name for rv in model.observed_RVs]
+        if gone := [name for name in observed.data_vars if name not in names]:
+            yield f"The run observed {listing(gone)}, which the model does not."
+        if new := [name for name in data["observed data"] if name not in observed.variables]:
+            yield f"The model observes {listing(new)}, which the run did not."
+    for kind, arrays in data.items():
+        group = previous.groups.get(kind.replace(" ", "_"))
+        for name in arrays.keys() & getattr(group, "data_vars", {}).keys():
+            if how := _change(group[name].values, arrays[name]):  # type: ignore[index]
+                yield f"The {kind} {name} {how}."
+    # Only names are compared here: dates and tuples come back from a file in other forms.
+    for dim, labels in model.coords.items() if previous.draws else ():
+        stored = previous.draws.coords.get(dim)  # type: ignore[union-attr]
+        if stored is None or labels is None:
+            continue
+        if all(isinstance(label, str) for label in (*stored, *labels)) and [*stored] != [*labels]:
+            yield f"The labels of {dim} were {listing(stored)}, but are now {listing(labels)}."
+
+
+def _model_data(model: Any) -> dict[str, Arrays]:
+    from pymc.backends.arviz import find_constants, find_observations
+
+    found = {"observed data": find_observations(model), "constant data": find_constants(model)}
+    return {
+        kind: {n: np.asarray(x.toarray() if hasattr(x, "toarray") else x) for n, x in of.items()}
+        for kind, of in found.items()
+    }
+
+
+def _change(stored: Any, now: Any) -> str:
+    """How the model's data differ `now` from the `stored` ones, or an empty string."""
+    if stored.dtype.kind not in "biuf":
+        return ""
+    if stored.squeeze().shape != now.squeeze().shape:  # ArviZ 0 gives a scalar one dimension
+        return f"had shape {stored.shape} in the run, but now have {now.shape}"
+    was = stored.reshape(now.shape)
+    rounding = 1e-6 if np.float32 in (was.dtype, now.dtype) else 1e-12
+    differ = ~np.isclose(was, now, rtol=rounding, atol=0, equal_nan=True)
+    if not differ.any():
+        return ""
+    at = np.unravel_index(np.argmax(differ), now.shape)
+    where = f"[{', '.join(map(str, at))}]" if at else "it"
+    return (
+        f"differ in {differ.sum():,} of {count(now.size, 'value')}: {where} was "
+        f"{number(float(was[at]), float(now[at]))} and is now "
+        f"{number(float(now[at]), float(was[at]))}"
+    )
+
+
+def _digests(model: Any) -> dict[str, Any]:
+    """For each array of data and each dimension's labels, a hash, a weighted sum and a size."""
+
+    def digest(exact: Any, values: Any = ()) -> list[Any]:
+        flat = np.ravel(values).astype(float)
+        odd = [np.flatnonzero(test(flat)).tolist() for test in (np.isnan, np.isposinf, np.isneginf)]
+        terms = (flat * _weights(flat.size))[np.isfinite(flat)]
+        text = hashlib.sha256(repr((exact, odd)).encode(errors="replace")).hexdigest()[:16]
+        return [text, float(terms.sum()), float(np.abs(terms).sum())]
+
+    data = {
+        kind: {name: digest(x.shape, x) for name, x in arrays.items()}
+        for kind, arrays in _model_data(model).items()
+    }
+    labels = {dim: digest([*map(str, values or ())]) for dim, values in model.coords.items()}
+    return {**data, "labels": labels, "names": list(model.named_vars)}
+
+
+def _same(then: list[Any], now: list[Any]) -> bool:
+    return bool(then[0] == now[0] and abs(then[1] - now[1]) <= _ROUNDING * then[2])
+
+
+def _weights(size: int) -> Any:
+    """Fixed weights, which make a sum depend on the order of its elements."""
+    return np.random.RandomState(0).uniform(0.5, 1, size)
+
+
+def _term_sums(evaluator: Evaluator, points: Arrays) -> Arrays:
+    terms = {name: x[0].reshape(x.shape[1], -1) for name, x in evaluator.terms(points).items()}
+    with np.errstate(all="ignore"):
+        return {name: (x * _weights(x.shape[1])).sum(axis=1) for name, x in terms.items()}
+
+
+def _values(evaluator: Evaluator, previous: PreviousRun, notes: list[str]) -> Iterator[str]:
+    """What the model makes of some draws, where that is not what the run recorded."""
+    model = evaluator.model
+    single = any(x.dtype == np.float32 for x in previous.values.values())
+    tolerance = _TOLERANCE["float32" if single else "float64"]
+    if previous.model:
+        yield from _terms(evaluator, previous.model, tolerance, notes)
+    if not evaluator.can_place(previous.values):
+        notes += [] if previous.model else [_CANNOT_TELL.format("they lack a free variable")]
+        return
+    probes = spread(next(iter(previous.values.values())).shape[1], _PROBES)
+    stored = at_draws(previous.values, probes)
+    points = evaluator.unconstrained(stored)
+    if names := [each.name for each in model.deterministics if each.name in stored]:
+        now, again = (evaluator.deterministics(names, points) for _ in range(2))
+        changed = [
+            name
+            for name in names
+            # One that is itself random never comes out the same.
+            if np.array_equal(now[name], again[name], equal_nan=True)
+            and _mostly_differ(stored[name], now[name], tolerance)
+        ]
+        if changed:
+            yield f"From the run's draws, the model computes other values of {listing(changed)}."
+    # Rounding can spoil a draw beside a bound, so it takes most of them to show a difference.
+    lp, recorded = evaluator.log_density(points), previous.statistic("lp")
+    if np.mean(np.isfinite(lp)) <= 0.5:
+        owners = {value.name: rv.name for rv, value in model.rvs_to_values.items()}
+        outside = listing([owners[name] for name, x in points.items() if not np.isfinite(x).all()])
+        yield f"The run's draws{outside and ' of '}{outside} are impossible under this model."
+    elif not np.array_equal(lp, evaluator.log_density(points), equal_nan=True):
+        notes.append(_CANNOT_TELL.format("its log density is itself random"))
+    # Among several step methods PyMC records it only for the last, and leaves zeros.
+    elif recorded is not None and recorded[:, probes, -1].any():
+        yield from _density(recorded[:, probes, -1], lp, previous, tolerance)
+    elif not previous.model:
+        notes.append(_CANNOT_TELL.format("they do not record their log density"))
+        if previous.draws and previous.sampler == "pymc" and not _by_other_pymc(previous):
+            yield from _energy(evaluator, previous)
+
+
+def _terms(
+    evaluator: Evaluator, record: Mapping[str, Any], tolerance: float, notes: list[str]
+) -> Iterator[str]:
+    """The terms of the log density that differ from the `record`, at the very same points."""
+    import pymc
+
+    upgraded, points = record["pymc"] != pymc.__version__, record["points"]
+    if changed := sorted({value.name for value in evaluator.model.value_vars} ^ points.keys()):
+        yield f"The free variables or their transforms differ in {listing(changed)}."
+        return
+    now = _term_sums(evaluator, {name: np.array(x) for name, x in points.items()})
+    differing = sorted(now.keys() ^ record["terms"].keys())
+    for name, stored in record["terms"].items():
+        if stored is None or name not in now:
+            continue
+        was = np.array(stored)
+        finite = np.isfinite(was) & np.isfinite(now[name])
+        gap, allowed = now[name][finite] - was[finite], tolerance * (100 + np.abs(was[finite]))
+        # Another release may have other normalising constants.
+        if upgraded and gap.size > 1 and np.all(np.abs(gap) > allowed):
+            gap = gap - np.median(gap)
+            notes.append(_CANNOT_TELL.format(f"PyMC has changed, and so has a constant of {name}"))
+        misses = np.abs(gap) / allowed
+        most = 2 * np.sum(misses > 1) > misses.size
+        if most or np.any(misses > 1e3) or np.any(np.isfinite(was) != np.isfinite(now[name])):
+            differing.append(name)
+    if differing:
+        yield f"The log density of {listing(differing)} is not what it was{_CAUSES}"
+
+
+def _mostly_differ(was: Any, now: Any, tolerance: float) -> bool:
+    if was.shape != now.shape:
+        return True
+    was, now = (np.asarray(x, float).reshape(*x.shape[:2], -1) for x in (was, now))
+    size = np.max(np.abs(was), initial=0, where=np.isfinite(was))
+    # Wide enough for a solver, whose result depends on how it was compiled.
+    close = np.isclose(now, was, rtol=0, atol=np.sqrt(tolerance) * size / 10, equal_nan=True)
+    return bool(np.mean(close.all(axis=-1)) < 0.5)
+
+
+def _density(was: Any, now: Any, previous: PreviousRun, tolerance: float) -> Iterator[str]:
+    usable = np.isfinite(now) & np.isfinite(was) & (was != 0)
+    was, now = was[usable], now[usable]
+    if not was.size:
+        return
+    if previous.sampler in ("numpyro", "blackjax"):  # PyMC has recorded theirs with either sign
+        was = np.copysign(was, now)
+    gap = now - was
+    if _by_other_pymc(previous):  # whose normalising constants may not be this one's
+        gap = gap - np.median(gap)
+    if np.mean(np.abs(gap) > tolerance * (100 + np.abs(was))) > 0.5:
+        at = np.argmax(np.abs(gap))
+        yield (
+            f"A draw whose log density was {number(was[at], now[at])} in the run has "
+            f"{number(now[at], was[at])} in this model{_CAUSES}"
+        )
+
+
+def _energy(evaluator: Evaluator, previous: PreviousRun) -> Iterator[str]:
+    """A coarser sign than ``lp``, for NUTS among other step methods.
+
+    Its energy is the kinetic energy, a half for each of its coordinates on average, less the log
+    density. The other methods then change the log density, but by nothing on average.
+    """
+    energy, draws = previous.statistic("energy"), previous.draws
+    assert draws
+    probes = draws.length // 2 + spread(draws.length - draws.length // 2, _ENERGY_PROBES)
+    if energy is None or "tree_depth" not in draws.sample_stats or len(probes) < _ENERGY_PROBES:
+        return
+    points = evaluator.unconstrained(at_draws(previous.values, probes))
+    kinetic = energy[:, probes, 0] + evaluator.log_density(points)
+    coordinates = sum(x[0, 0].size for x in points.values() if x.dtype.kind == "f")
+    if not np.isfinite(kinetic).all():
+        return
+    mean = kinetic.mean()
+    excess = mean - np.clip(mean, 0.5, coordinates / 2)
+    if abs(excess) > 0.25 + 7 * kinetic.std() / np.sqrt(kinetic.size):
+        yield (
+            f"The log density of the run's draws is about {abs(excess):.2g} or more "
+            f"{'higher' if excess > 0 else 'lower'} in this model than its energies show{_CAUSES}"
+        )
+
+
+def _by_other_pymc(previous: PreviousRun) -> bool:
+    import pymc
+
+    makers = [group.attrs for group in previous.groups.values()]
+    releases = {
+        a.get("inference_library_version") for a in makers if a.get("inference_library") == "pymc"
+    }
+    releases.add(previous.model["pymc"] if previous.model else None)
+    return bool(releases - {None, pymc.__version__})

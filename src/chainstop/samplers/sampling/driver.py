@@ -1,0 +1,141 @@
+"""`sample`: one way from a request to its result, for fresh, resumed and checkpointed runs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from functools import partial
+from os import PathLike
+from typing import Any, Unpack
+
+from chainstop.keywords import Keywords, shows_settings
+from chainstop.runs.live import LiveRun, Run
+from chainstop.samplers.ending import clock_start, run_to_end
+from chainstop.samplers.loop import feed, follow
+from chainstop.samplers.protocol import CannotSteerError, Sampler
+from chainstop.samplers.pymc.callback import Callback
+from chainstop.samplers.sampling.adapters import start_sampler
+from chainstop.samplers.sampling.continuation import Continuation
+from chainstop.samplers.sampling.patching import innermost
+from chainstop.samplers.sampling.plan import Plan, ignored_arguments, make_plan
+from chainstop.samplers.sampling.previous import PreviousRun
+from chainstop.samplers.sampling.reading import read_previous
+from chainstop.samplers.sampling.request import Request, parse_request
+from chainstop.samplers.sampling.results import checked_afterwards, live_result, stored_result
+from chainstop.samplers.sampling.saving import Saver, open_checkpoint
+from chainstop.stats.layout import available_cores
+from chainstop.views.live import open_status
+
+
+@shows_settings
+def sample(  # type: ignore[misc]  # var_names is PyMC's here
+    draws: int | None = None,
+    *,
+    resume: Any = None,
+    checkpoint: str | PathLike[str] | None = None,
+    checkpoint_every: float = 30,
+    var_names: Sequence[str] | None = None,
+    **settings: Unpack[Keywords],
+) -> Any:
+    """``pm.sample``, until the chains have converged.
+
+    It uses the sampler that ``pm.sample`` would, and returns what that returns, with the report
+    attached: read it with `Report.from_idata`. With ``tune="auto"``, warm-up too lasts only as
+    long as it helps. If sampling fails, the exception carries the run so far as ``chainstop_run``.
+
+    Args:
+        draws: The cap on draws per chain after tuning, 20,000 by default.
+        resume: An earlier run of this model, or its path, to add draws to.
+        checkpoint: A folder in which to save the run as it goes, and to go on from after a kill.
+        checkpoint_every: Seconds between those saves.
+        var_names: As in ``pm.sample``: the variables to store. Only those are judged.
+        **settings: The other arguments of ``pm.sample``, and the settings below.
+    """
+    named = {"resume": resume, "checkpoint": checkpoint, "checkpoint_every": checkpoint_every}
+    given: dict[str, Any] = {"draws": draws, "var_names": var_names, **named, **settings}
+    if isinstance(stop := given.get("callback"), Callback):
+        # Its settings are meant, and a callback keeps pm.sample to its own step methods.
+        given |= {"callback": None, "nuts_sampler": given.get("nuts_sampler") or "pymc"}
+        with stop:  # type: ignore[attr-defined]
+            return sample(**given)
+    if enclosing := innermost():
+        return enclosing(given)
+    return run_request(parse_request(given)).idata
+
+
+def run_request(request: Request, on_live: Callable[[LiveRun], None] = lambda _: None) -> Run:
+    """Do what `request` asks. docs/architecture.md follows these steps.
+
+    Args:
+        on_live: Is given the live run, if there is one, before its first draw.
+    """
+    with ExitStack() as exits:
+        # The previous run, which is empty unless resume= or the checkpoint holds one.
+        checkpoint = exits.enter_context(open_checkpoint(request)) if request.checkpoint else None
+        previous, notes = read_previous(request, checkpoint.head if checkpoint else None)
+        if run := stored_result(request, previous, checkpoint, notes):
+            return run
+
+        # The sampler, started where that run ended.
+        previous, plan = make_plan(request, previous)
+        notes += ignored_arguments(request, previous, sampling=True)
+        saver = Saver(request, previous, checkpoint, plan.options) if checkpoint else None
+        try:
+            sampler = exits.enter_context(closing(start_sampler(request, previous, plan)))
+        except CannotSteerError as obstacle:
+            return checked_afterwards(request, previous, saver, notes, str(obstacle))
+
+        # The live run, which judges the previous draws and then each block, as the saver stores it.
+        live = _open_live(request, previous, plan, sampler)
+        live.add_notes(notes)
+        on_live(live)
+        sampling = partial(_sample, request, previous, plan, sampler, live, saver)
+
+        # The result, however sampling ends.
+        result = partial(live_result, request, plan, sampler, live, saver)
+        return run_to_end(live, sampling, result, "nutpie" if plan.sampler == "nutpie" else None)
+
+
+def _open_live(request: Request, previous: PreviousRun, plan: Plan, sampler: Sampler) -> LiveRun:
+    settings, continued = request.settings, isinstance(sampler, Continuation)
+    return LiveRun(
+        settings,
+        sampler.template,
+        max_draws=sampler.cap,
+        # The previous draws have been checked already, unless the run is going on exactly.
+        existing=previous.length + 1 if continued else 0,
+        not_before=previous.length,
+        status=open_status(settings.progress, terminal_taken=plan.nuts.get("progress_bar", False)),
+        started=clock_start(request.started, settings.max_time),
+        workers=min(plan.cores, available_cores()),
+        entry_point=request.entry_point,
+    )
+
+
+def _sample(
+    request: Request,
+    previous: PreviousRun,
+    plan: Plan,
+    sampler: Sampler,
+    live: LiveRun,
+    saver: Saver | None,
+) -> None:
+    """Give the live run the previous draws, and then new ones until it halts."""
+    rows, automatic = previous.rows, plan.tune == "auto" and bool(previous.rows or not plan.points)
+    if isinstance(sampler, Continuation):
+        live.show("The chains are settling at their last draws.")
+        feed(sampler.earlier, sampler, live)
+    elif rows and sampler.length > sampler.tune:
+        feed(rows.take(slice(sampler.tune, sampler.length)), sampler, live)
+    warmup = [rows.take(slice(min(sampler.length, sampler.tune)))] if rows else []
+    if saver:
+        saver.start()
+    follow(
+        sampler,
+        live,
+        auto_tune=warmup if automatic and sampler.tune else None,
+        # A MultiTrace has no place for warm-up alone.
+        least_draws=0 if request["return_inferencedata"] else plan.chains,
+        on_block=partial(saver.add, sampler) if saver else None,
+        signals=saver.checkpoint.signals if saver else None,
+    )

@@ -1,0 +1,161 @@
+"""What `sample` returns: the draws with their report, whether it sampled live or not at all."""
+
+from __future__ import annotations
+
+import json
+import logging
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from chainstop.checkpoint.writer import Checkpoint
+from chainstop.draws import Draws
+from chainstop.draws.convert import group_names, group_of
+from chainstop.draws.idata import posterior_of, set_group, to_idata
+from chainstop.errors import describe, warn
+from chainstop.report import Report
+from chainstop.runs.live import LiveRun, Run, attach_report, store_report, warn_unless_converged
+from chainstop.runs.observers import Observers
+from chainstop.runs.saved import check_draws, load
+from chainstop.samplers.protocol import Sampler
+from chainstop.samplers.pymc.attach import is_trace
+from chainstop.samplers.sampling.compatibility import record_model
+from chainstop.samplers.sampling.joining import joined
+from chainstop.samplers.sampling.plan import Plan, ignored_arguments
+from chainstop.samplers.sampling.previous import SETUP_ATTR, PreviousRun
+from chainstop.samplers.sampling.request import Request
+from chainstop.samplers.sampling.saving import Saver, result_terms
+from chainstop.verdict.writing import unchecked_report
+from chainstop.wording import count, plain
+
+_log = logging.getLogger("chainstop")
+
+#: The most coordinates of a model whose record is put in an attribute.
+_MOST_RECORDED = 2000
+
+
+def live_result(
+    request: Request, plan: Plan, sampler: Sampler, live: LiveRun, saver: Saver | None
+) -> Any:
+    """The sampler's own result for a live run that has finished, with the report attached."""
+    if saver:  # first, since nothing that follows may cost the checkpoint its draws
+        saver.checkpoint.write()
+    draws = live.kept
+    idata = sampler.idata(draws) if sampler.length else to_idata(draws)
+    live.add_notes(sampler.notes)
+    if not is_trace(idata):
+        # A run that ended in warm-up gets a posterior of no draws.
+        for name in ("posterior", "sample_stats"):
+            if name not in group_names(idata) and f"warmup_{name}" in group_names(idata):
+                set_group(idata, name, group_of(idata, f"warmup_{name}").isel(draw=slice(0)))
+        posterior_of(idata).attrs[SETUP_ATTR] = _setup(request, plan, draws)
+        live.attach(idata)
+    if saver and (failures := saver.finish(Run(idata, live.report))):
+        live.add_notes(failures)
+        return idata if is_trace(idata) else store_report(idata, live.report)
+    return idata
+
+
+def stored_result(
+    request: Request, previous: PreviousRun, checkpoint: Checkpoint | None, notes: list[str]
+) -> Run | None:
+    """The previous run with its report, if the request asks for no more than that has."""
+    settings, draws = request.settings, previous.draws
+    # A run that can go on exactly must stop where it would have, which only a live run knows.
+    if (
+        not draws
+        or not request["return_inferencedata"]
+        or (previous.state and previous.result is None)
+    ):
+        return None
+    report = _check(request, draws)
+    if previous.result is not None and previous.terms == result_terms(request):
+        stored = Report.from_idata(previous.result)
+        # A criterion of the user's own may have changed behind its name.
+        if report.converged or not stored.converged:
+            notes = notes + ignored_arguments(request, previous, sampling=False)
+            stored = _with_notes(stored, notes)
+            warn_unless_converged(stored)
+            return Run(store_report(previous.result, stored), stored)
+    live_floor = max(settings.for_run(draws).least_live, settings.every * settings.longest_streak)
+    passes = report.converged and (not previous.state or report.draws >= live_floor)
+    if not passes and draws.length < request.cap:
+        return None
+    notes = notes + ignored_arguments(request, previous, sampling=False)
+    if draws.length > request.cap or not report.converged:
+        notes.append(
+            f"No draws were added or dropped: the run has {count(draws.length, 'draw')} per chain, "
+            f"and draws={request.cap} caps the total."
+        )
+        _log.warning("chainstop: %s", notes[-1])
+    else:
+        _log.info("chainstop: this run passes already, so no draws were added.")
+    idata, more = joined(request, previous, draws)
+    saver = None
+    if checkpoint and previous.result is None:  # a finished one is left as it is
+        saver = Saver(request, previous, checkpoint, dict(previous.options))
+    return _conclude(request, idata, draws, _with_notes(report, notes + more), saver)
+
+
+def checked_afterwards(
+    request: Request, previous: PreviousRun, saver: Saver | None, notes: list[str], obstacle: str
+) -> Run:
+    """Sample without checks, because of `obstacle`, and then judge all the draws."""
+    import pymc
+
+    from chainstop.samplers.sampling.unstoppable import sample_in_one_piece
+
+    if saver:
+        warn(plain(f"The checkpoint is written only when this run ends, as {obstacle}."))
+    result, more, complete = sample_in_one_piece(request, previous, obstacle)
+    try:
+        multitrace = isinstance(result, pymc.backends.base.MultiTrace)
+        data = pymc.to_inference_data(result, model=request.model) if multitrace else result
+        draws = load(data, request.settings)
+        report = replace(_check(request, draws), stopped_by="cap" if complete else "interrupt")
+        return _conclude(request, result, draws, _with_notes(report, notes + more), saver)
+    except (Exception, KeyboardInterrupt) as error:
+        message = f"The draws are intact, but their check ended with {describe(error)}"
+        report = unchecked_report(request.settings, message, notes=notes + more)
+        warn_unless_converged(report)
+        has_room = not is_trace(result) and "posterior" in result
+        return Run(store_report(result, report) if has_room else result, report)
+
+
+def _check(request: Request, draws: Draws) -> Report:
+    settings = request.settings
+    return check_draws(load(draws, settings), settings, ending=request.entry_point)
+
+
+def _conclude(
+    request: Request, idata: Any, draws: Draws, report: Report, saver: Saver | None
+) -> Run:
+    """End a run that was judged all at once, as a live run ends."""
+    if not is_trace(idata):
+        attach_report(idata, report, draws)
+        if saver:
+            saver.add_whole(draws, posterior_of(idata).attrs)
+            report = _with_notes(report, saver.finish(Run(idata, report)))
+            store_report(idata, report)
+    Observers(request.settings, {}).finished(report)
+    warn_unless_converged(report)
+    return Run(idata, report)
+
+
+def _with_notes(report: Report, notes: list[str]) -> Report:
+    return replace(report, warnings=list(dict.fromkeys([*report.warnings, *notes])))
+
+
+def _setup(request: Request, plan: Plan, draws: Draws) -> str:
+    """What a later ``resume=`` needs: the options and, if ``lp`` is too little, a record.
+
+    ``lp`` does not show where a potential is infinite, and not every step method records it.
+    """
+    model, lp = request.model, draws.sample_stats.get("lp")
+    setup: dict[str, Any] = {"options": plan.options}
+    if draws.length and (model.potentials or lp is None or not lp.any()):
+        with suppress(Exception):  # as when var_names leaves out a free variable
+            free = {rv.name: draws.posterior[rv.name] for rv in model.free_RVs}
+            if sum(x[0, 0].size for x in free.values()) <= _MOST_RECORDED:
+                setup["record"] = record_model(request.evaluator, free, tuned=True)
+    return json.dumps(setup)

@@ -1,1 +1,0 @@
-"""``sample(resume=...)``: more draws for a run that has ended, from its draws alone."""

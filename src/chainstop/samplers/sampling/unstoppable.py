@@ -1,0 +1,97 @@
+"""Samplers that only ``pm.sample`` can run. They take all their draws, and are then judged."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from pymc.sampling import mcmc
+
+from chainstop.draws import Draws, as_draws
+from chainstop.samplers.protocol import Block, concatenate
+from chainstop.samplers.sampling.continuation import Continuation
+from chainstop.samplers.sampling.plan import make_plan
+from chainstop.samplers.sampling.previous import PreviousRun
+from chainstop.samplers.sampling.request import Request
+from chainstop.samplers.sampling.retuning import Retuner
+from chainstop.wording import count, plain
+
+_log = logging.getLogger("chainstop")
+
+#: PyMC's own default. Our cap would be taken in full.
+_DEFAULT_DRAWS = 1000
+#: The arguments of ``pm.sample`` that still apply to a run that has begun.
+_OF_RESUMING = ("cores", "blas_cores", "mp_ctx", "callback", "progressbar", "quiet")
+
+
+def sample_in_one_piece(
+    request: Request, previous: PreviousRun, obstacle: str
+) -> tuple[Any, list[str], bool]:
+    """Run ``pm.sample`` to its end, because of `obstacle`.
+
+    Returns:
+        The result, with any previous draws; notes for the report; and whether it is complete.
+    """
+    draws = request.draws - previous.length if request.draws else _DEFAULT_DRAWS
+    note = (
+        f"This run cannot be stopped early ({obstacle}), so it takes all "
+        f"{count(draws, 'draw')} and is checked afterwards."
+    )
+    if request.draws is None:
+        note += " That is PyMC's default: set draws= for another number."
+    # PyMC writes ``target_accept`` into the dict given as ``nuts``.
+    keywords = {k: dict(v) if type(v) is dict else v for k, v in request.keywords.items()}
+    if request.settings.max_time is not None:
+        note += " max_time has no effect on it."
+    if keywords.get("tune") == "auto":
+        note += " Its warm-up has the usual length."
+        del keywords["tune"]
+    _log.warning("chainstop: %s", plain(note))
+    if previous.draws:
+        return _resume(request, replace(previous, state=None), draws, note)
+    result = mcmc.sample(draws, model=request.model, **keywords)
+    length = result["posterior"].sizes["draw"] if hasattr(result, "posterior") else draws
+    return result, [note], length >= draws
+
+
+def _resume(
+    request: Request, previous: PreviousRun, draws: int, note: str
+) -> tuple[Any, list[str], bool]:
+    _, plan = make_plan(request, previous, "pymc")
+    retuner, model = Retuner(request, previous, plan), request.model
+    new = mcmc.sample(
+        draws * previous.thinning,
+        step=retuner.steps(),
+        tune=retuner.settling,
+        initvals=plan.points,
+        model=model,
+        chains=plan.chains,
+        random_seed=plan.seed,
+        var_names=plan.var_names,
+        compute_convergence_checks=False,
+        **{name: request[name] for name in _OF_RESUMING if name in request.keywords},
+    )
+    added = as_draws(new)
+    continuation = Continuation(request, previous, _Finished(added))  # type: ignore[arg-type]
+    block = continuation.advance(continuation.tune + continuation.cap, lambda: False)
+    whole = concatenate([continuation.earlier, *([block] if block else [])])
+    all_draws = replace(
+        continuation.template, posterior=whole.posterior, sample_stats=whole.sample_stats
+    )
+    idata = continuation.idata(all_draws)
+    return idata, [note, *plan.notes, *continuation.notes], added.length >= draws
+
+
+class _Finished:
+    """A `Sampler` that has taken all its draws already."""
+
+    def __init__(self, draws: Draws) -> None:
+        self.template, self.attrs = draws, {"inference_library": "pymc"}
+        self.length, self.tune, self.cap = 0, 0, draws.length
+        self.notes: list[str] = []
+
+    def advance(self, limit: int, halting: Callable[[], bool]) -> Block | None:  # noqa: ARG002
+        self.length = self.cap
+        return Block(dict(self.template.posterior), dict(self.template.sample_stats))
