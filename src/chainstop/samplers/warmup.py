@@ -11,6 +11,10 @@ from chainstop.draws.convert import standard_stats
 from chainstop.samplers.protocol import Block
 from chainstop.stats import rhat
 
+#: On PyMC's own samplers: the least draws, how many are added at a time, and the most.
+PYMC_LEAST, PYMC_STEP, PYMC_MOST = 300, 100, 2000
+#: On nutpie: the draws of the first attempt, and of all attempts, after which none follows.
+NUTPIE_FIRST, NUTPIE_ENOUGH = 150, 1000
 #: The most draws of each chain, at the end of warm-up, that are judged.
 WINDOW = 150
 #: The greatest R-hat of the log density, and of any one scalar.

@@ -23,9 +23,7 @@ from chainstop.samplers.sampling.plan import Plan
 from chainstop.samplers.sampling.previous import PreviousRun
 from chainstop.samplers.sampling.request import Request
 from chainstop.samplers.sampling.retuning import MOST_SETTLING
-
-#: The draws of an automatic warm-up's first attempt, and of all attempts, after which none follows.
-_FIRST_ATTEMPT, _ENOUGH = 150, 1000
+from chainstop.samplers.warmup import NUTPIE_ENOUGH, NUTPIE_FIRST
 
 
 class PymcOnNutpie:
@@ -42,7 +40,7 @@ class PymcOnNutpie:
         self._cores = options.pop("cores", request["cores"])
         #: The warm-up of the runs before the present one.
         self._earlier: list[Block] = []
-        tune = _FIRST_ATTEMPT if plan.tune == "auto" else plan.tune
+        tune = NUTPIE_FIRST if plan.tune == "auto" else plan.tune
         if previous.draws:
             shown = {"target_accept": previous.acceptance(), "maxdepth": previous.deepest_tree()}
             options = {name: x for name, x in shown.items() if x} | options
@@ -75,7 +73,7 @@ class PymcOnNutpie:
         return block
 
     def tune_longer(self) -> bool:
-        if self.tune >= _ENOUGH:
+        if self.tune >= NUTPIE_ENOUGH:
             return False
         warmup, names = self._run.warmup(), [value.name for value in self._request.model.value_vars]
         last = warmup.take([-1])

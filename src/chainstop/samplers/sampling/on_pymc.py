@@ -33,7 +33,8 @@ from chainstop.samplers.pymc.traces import OURS, TraceReader
 from chainstop.samplers.sampling.plan import Plan
 from chainstop.samplers.sampling.previous import PreviousRun
 from chainstop.samplers.sampling.request import Request
-from chainstop.samplers.sampling.step_methods import AUTO_TUNE, make_step
+from chainstop.samplers.sampling.step_methods import make_step
+from chainstop.samplers.warmup import PYMC_STEP
 from chainstop.wording import listing, plain
 
 _log = logging.getLogger("chainstop")
@@ -115,7 +116,7 @@ class PymcSampler:
         return replace(block, state={"steps": outline(self._step), "places": places})
 
     def tune_longer(self) -> bool:
-        before, self.tune = self.tune, min(self.tune + AUTO_TUNE.step, self._most_tune)
+        before, self.tune = self.tune, min(self.tune + PYMC_STEP, self._most_tune)
         return self.tune > before
 
     def close(self) -> None:

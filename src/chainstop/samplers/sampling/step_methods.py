@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import pymc as pm
 from pymc.initial_point import make_initial_point_fns_per_chain
@@ -18,17 +18,8 @@ from chainstop.samplers.sampling.plan import Plan
 from chainstop.samplers.sampling.previous import PreviousRun
 from chainstop.samplers.sampling.request import Request
 from chainstop.samplers.sampling.retuning import Retuner
+from chainstop.samplers.warmup import PYMC_LEAST, PYMC_MOST
 
-
-class AutoTune(NamedTuple):
-    """The draws of an automatic warm-up: the least, how many are added at a time, and the most."""
-
-    least: int
-    step: int
-    most: int
-
-
-AUTO_TUNE = AutoTune(300, 100, 2000)
 _USUAL_TUNE = 1000
 
 
@@ -52,7 +43,7 @@ def make_step(
     if plan.tune != "auto":
         tune = most = usual if plan.tune is None else int(plan.tune)
     elif all(type(each).__module__.startswith("pymc.") for each in methods):
-        tune, most = AUTO_TUNE.least, AUTO_TUNE.most
+        tune, most = PYMC_LEAST, PYMC_MOST
     else:  # the method may plan by the length, or tune what no draw shows
         tune = most = usual
     tune = previous.tune if previous.state else tune
