@@ -6,7 +6,7 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -67,12 +67,18 @@ def check_distinct(names: Sequence[str]) -> None:
 
 
 def from_columns(
-    columns: Mapping[str, Cells], sample_stats: Mapping[str, Cells], *, dotted: bool = False
+    columns: Mapping[str, Cells],
+    sample_stats: Mapping[str, Cells],
+    *,
+    dotted: bool = False,
+    stack: Callable[[list[str]], Cells] | None = None,
 ) -> Draws:
     """Build a run from ``(chain, draw)`` columns, of which ``a[1]`` and ``a[2]`` make one variable.
 
-    With `dotted`, ``mu.1`` is ``mu[1]``, as in Stan. The run keeps no view of a larger array.
+    With `dotted`, ``mu.1`` is ``mu[1]``, as in Stan. `stack` puts the columns that it is
+    given along a last axis, if it has a better way than copying them.
     """
+    stack = stack or (lambda names: np.moveaxis(np.array([columns[n] for n in names]), 0, -1))
     parsed = {column: _parse(column, dotted=dotted) for column in columns}
     elements: dict[str, dict[_Index, str]] = {}
     for column, (name, index) in parsed.items():
@@ -83,19 +89,19 @@ def from_columns(
     dims = {}
     for name, found in elements.items():
         if counts[name] == 1 and () in found:
-            posterior[name] = columns[name].copy()
+            posterior[name] = columns[name]
             continue
         if () in found or len(found) < counts[name]:
-            posterior |= {c: columns[c].copy() for c, (own, _) in parsed.items() if own == name}
+            posterior |= {c: columns[c] for c, (own, _) in parsed.items() if own == name}
             continue
         order, axes = _grid(list(found))
-        stacked = np.moveaxis(np.array([columns[found[index]] for index in order]), 0, -1)
+        stacked = stack([found[index] for index in order])
         posterior[name] = stacked.reshape(*stacked.shape[:2], *map(len, axes))
         dims[name] = tuple(f"{name}_dim_{axis}" for axis in range(len(axes)))
         coords |= dict(zip(dims[name], map(_labels, axes), strict=True))
     if not posterior:
         raise InputError("There are no parameter columns, only bookkeeping, so nothing to judge.")
-    stats = {n: a > 0 if n == "diverging" else a.copy() for n, a in sample_stats.items()}
+    stats = {n: a > 0 if n == "diverging" else a for n, a in sample_stats.items()}
     return Draws(posterior, stats, dims, coords)
 
 

@@ -120,6 +120,7 @@ def test_stans_diagnostic_files_are_not_chains(saved, load, refused):
 def test_large_stan_files(saved, load, refused, monkeypatch):
     monkeypatch.setattr("chainstop.readers.text.lines.HEAD_BYTES", 200)
     monkeypatch.setattr(grid, "_BLOCK", 1000)
+    monkeypatch.setattr(grid, "_LARGE", 0)
     x = ar1(1, 900, (3, 2)).round(5)
     x[0, 400, 0, 0], x[0, 500, 1, 0] = np.nan, -np.inf
     rows = [f"-1,{','.join(map(str, row.T.ravel()))}\n" for row in x[0]]
@@ -131,7 +132,7 @@ def test_large_stan_files(saved, load, refused, monkeypatch):
     short, long = "1," * 5 + "1\n", "1," * 7 + "1\n"
     for bad in (short, long, short + long, "1,1,1\n" * 2, "1," * 6 + "1|2\n"):
         refused("Line 703 ", saved("a", head + "".join([*rows[:700], bad, *rows[700:]])))
-    for odd, value in (("", np.nan), ('"2.5"', 2.5)):
+    for odd, value in (("", np.nan), ('"2.5"', 2.5), (grid._END_OF_ROW, grid._END_OF_ROW)):
         path = saved("a", head + "".join([*rows[:702], "1," * 6 + f"{odd}\n", *rows[702:]]))
         expected = np.insert(x[0, 300:, 2, 1], 400, value)
         np.testing.assert_array_equal(load(path).posterior["m"][0, :, 2, 1], expected)

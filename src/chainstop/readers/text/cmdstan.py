@@ -91,7 +91,7 @@ def _read_chain(path: Path, _files: int) -> Draws:
             raise InputError("The header line, which starts with lp__, is missing.")
         raise NoDrawsYet("There are no draws yet: the file ends before its header.")
     check_distinct(layout.names)
-    grid = read_grid(path, layout, is_cut=lambda *_: True, labels=True)
+    grid = read_grid(path, layout, is_cut=lambda *_: True, labels=True, exact=False)
     grid = grid.after(_warmup(grid, settings))
     columns = {name: c[None] for name, c in zip(layout.names, grid.columns, strict=True)}
     stats = {arviz_name(n): column for n, column in columns.items() if n.endswith("__")}
@@ -102,7 +102,10 @@ def _read_chain(path: Path, _files: int) -> Draws:
     notes = list(grid.notes)
     if sampled and (rows := len(grid)) < (expected := _saved(settings, "num_samples")):
         notes.append(f"{path.name} is unfinished: it has {rows:,} of {expected:,} draws.")
-    draws = from_columns(parameters, stats, dotted=True)
+    place = {name: at for at, name in enumerate(layout.names)}
+    draws = from_columns(
+        parameters, stats, dotted=True, stack=lambda names: grid.stack([place[n] for n in names])
+    )
     if (number := settings.get("id") or settings.get("chain_id", "")).isdecimal():
         draws = replace(draws, coords={**draws.coords, "chain": np.array([int(number)])})
     draws = replace(draws, notes=tuple(notes), roles=Roles(modelled=True), library="cmdstan")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import csv
+import io
 import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -18,7 +20,11 @@ from chainstop.readers.text.layout import TableLayout, is_content, number, split
 from chainstop.readers.text.lines import blocks, lines_of
 
 #: Characters read at a time.
-_BLOCK = 1 << 20
+_BLOCK = 1 << 19
+#: A smaller file does not repay importing pandas.
+_LARGE = 8 << 20
+#: Any number will do. A block that happens to hold it is left to NumPy.
+_END_OF_ROW = -918273645
 
 #: A cell that is a number with each decimal mark.
 _MARKS = {
@@ -42,23 +48,35 @@ class Grid:
     """A table's cells.
 
     Attributes:
-        columns: Each is floats, or text as objects.
+        values: The numbers as ``(row, column)``.
+        columns: Each is a view of `values`, or text as objects.
         empty: The positions of the columns with nothing in any cell.
         comments: The lines below the header that are not rows.
         notes: What had to be assumed.
     """
 
+    values: Cells
     columns: list[Cells]
     empty: set[int]
     comments: list[Comment]
     notes: tuple[str, ...]
 
     def __len__(self) -> int:
-        return len(self.columns[0])
+        return len(self.values)
 
     def after(self, rows: int) -> Grid:
         """Leave out the first `rows` rows."""
-        return replace(self, columns=[column[rows:] for column in self.columns])
+        return replace(self, values=self.values[rows:], columns=[c[rows:] for c in self.columns])
+
+    def stack(self, positions: list[int]) -> Cells:
+        """Give some columns as ``(1, row, column)``. Neighbours are put in order without a copy."""
+        span = slice(min(positions), max(positions) + 1)
+        if span.stop - span.start > len(positions):
+            return self.values[None, :, positions]
+        if positions != sorted(positions):
+            for rows in np.array_split(self.values, self.values.nbytes // _BLOCK + 1):
+                rows[:, span] = rows.take(positions, axis=1)
+        return self.values[None, :, span]
 
 
 def read_grid(
@@ -67,15 +85,22 @@ def read_grid(
     *,
     is_cut: Callable[[str, str], bool] = lambda *_: False,
     labels: bool = False,
+    exact: bool = True,
 ) -> Grid:
     """Read the rows of `path`.
 
     Args:
         is_cut: Given a last line that has no end, and the row before, says if it is unfinished.
         labels: Whether a column may hold text instead of numbers.
+        exact: If not, large files go to pandas, which is nearly twice as fast as NumPy but may
+            round the sixteenth digit differently.
     """
     parser, comments, done, before = _Parser(path, layout), [], 0, ""
     notes: list[str] = []
+    if quick := not exact and path.stat().st_size >= _LARGE:
+        # Once glibc has freed this much at once, it keeps pandas' buffers from block to block,
+        # instead of giving them back to the system. That saves a third of the time.
+        np.empty(16 * _BLOCK, np.uint8)
     for block in blocks(path, _BLOCK, notes):
         rows = []
         for line in block.removesuffix("\n").split("\n"):
@@ -87,10 +112,10 @@ def read_grid(
         if rows and not block.endswith("\n") and is_cut(block, before):
             notes.append(f"The unfinished last line of {path.name} was left out.")
         elif rows:
-            parser.add(rows)
+            parser.add(rows, quick=quick)
             before = rows[-1]
     empty = {at for at, cells in parser.odd.items() if not (cells.since or cells.filled)}
-    return Grid(parser.columns(labels=labels), empty, comments, tuple(dict.fromkeys(notes)))
+    return Grid(*parser.finish(labels=labels), empty, comments, tuple(dict.fromkeys(notes)))
 
 
 def is_short(last: str, before: str) -> bool:
@@ -113,6 +138,34 @@ def _cells(line: str, layout: TableLayout) -> list[str]:
     while len(cells) > len(layout.names) and not cells[-1]:
         cells.pop()
     return cells
+
+
+def _by_pandas(text: str, layout: TableLayout) -> Cells | None:
+    """Read `text`, or return None unless each of its lines is a full row of plain numbers.
+
+    pandas spends much on each column, so it is given the cells as one, with a mark after each row.
+    """
+    import pandas as pd
+
+    delimiter = layout.delimiter or " "
+    cells = f"{text}\n".encode().replace(b"\n", f"{delimiter}{_END_OF_ROW}{delimiter}".encode())
+    with suppress(ValueError):
+        frame = pd.read_csv(
+            io.BytesIO(cells),
+            sep="|",
+            lineterminator=delimiter,
+            quoting=csv.QUOTE_NONE,
+            header=None,
+            dtype=float,
+            na_filter=b"n" in cells or b"N" in cells,
+            skip_blank_lines=False,
+            low_memory=False,
+        )
+        values = frame.to_numpy().reshape(-1, len(layout.names) + 1)
+        marks = values == _END_OF_ROW
+        if frame.shape[1] == 1 and marks[:, -1].all() and np.count_nonzero(marks) == len(values):
+            return values[:, :-1]
+    return None
 
 
 class _OddColumn(dict[str, float]):
@@ -148,9 +201,11 @@ class _Parser:
         #: The first number that was seen with each decimal mark.
         self._marks: dict[str, str] = {}
 
-    def add(self, lines: list[str]) -> None:
-        text, values = self._with_points(lines), None
-        if '"' not in text or not re.search(r'[,;|\t] +"', text):  # NumPy misses such a quotation
+    def add(self, lines: list[str], *, quick: bool) -> None:
+        text = self._with_points(lines)
+        values = _by_pandas(text, self._layout) if quick and not self.odd else None
+        # NumPy misses a quotation mark that follows a space.
+        if values is None and not ('"' in text and re.search(r'[,;|\t] +"', text)):
             with suppress(ValueError):
                 values = np.loadtxt(
                     text.split("\n"),
@@ -167,9 +222,10 @@ class _Parser:
         self._held.extend(np.ascontiguousarray(values).data)
         self.rows += len(lines)
 
-    def columns(self, *, labels: bool) -> list[Cells]:
-        """Return each column as numbers, or as text if it has `labels` and nothing else."""
-        columns = list(np.frombuffer(self._held).reshape(-1, self._width).T)
+    def finish(self, *, labels: bool) -> tuple[Cells, list[Cells]]:
+        """Return the numbers, and each column, as text if it has `labels` and nothing else."""
+        values = np.frombuffer(self._held).reshape(-1, self._width)
+        columns = list(values.T)
         for at, cells in sorted(self.odd.items()):
             if cells.texts:
                 numeric = cells.numeric or not np.isnan(columns[at][: cells.since]).all()
@@ -177,7 +233,8 @@ class _Parser:
                     raise self._not_a_number(at, cells.texts[0])
                 codes = np.nan_to_num(columns[at], nan=-1).astype(int)
                 columns[at] = np.array([*cells.texts, ""], object)[codes]
-        return columns
+                values[:, at] = np.nan
+        return values, columns
 
     def _by_cell(self, lines: list[str]) -> Cells:
         """Read what NumPy does not, and learn which columns it stumbles on."""
