@@ -62,3 +62,20 @@ def test_the_manuals_example(name):
     names = {}
     exec(re.search(r"```py\n(.*?)```", page, re.DOTALL)[1], names)
     assert chainstop.Report.from_idata(names["idata"]).converged
+
+
+def test_the_advice_for_a_short_fit_works(model, tmp_path):
+    rule = {"criteria": ["minBulkESS"], "minBulkESS": 50}
+    options = {"tune": 100, "chains": 2, "inference_method": "pymc", "progressbar": False}
+    folder = tmp_path / "fit.ckpt"
+    with pytest.warns(chainstop.ConvergenceWarning), chainstop.Stop(**rule) as stop:
+        short = model.fit(draws=20, checkpoint=folder, **options)
+    assert "checkpoint=" in stop.report.message
+    assert "resume=" not in stop.report.message
+    with chainstop.Stop(**rule) as stop:
+        with pytest.raises(chainstop.ChainstopError, match="Bambi changes the draws"):
+            model.fit(draws=20_000, resume=short, **options)
+        for way in ("resume", "checkpoint"):
+            whole = model.fit(draws=20_000, **{way: folder}, **options)
+            assert stop.report.converged
+            np.testing.assert_array_equal(whole["posterior"]["x"][:, :20], short["posterior"]["x"])

@@ -1,5 +1,7 @@
 """`sample` on nutpie, beside ``pm.sample`` on nutpie."""
 
+import dataclasses
+import datetime
 import itertools
 import os
 import signal
@@ -15,9 +17,11 @@ from pymc_cases import LOOSE, LOOSE_STOP, NEVER, assert_like_pymcs, convergence_
 
 import chainstop
 from chainstop import ChainstopError, Report
+from chainstop.errors import InputError
 
 pytestmark = pytest.mark.order_last
 PYMC_6 = not pm.__version__.startswith("5.")
+BACKEND = {"backend": "numba"} if PYMC_6 else {}
 #: PyMC 6 chooses nutpie by itself.
 OPTIONS = {"tune": 50, "chains": 3, "random_seed": 5, "progressbar": False} | (
     {} if PYMC_6 else {"nuts_sampler": "nutpie"}
@@ -198,3 +202,13 @@ def test_a_chain_that_dies_leaves_a_whole_result_on_the_error(model, monkeypatch
     assert run.idata["posterior"]["z"].shape == (3, 100, 2)
     assert "observed_data" in run.idata
     assert Report.from_idata(run.idata) == run.report
+
+
+def test_labels_that_nutpie_rejects_are_named_with_a_remedy(model, monkeypatch):
+    days = [datetime.date(2020, 1, day) for day in (1, 2)]
+    dated = dataclasses.replace(
+        nutpie.compile_pymc_model(model, var_names=None, **BACKEND), _coords={"site": days}
+    )
+    monkeypatch.setattr(nutpie, "compile_pymc_model", lambda *_, **__: dated)
+    with pytest.raises(InputError, match=r'labels of site, .* type date.*nuts_sampler="pymc"'):
+        chainstop.sample(**OPTIONS)

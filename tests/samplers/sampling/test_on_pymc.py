@@ -13,6 +13,7 @@ from pymc_cases import (
     LOOSE_STOP,
     NEVER,
     TUNE,
+    Case,
     Exact,
     assert_first_draws,
     assert_like_pymcs,
@@ -198,3 +199,20 @@ def test_a_failure_after_sampling_carries_them_too(exact):
     with pytest.raises(TypeError, match="chainstop_run") as raised:
         exact.until_converged(idata_kwargs={"no_such_option": 1}, **LOOSE)
     assert_first_draws(raised.value.chainstop_run.idata, exact.baseline, 4, LOOSE_STOP)
+
+
+class NearPi(Exact):
+    def step(self, point):
+        angle = (self.rng.normal(np.pi, 0.2) + np.pi) % (2 * np.pi) - np.pi
+        return {"x_circular__": np.asarray(angle)}, [{"began": 0.0, "ended": 0.0}]
+
+
+def test_pymcs_circular_variables_are_judged_as_angles(tmp_path):
+    with pm.Model() as model:
+        pm.VonMises("x", np.pi, 25)
+        case = Case(model, NearPi(model.value_vars))
+    idata, stop = case.until_converged(checkpoint=tmp_path, **LOOSE), chainstop.Stop(**LOOSE)
+    case.sample(stop)
+    saved = (chainstop.check(each) for each in (idata, tmp_path))
+    for report in (Report.from_idata(idata), stop.report, *saved):
+        assert report.parameters.loc["x", "sd"] == pytest.approx(0.2, abs=0.05)

@@ -15,10 +15,11 @@ from chainstop.errors import InputError, SettingError
 
 @dataclass(frozen=True)
 class Prepared:
-    """A compiled model, and its observed and constant data as Datasets by group name."""
+    """A compiled model, its data as Datasets by group name, and any PyMC model behind it."""
 
     compiled: Any
     data: Mapping[str, Any]
+    model: Any = None
 
 
 def prepare(model: Any, selection: Selection, compile_kwargs: Mapping[str, Any] | None) -> Prepared:
@@ -48,7 +49,7 @@ def prepare(model: Any, selection: Selection, compile_kwargs: Mapping[str, Any] 
         )
     selection.names([variable.name for variable in model.unobserved_RVs])
     data = data_groups(model)
-    return Prepared(nutpie.compile_pymc_model(model, **(compile_kwargs or {})), data)
+    return Prepared(nutpie.compile_pymc_model(model, **(compile_kwargs or {})), data, model)
 
 
 def plain_labels(labels: Any) -> Any:

@@ -19,6 +19,7 @@ from chainstop.samplers.loop import follow
 from chainstop.samplers.nutpie.model import prepare
 from chainstop.samplers.nutpie.options import checked_options, option_names
 from chainstop.samplers.nutpie.sampler import NutpieSampler
+from chainstop.samplers.pymc.traces import with_angles
 from chainstop.settings import split_settings
 from chainstop.stats.layout import available_cores
 from chainstop.verdict.entry_point import EntryPoint
@@ -63,6 +64,8 @@ def run_nutpie(
     prepared = prepare(model, parsed.selection, compile_kwargs)
 
     with closing(NutpieSampler(prepared.compiled, max_draws, chains, cores, options)) as sampler:
+        if prepared.model:
+            sampler.template = with_angles(sampler.template, prepared.model)
         to_idata(sampler.template)  # labels that cannot be stored must fail now, not at the end
         live = LiveRun(
             parsed,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -34,6 +35,15 @@ def _is_elementwise(rv: Any, start: Any, shape: tuple[int, ...]) -> bool:
     )
 
 
+def with_angles(draws: Draws, model: Any) -> Draws:
+    """`draws`, with a period of one turn for each variable that PyMC samples on a circle."""
+    from pymc.distributions.transforms import circular
+
+    transforms = model.rvs_to_transforms.items()
+    periods = {rv.name: math.tau for rv, each in transforms if isinstance(each, type(circular))}
+    return replace(draws, roles=replace(draws.roles, periods=periods | dict(draws.roles.periods)))
+
+
 def as_modelled(draws: Draws, model: Any, names: Sequence[str], first: Arrays) -> Draws:
     """Some variables of saved `draws`, with the roles that a live run of `model` would know.
 
@@ -59,7 +69,8 @@ def as_modelled(draws: Draws, model: Any, names: Sequence[str], first: Arrays) -
     roles = replace(
         draws.roles, elementwise=frozenset(elementwise), discrete=discrete, modelled=True
     )
-    return replace(draws, posterior=posterior, free=frozenset(free), roles=roles, auto_burn=False)
+    draws = replace(draws, posterior=posterior, free=frozenset(free), roles=roles, auto_burn=False)
+    return with_angles(draws, model)
 
 
 class TraceReader:
@@ -151,7 +162,7 @@ class TraceReader:
         dims = {**model.named_vars_to_dims, **(idata_kwargs.get("dims") or {})}
         coords = {**model.coords, **(idata_kwargs.get("coords") or {})}
         unseen = [rv.name for rv in model.free_RVs if rv.name not in posterior]
-        return Draws(
+        template = Draws(
             posterior,
             stats,
             dims={name: tuple(dims[name]) for name in posterior if name in dims},
@@ -163,3 +174,4 @@ class TraceReader:
             if unseen
             else (),
         )
+        return with_angles(template, model)

@@ -92,8 +92,10 @@ class PymcSampler:
     @property
     def template(self) -> Draws:
         template = self._reader.template(self._request.idata_kwargs)
-        tuned = self.length > self.tune
-        return replace(template, roles=self._reader.roles(self.tune)) if tuned else template
+        if self.length <= self.tune:
+            return template
+        roles = replace(self._reader.roles(self.tune), periods=template.roles.periods)
+        return replace(template, roles=roles)
 
     def advance(self, limit: int, halting: Callable[[], bool]) -> Block | None:
         while not self._ends or min(self._reached) < self._ends[0]:
