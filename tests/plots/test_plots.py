@@ -117,7 +117,7 @@ def test_history_works_out_the_costly_checks_that_a_live_run_skipped(selection, 
     monitor = chainstop.Monitor(progress=False, burn=100, **selection)
     monitor.update({"x": x, "unjudged": ar1(4, 2000, phi=0.99)})
     (ax,) = plots.history(monitor, show="minBulkESS").axes
-    assert len(ax.lines[0].get_xdata()) == 1
+    assert min(ax.lines[0].get_xdata()) >= 500, "the run itself skipped the earlier ones"
     assert (len(ax.lines) > 5) == filled, "never from other parameters than the run's own"
     if filled:
         lengths, values = ax.lines[4].get_data()
@@ -221,6 +221,34 @@ def test_a_monitor_is_plotted_with_its_own_report(draws):
     assert repr(monitor) == repr(monitor.report)
     assert titles(plots.history(monitor)) == ["minAfactor"]
     assert labelled(plots.trace(monitor).axes[0], "burn-in").get_width() == monitor.report.burn
+
+
+def test_an_angle_is_drawn_and_listed_around_its_mean():
+    line = 10 * ar1(4, 600, phi=0)
+    draws = {"heading": line % 360}
+    report = chainstop.check(draws, circular={"heading": 360})
+    assert "heading (angle)" in report._repr_html_()
+    for given in ({"circular": {"heading": 360}}, {"report": report}):
+        ax = plots.trace(draws, **given).axes[0]
+        assert np.ptp(ax.lines[0].get_ydata() - line[0]) < 1e-9
+        assert ax.get_title("right") == "angle of period 360"
+    assert np.ptp(plots.trace(draws).axes[0].lines[0].get_ydata()) > 350
+
+
+@pytest.mark.parametrize("name", ["maxError", "maxTailError", "maxSpreadDrift", "maxRhat"])
+def test_the_checks_that_a_live_run_skipped_are_drawn_as_it_would_have_found_them(name):
+    x = {"heading": 10 * np.exp(0.3 * ar1(4, 1500, phi=0)) - 10}
+    x["heading"] %= 360
+    monitor = chainstop.Monitor(progress=False, burn=0, min_draws=1200, circular={"heading": 360})
+    monitor.update(x)
+    drawn = [
+        dict(zip(*line.get_data(), strict=True))
+        for line in plots.history(monitor, show=name).axes[0].lines
+    ]
+    early = chainstop.check({"heading": x["heading"][:, :50]}, circular={"heading": 360})
+    assert next(line[50] for line in drawn if 50 in line) == pytest.approx(
+        early.criteria[name].value
+    )
 
 
 def test_correlogram_has_both_bands():

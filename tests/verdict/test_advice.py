@@ -50,6 +50,8 @@ FILES = {
     "transient": lambda: saved({"x": X + 30 * 0.97 ** np.arange(2000)}),
     "one stray": lambda: with_strays(4, [1]),
     "strays among many": lambda: with_strays(48, [3, 17]),
+    "radians": lambda: saved({"x": 0.2 * X + 2 * np.pi * (np.arange(4) % 2)[:, None]}),
+    "degrees": lambda: saved({"x": np.stack([X, 9 * X + 360 * (np.arange(4) % 2)[:, None]], -1)}),
     "NaN": lambda: saved({"x": X, "it's odd": NAN}),
     "NaN in the only variable": lambda: saved({"x": np.stack([X, NAN], axis=-1)}),
 }

@@ -264,7 +264,7 @@ def test_many_short_chains_are_judged_by_nested_rhat(settings, offset):
     assert report.criteria["maxNestedRhat"].value == chainstop.stats.rhat_nested(x, groups)
     assert report.converged == (not offset)
     if report.converged:
-        assert float(re.search(r"known to ([\d.]+)", report.message)[1]) > (1.5 / x.size) ** 0.5
+        assert float(re.search(r"within ([\d.]+)", report.message)[1]) > 4 * (1.5 / x.size) ** 0.5
     assert check(data).status == "undetermined"
 
 

@@ -49,7 +49,7 @@ def live(way, x=SLOW, **settings):
 SYMPTOMS = {
     "more draws per": (lambda: check(SLOW), "draws"),
     "meets the usual standard": (lambda: check(X, maxTailError=0.02), "draws"),
-    "the default rule waits for": (lambda: live("callback", X[:, :600]), "min_draws=0"),
+    "the default rule waits for": (lambda: live("callback", X[:, :450]), "min_draws=0"),
     "too few to judge": (lambda: check(X[:, :3]), "draws"),
     "divergences in": (lambda: check(nuts(SLOW, SLOW < -1.5)), "target_accept"),
     "E-BFMI is": (lambda: check(nuts(X, None, ar1(phi=0.98)), minBFMI=True), "reparameterise"),
@@ -59,7 +59,7 @@ SYMPTOMS = {
         "start every chain inside the prior",
     ),
     "stranded": (lambda: check(Draws({"x": X + 9 * ONE}, {"lp": X - 40 * ONE})), "coords"),
-    "as an angle does": (lambda: check(X + 360 * ONE), "sample its sine and cosine"),
+    "as an angle does": (lambda: check(X + 360 * ONE), "judge it as one with"),
     "in different places": (lambda: check(X + 4 * ONE), "reparameterise the model, or use temper"),
     "have different spreads": (lambda: check(X * (1 + 3 * ONE)), "or tune for longer"),
     "frozen": (lambda: check(X * (1 - ONE)), "restart from better initial values"),
@@ -186,13 +186,41 @@ def test_thinned_counts_are_stored_steps_and_the_line_goes_on():
 
 
 def test_the_precision_claimed_is_the_true_one():
-    message = check({"fast": ar1(4, 10_000, phi=0), "slow": ar1(4, 10_000, phi=0.8)}).message
-    mean, tail = map(float, re.findall(r"(0\.\d+) (?:posterior )?sd", message))
-    assert mean == pytest.approx((9 / 40_000) ** 0.5, rel=0.1)
-    quantiles = np.quantile(ar1(400, 10_000, phi=0.8, seed=1), 0.05, axis=1)
-    assert tail == pytest.approx(quantiles.std() / 2, rel=0.2)
-    assert "slow" in message
-    assert "fast" not in message
+    truth, sd = np.exp(0.5 * np.array([-1.645, 0.25, 1.645])), 0.6039
+    missed, tight = [], []
+    for seed in range(40):
+        z = ar1(4, 1500, phi=0.3, seed=seed)
+        skewed = np.exp(0.5 * z)
+        message = check(
+            {"even": ar1(4, 1500, phi=0, seed=99), "skewed": skewed}, preset="stan"
+        ).message
+        margin = float(re.search(r"within (\S+) posterior sd", message)[1])
+        found = np.quantile(skewed, 0.05), skewed.mean(), np.quantile(skewed, 0.95)
+        missed.append(abs(found - truth).max() / sd > margin)
+        tight.append(abs(found - truth).max() / sd > margin / 3)
+        assert "(skewed is the least precise)" in message
+    assert sum(missed) <= 5
+    assert sum(tight) >= 10
+
+
+@pytest.mark.parametrize("others", [{}, {"x": ar1(4, 2000, phi=0)}])
+def test_no_precision_is_claimed_for_a_mean_that_may_not_exist(others):
+    report = check({"ratio": chainstop.testing.heavy_tails(draws=2000, df=1), **others})
+    assert report.converged
+    claim = "except for the heavy-tailed ratio." if others else "ratio may have no mean or sd."
+    assert report.message.endswith(claim)
+    assert ("every mean" in report.message) == bool(others)
+    (warning,) = report.warnings
+    assert warning.startswith("The tails of ratio are too heavy for an sd")
+    assert report.parameters["pareto_k"].dropna().to_dict() == {"ratio": pytest.approx(1, abs=0.3)}
+    assert report._repr_html_().count("<td>n/a</td>") == 3
+    assert "ratio were too heavy" in Report.from_json(report.to_json()).methods()
+
+
+def test_a_healthy_run_has_no_word_of_tails_or_angles():
+    report = check(np.exp(0.5 * ar1(4, 2000, (50,), phi=0)))
+    assert (report.converged, report.warnings) == (True, [])
+    assert not {"pareto_k", "period"} & set(report.parameters)
 
 
 @pytest.mark.parametrize("x", [X, SLOW], ids=["converged", "short"])
@@ -221,7 +249,7 @@ def test_a_short_streak_is_not_a_pass():
 
 
 def test_a_run_that_waits_for_the_floor_is_not_all_green():
-    for report, floor in (live("sample", X[:, :600]), "800"), (check(X[:, :350]), "400"):
+    for report, floor in (live("sample", X[:, :450]), "500"), (check(X[:, :350]), "400"):
         assert f"waits for {floor} draws" in report.message
         assert report_rows(report)[-1][3:6] == (f">= {floor}", "", "waiting")
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from chainstop.arrays import Floats
+from chainstop.criteria.built_in import chainstop_criteria
+from chainstop.criteria.ranks import MEASURED_TAIL_ERROR
 from chainstop.errors import ChainstopError
 from chainstop.estimates.blocked import needs_blocks
 from chainstop.plots import panels
@@ -15,7 +17,7 @@ from chainstop.plots.panels import BLUE, GREEN, GREY, RED, SMALL, PlotPanel
 from chainstop.plots.subject import Subject, checked_quietly
 from chainstop.report import Report
 from chainstop.settings import parse_settings
-from chainstop.views.parameters import Show, chosen
+from chainstop.views.parameters import Show, chosen, periods
 from chainstop.views.text import STOPS
 from chainstop.wording import number
 
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
 #: The share of a history panel's height that a full streak's bar takes.
 _STRIP = 0.13
 #: These depend on the draws alone. A plugin's may have been set in ways that a report omits.
-_REPEATABLE = ("maxRhat", "minBulkESS", "minTailESS", "maxTailError", "maxDrift")
+_REPEATABLE = {c.name for c in chainstop_criteria() if c.default and c.costly}
 
 
 def tau_panels(report: Report) -> list[PlotPanel]:
@@ -51,19 +53,26 @@ def _recomputed(subject: Subject, names: list[str]) -> Report | None:
     Returns None if there is no need, or if the run's results cannot be repeated from these draws.
     """
     report, scalars = subject.report, subject.scalars
-    late = [name for name in _REPEATABLE if name in names and _starts_late(report, name)]
+    late = [name for name in names if name in _REPEATABLE and _starts_late(report, name)]
     if not late or needs_blocks(subject.draws, scalars):
         return None
     judged = set(report.parameter_columns["label"])
     variables = [name for name, at in scalars.spans.items() if judged & set(scalars.labels[at])]
     thresholds = {name: report.criteria[name].threshold for name in late}
-    keywords = {"criteria": late, "var_names": variables, "burn": 0, "every": report.every}
+    # The default rule has its own form of maxTailError, and only that rule has maxError.
+    own = {"maxTailError": MEASURED_TAIL_ERROR} if "maxError" in report.criteria else {}
+    keywords: dict[str, Any] = {
+        "criteria": [own.get(name, name) for name in late],
+        "var_names": variables,
+    }
+    keywords |= {"burn": 0, "every": report.every, "circular": periods(report)}
     try:
         settings = parse_settings({**keywords, **thresholds, "consecutive": 1})
         again = checked_quietly(subject.draws.take(draws=subject.kept), settings, full_history=True)
     except ChainstopError:
         return None
-    return again if set(again.parameter_columns["label"]) == judged else None
+    same = (np.isclose(again.criteria[name].value, report.criteria[name].value) for name in late)
+    return again if set(again.parameter_columns["label"]) == judged and all(same) else None
 
 
 def _starts_late(report: Report, name: str) -> bool:

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from chainstop.arrays import Bools, Floats
 from chainstop.draws import Draws, Scalars, Selection, as_draws
+from chainstop.draws.angles import unwrapped
 from chainstop.draws.convert import group_of, is_grouped
 from chainstop.errors import InputError, SettingError
 from chainstop.report import Report
@@ -22,7 +23,7 @@ from chainstop.runs import saved
 from chainstop.settings import Settings, parse_settings
 from chainstop.verdict.sampler_warnings import diverged, statistic
 from chainstop.views.holder import ShowsReport
-from chainstop.views.parameters import Show, chosen, worst_first
+from chainstop.views.parameters import Show, chosen, periods, worst_first
 
 #: Squares of anything larger overflow, in our sums and in matplotlib's.
 _LARGEST = 1e150
@@ -33,6 +34,8 @@ _BLOCK = 4_000_000
 @dataclass(frozen=True)
 class Series:
     """One scalar's ``(chain, draw)`` values, with NaN for any that cannot be drawn.
+
+    An angle's values lie within half a turn of its mean, as they did when it was judged.
 
     Attributes:
         start, stop: The kept draws. Burn-in comes before them, and a replay's unneeded draws after.
@@ -110,7 +113,11 @@ class Subject:
         start = self.kept.start
         if with_burn_in and (earlier := self._earlier(label)) is not None:
             values, start = np.hstack([earlier, values]), start + earlier.shape[1]
-        tau = table["tau"][table["label"].index(label)] if label in table["label"] else np.nan
+        row = table["label"].index(label) if label in table["label"] else None
+        if label in periods(report):
+            period, centre = (np.array([table[key][row or 0]]) for key in ("period", "mean"))
+            values = unwrapped(values[None], period, centre)[0]
+        tau = np.nan if row is None else table["tau"][row]
         return Series(values, start, start + report.draws, tau)
 
     def _earlier(self, label: str) -> Floats | None:

@@ -13,7 +13,8 @@ from chainstop.arrays import Bools, Floats, Ints
 from chainstop.plots import panels
 from chainstop.plots.panels import BLUE, GREY, PALETTE, RED, SMALL, PlotPanel
 from chainstop.plots.subject import Series, Subject
-from chainstop.wording import count, plain
+from chainstop.views.parameters import periods
+from chainstop.wording import count, number, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,6 +62,8 @@ def _draw(subject: Subject, label: str, ax: Axes) -> str:
         along = ax.get_xaxis_transform()
         ax.plot(at, np.full(len(at), 0.03), "x", color=RED, transform=along, label="not finite")
     remarks = [f"{len(drawn)} of {chains:,} chains"] if len(drawn) < chains else []
+    if period := periods(subject.report).get(label):
+        remarks.append(f"angle of period {number(period)}")
     if subject.diverging is not None and (found := subject.diverging.sum()):
         _mark_divergences(ax, series, subject.diverging)
         remarks.append(f"• {count(int(found), 'divergence')}")

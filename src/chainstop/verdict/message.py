@@ -87,7 +87,9 @@ def _waiting(evidence: Evidence, floor: int) -> str:
             f"the default rule waits for {floor:,} draws per chain, since a slow drift or a second "
             f"mode can hide in fewer; {lift} lifts that floor"
         )
-    checks = max(1, *(result.consecutive - result.streak for result in evidence.results.values()))
+    checks = max(result.consecutive - result.streak for result in evidence.results.values())
+    if checks < 1:
+        return "the criteria must pass again, or by a wider margin, to rule out chance"
     return f"the criteria must hold for {count(checks, 'more check')}, to rule out chance"
 
 

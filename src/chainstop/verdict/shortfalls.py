@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from chainstop.criteria import Criterion
-from chainstop.criteria.ranks import TAIL_ERROR, tail_error
+from chainstop.criteria.error import CONFIDENCE, joint_error, margin_of_error
+from chainstop.stats.rank import TAIL_ERROR
 from chainstop.stats.usual import USUAL_ESS, USUAL_RHAT
 from chainstop.verdict.evidence import Evidence
 from chainstop.views.text import shortfall
@@ -27,22 +28,22 @@ _LACKS = {
     "maxDrift": "there is still a trend in {who}",
     "maxSpreadDrift": "the spread of {who} is still changing",
     "minTailESS": _TAILS + " (tail ESS {whole}, of {limit} needed)",
+    "maxError": _TAILS + " (a margin of error of {value} sd, against a limit of {limit})",
     "maxTailError": _TAILS + " (error {value} sd, against a limit of {limit})",
-    "maxError": _TAILS + " (margin of error {value} sd, against a limit of {limit})",
     "maxGR": _DISAGREE,
     "minTz": _DISAGREE,
     "maxArchange": _UNSETTLED,
     "maxTauGrowth": _UNSETTLED,
 }
-#: Those whose value for every scalar is at hand.
+#: The criteria whose messages can name every scalar that fails.
 _PER_SCALAR = {
     "maxRhat",
-    "minBulkESS",
-    "minAfactor",
-    "minTailESS",
-    "maxTailError",
     "maxGR",
     "minTz",
+    "minAfactor",
+    "minBulkESS",
+    "minTailESS",
+    "maxTailError",
 }
 #: With fewer draws than this ESS cannot be estimated, and each chain counts as one draw.
 _LEAST_FOR_ESS = 30
@@ -94,21 +95,34 @@ def usual_standard(evidence: Evidence) -> str | None:
 
 
 def precision(evidence: Evidence) -> str:
-    """How well the means and the tails of the least precise scalars are known."""
+    """One sentence on how far from the truth the means and the tail quantiles may be."""
     stats = evidence.stats
     with np.errstate(all="ignore"):
-        errors = stats.mcse_mean / stats.sd, tail_error(stats)
+        heavy, errors = stats.heavy_tails > 0, joint_error(stats)
     if evidence.n < _LEAST_FOR_ESS:
-        least = np.full(len(stats.labels), stats.chains**-0.5)
-        errors = np.fmax(errors[0], least), np.fmax(errors[1], TAIL_ERROR * least)
-    if not all(np.isfinite(error).any() for error in errors):
-        return "Every criterion is met."
-    (mean, of_mean), (tail, of_tail) = (
-        (f"{np.nanmax(error):.2g}", stats.labels[np.nanargmax(error)]) for error in errors
-    )
-    worst = listing(list(dict.fromkeys([of_mean, of_tail])))
-    where = f"; the worst: {worst}" if len(stats.labels) > 1 else ""
+        least = np.repeat([1, TAIL_ERROR, TAIL_ERROR], len(errors)) / np.sqrt(stats.chains)
+        errors = np.fmax(errors, margin_of_error(least))
+    if heavy.all() or not np.isfinite(errors).all():
+        why = f", but {listing(stats.labels, 3)} may have no mean or sd" if heavy.all() else ""
+        return f"Every criterion is met{why}."
+    but = f", except for the heavy-tailed {listing(stats.labels[heavy], 3)}" if heavy.any() else ""
+    at = np.argmax(np.where(heavy, 0, errors))
+    worst = f" ({stats.labels[at]} is the least precise)" if (~heavy).sum() > 1 else ""
+    unit = 10 ** np.floor(np.log10(errors.max()) - 1)  # rounded up to two figures
     return (
-        f"Every mean is known to {mean} posterior sd or better, and every 5% and 95% quantile to "
-        f"about {tail} sd (standard errors, taking the tails as normal{where})."
+        f"With {CONFIDENCE:.0%} confidence, every mean and every 5% and 95% quantile is within "
+        f"{np.ceil(errors.max() / unit) * unit:.2g} posterior sd of its true value{worst}{but}."
+    )
+
+
+def heavy_tails_warning(evidence: Evidence) -> str:
+    """Name the scalars whose tails are too heavy for an sd. Empty if there are none."""
+    shapes, labels = evidence.stats.heavy_tails, evidence.stats.labels
+    heavy = np.argsort(-shapes)[: np.count_nonzero(shapes > 0)]
+    if not len(heavy):
+        return ""
+    return (
+        f"The tails of {listing(labels[heavy])} are too heavy for an sd, and perhaps for a mean "
+        f"(Pareto k {'up to ' * (len(heavy) > 1)}{shapes[heavy[0]]:.2f}), so more draws may never "
+        "settle those. Report the median and other quantiles instead."
     )

@@ -23,7 +23,7 @@ from chainstop.verdict.entry_point import SAVED, EntryPoint
 from chainstop.verdict.evidence import Evidence
 from chainstop.verdict.message import on_converged, on_unconverged
 from chainstop.verdict.sampler_warnings import sampler_warnings
-from chainstop.verdict.shortfalls import is_built_in
+from chainstop.verdict.shortfalls import heavy_tails_warning, is_built_in
 
 _UNEVALUATED = Outcome(math.nan, passed=False)
 
@@ -126,6 +126,7 @@ def build_report(
         *outcomes.errors.values(),
         *settings.registry.problems,
         divergence_warning(evidence),
+        heavy_tails_warning(evidence) if verdict.cause in {None, "short"} and not amiss else "",
         *sampler_warnings(draws, *evidence.span),
         *_caveats(outcomes, n),
         *notes,
@@ -182,11 +183,10 @@ def _history(streaks: Streaks) -> dict[str, list[Any]]:
 
 
 def _parameters(outcomes: Outcomes, n: int) -> dict[str, list[Any]]:
-    stats = outcomes.stats(n)
-    tau = stats.tau
-    lag1 = outcomes.estimates.precision(n)[2, outcomes.health(n).judged]
+    estimates, stats, judged = outcomes.estimates, outcomes.stats(n), outcomes.health(n).judged
+    tau, lag1 = stats.tau, estimates.precision(n)[2, judged]
     # NUTS has had its warm-up, and thinning its draws only loses precision.
-    hamiltonian = only_hamiltonian(outcomes.estimates.table.draws.sample_stats)
+    hamiltonian = only_hamiltonian(estimates.table.draws.sample_stats)
     rough = np.zeros_like(tau) if hamiltonian else tau
     with np.errstate(all="ignore"):
         columns = {
@@ -205,4 +205,7 @@ def _parameters(outcomes: Outcomes, n: int) -> dict[str, list[Any]]:
             "suggested_burn": np.ceil(2 * rough),
             "suggested_thin": np.maximum(np.floor(rough / 2), 1),
         }
+    # Few runs have any of these, and the others do without the columns.
+    rare = {"period": estimates.table.periods[judged], "pareto_k": stats.heavy_tails}
+    columns |= {name: np.where(x > 0, x, np.nan) for name, x in rare.items() if (x > 0).any()}
     return {name: column.tolist() for name, column in columns.items()}

@@ -37,6 +37,10 @@ def methods_text(report: ReportData) -> str:
             f"least {bulk:,} and {tail:,} (Vehtari et al. 2021). The run was at least "
             f"{count(length, 'integrated autocorrelation time')} long"
         )
+    if heavy := [
+        x for x, k in zip(table["label"], table.get("pareto_k", ()), strict=False) if k > 0
+    ]:
+        sentences.append(f"The tails of {listing(heavy)} were too heavy for a standard deviation")
     if report.divergences is not None:
         sentences.append(f"It had {count(report.divergences, 'divergent transition')}")
     return plain(f"{'. '.join(sentences)}.")

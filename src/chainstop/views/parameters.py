@@ -38,7 +38,7 @@ COLUMNS = (
     Column("ess_tail", "tail ESS", "tail", "the same for the 5% and 95% quantiles", _decimals(0)),
     Column("tau", "τ", "tau", "autocorrelation time in draws, at least 1", _decimals(1)),
     Column("n_over_tau", "N/τ", "N/tau", "the run's length in τ", _decimals(1)),
-    Column("mean", "mean", None, "mean of the kept draws"),
+    Column("mean", "mean", None, "mean of the kept draws; n/a if the tails are too heavy"),
     Column("sd", "sd", None, "standard deviation of the kept draws"),
     Column("mcse_mean", "MCSE", "MCSE", "standard error of the mean", lambda v: number(_two(v))),
     Column("lag1", "lag 1", "lag1", "lag-1 autocorrelation ρ", _decimals(2)),
@@ -93,14 +93,23 @@ def parameter_rows(report: ReportData, show: Show, columns: Sequence[Column]) ->
     if not order:
         return []
 
-    def cell(column: Column, row: int) -> str:
-        value = table[column.key][row]
-        return _mean(value, table["sd"][row]) if column.key == "mean" else column.format(value)
+    def cells(row: int) -> list[str]:
+        value = {key: column[row] for key, column in table.items()}
+        shown = {column.key: column.format(value[column.key]) for column in columns}
+        shown["mean"] = _mean(value["mean"], value["sd"])
+        if value.get("pareto_k", 0) > 0:
+            shown |= dict.fromkeys(("mean", "sd", "mcse_mean"), "n/a")
+        angle = " (angle)" if value.get("period", 0) > 0 else ""
+        return [plain(value["label"]) + angle, *(shown[column.key] for column in columns)]
 
-    return [
-        [plain(table["label"][order[at]]), *(cell(column, order[at]) for column in columns)]
-        for at in chosen([table["label"][row] for row in order], show)
-    ]
+    return [cells(order[at]) for at in chosen([table["label"][row] for row in order], show)]
+
+
+def periods(report: ReportData) -> dict[str, float]:
+    """The period of each scalar that was judged as an angle, by its label."""
+    table = report.parameter_columns
+    pairs = zip(table["label"], table.get("period", ()), strict=False)
+    return {label: period for label, period in pairs if period > 0}
 
 
 def _order(report: ReportData) -> list[int]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import shlex
 
 import numpy as np
 
@@ -50,15 +51,19 @@ def switched_labels(evidence: Evidence) -> Finding | None:
 
 def wrapped_angle(evidence: Evidence) -> Finding | None:
     """Find a scalar whose one peak shows as two, a whole turn apart."""
+    angles = evidence.estimates.scalars.labels[evidence.estimates.table.periods > 0]
     for label, x in zip(*evidence.suspects, strict=True):
-        for name, turn in _TURNS.items():
+        for name, turn in () if label in angles else _TURNS.items():
             if _wraps(x[:, evidence.n // 10 :] / turn):
+                code, typed = f"{{{label!r}: 360}}", f"{label}=360"
+                if turn != 360:
+                    code, typed = repr([label]), label
+                again = evidence.entry_point.judged_again("circular", code, shlex.quote(typed))
                 return Finding(
                     "angle",
                     f"The draws of {label} lie in places that are {name} apart, as an angle "
-                    "does when it wraps around. If it is an angle, they are one peak, which more "
-                    f"draws will not join. Bound {label} to one turn that is centred on the peak, "
-                    "or sample its sine and cosine.",
+                    "does when it wraps around. If it is an angle, they are one peak, so judge "
+                    f"it as one with {again}.",
                     strength=0.87,
                     in_brief=f"that {label} is an angle, and wraps around at {name}",
                 )
