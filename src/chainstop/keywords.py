@@ -129,8 +129,14 @@ MYPY = False
 if MYPY:
     # mypy lacks extra_items, and would refuse a sampler's own keywords and plugins' criteria.
     def shows_settings(entry: Callable[..., Result]) -> Callable[..., Result]: ...
+
+    # It ignores a class's decorators, so a class marks its __init__ with this as well.
+    takes_any_setting = shows_settings
 else:
     shows_settings = _with_settings
+
+    def takes_any_setting(init: EntryPoint) -> EntryPoint:
+        return init
 
 
 _CAPS = "maxdraws draws cap maxsteps nsteps steps iterations maxiter maxsamples numsamples"

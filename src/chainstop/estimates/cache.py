@@ -86,8 +86,8 @@ class Estimates:
         for key in [key for key in self._cache if key[1] < n]:
             del self._cache[key]
 
-    def tau_is_dear(self, n: int) -> bool:
-        """Whether τ's window is so long that, for the record alone, it should wait."""
+    def tau_is_costly(self, n: int) -> bool:
+        """Whether τ's window is so long that it should be updated only if the stop needs it."""
         return n < self._next_cheap_tau
 
     def known(self, name: str, n: int) -> bool:

@@ -146,8 +146,8 @@ class Stats:
         shapes = np.full(len(self._columns), np.nan)
         far = self._ranks("reach")[0] > FAR
         if far.any():
-            found = self._estimates.apply(tail_shape, self.draws, self._columns[far])
-            shapes[far] = np.where(too_heavy(*found, self.scalars), found[0], np.nan)
+            shape, tail_draws = self._estimates.apply(tail_shape, self.draws, self._columns[far])
+            shapes[far] = np.where(too_heavy(shape, tail_draws, self.scalars), shape, np.nan)
         return shapes
 
     def _ranks(self, *names: str) -> Floats:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import chain
+
 from chainstop.criteria import Criterion
 from chainstop.rule.outcomes import Outcomes
 from chainstop.rule.starts import wild_start
@@ -26,6 +28,7 @@ class Streaks:
         self.tau_range: dict[int, tuple[float, float, float]] = {}
         self._memory = (max(c.consecutive for c in self._criteria) + 1) * outcomes.every
         self._read_tau: set[str] = set()
+        self._last_to_fail: Criterion | None = None
 
     def record(self, n: int, *, thrifty: bool = True) -> None:
         """Make the check at `n` kept draws. If `thrifty`, a very long τ counts as costly too."""
@@ -33,9 +36,9 @@ class Streaks:
         outcomes.forget_before(n - self._memory)
         outcomes.health(n)
         for criterion in self._criteria:
-            dear = thrifty and criterion.name in self._read_tau and estimates.tau_is_dear(n)
+            slow = thrifty and criterion.name in self._read_tau and estimates.tau_is_costly(n)
             # One that the user had to name is tried at once, in case it cannot be evaluated.
-            if not dear and not (criterion.costly and (criterion.default or self.checks)):
+            if not slow and not (criterion.costly and (criterion.default or self.checks)):
                 reads = estimates.tau_reads
                 outcomes.evaluate(criterion, n)
                 if estimates.tau_reads > reads:
@@ -65,9 +68,18 @@ class Streaks:
             return False
         # Newest first: a failure there rules out a stop for the most checks to come.
         queue = [(self._criteria[order], -back) for _, back, order in sorted(unknown)]
-        if any(self.outcomes.fails_again(criterion, n) for criterion, n in queue):
-            return False
-        return all(self.outcomes.evaluate(criterion, n).passed for criterion, n in queue)
+        # What failed last time is the likeliest to fail again, and end the matter cheaply.
+        retries = sorted(queue, key=lambda item: item[0] is not self._last_to_fail)
+        failures = chain(
+            (criterion for criterion, n in retries if self.outcomes.fails_again(criterion, n)),
+            (
+                criterion
+                for criterion, n in queue
+                if not self.outcomes.evaluate(criterion, n).passed
+            ),
+        )
+        self._last_to_fail = next(failures, None)
+        return self._last_to_fail is None
 
     def spoilt_by_start(self, n: int) -> int | None:
         """The scalar whose wild start bars a stop, whatever the criteria say."""
