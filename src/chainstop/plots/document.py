@@ -118,7 +118,7 @@ def _sections(subject: Subject, show: Show) -> dict[str, Section]:
             "Criteria at each check",
             "A circle is a pass and a cross a failure. Where a criterion needs several passes in a "
             "row, the bars beneath count them, and reach the line when the streak is complete. "
-            "Even when all pass, a live run waits for its minimum length.",
+            "A short live run must also reach its minimum length, and pass with room to spare.",
             history_panels(subject, "all"),
         ),
         "tau": Section(
