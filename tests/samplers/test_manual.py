@@ -143,3 +143,22 @@ def test_give_up_lets_a_slow_healthy_run_finish(seed):
     monitor = Monitor(give_up=True)
     assert monitor.update(ar1(32, 20_000, phi=0.97, seed=seed))
     assert monitor.report.converged
+
+
+def test_finish_ends_a_run_that_the_loop_left():
+    monitor = Monitor(burn=0, resume_hint="Ask for {max_draws}.")
+    assert not monitor.update(ar1(4, 120))
+    with pytest.warns(ConvergenceWarning, match=r"Ask\s+for\s+\d+\.") as seen:
+        assert monitor.finish() == monitor.finish() == monitor.report
+    assert (len(seen), monitor.report.stopped_by) == (1, "interrupt")
+    assert monitor.update(ar1(4, 50))
+    assert monitor.idata.posterior.sizes["draw"] == 120
+    assert Monitor().finish().status == "undetermined"
+
+
+def test_existing_draws_are_all_kept():
+    x, plain, resumed = ar1(4, 6000, phi=0), Monitor(burn=0), Monitor(burn=0, existing=3000)
+    assert plain.update(x)
+    assert resumed.update(x)
+    assert plain.finish().stopped_by == resumed.report.stopped_by == "criteria"
+    assert plain.report.draws < 3000 <= resumed.report.draws

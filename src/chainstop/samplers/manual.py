@@ -30,6 +30,10 @@ class Monitor(ShowsReport):
     Args:
         max_draws: A cap on draws per chain, burn-in included.
         ensemble: Each chain's ensemble, when the chains are walkers.
+        existing: Draws per chain from an earlier run, which you pass to `update` first. The run
+            does not stop short of them.
+        resume_hint: For a package that wraps a sampler: the sentence that tells its users how to
+            get more draws. ``{max_draws}`` in it stands for the cap that the report suggests.
     """
 
     def __init__(
@@ -37,11 +41,15 @@ class Monitor(ShowsReport):
         *,
         max_draws: int | None = None,
         ensemble: Sequence[Any] | None = None,
+        existing: int = 0,
+        resume_hint: str = "",
         **settings: Unpack[Keywords],
     ) -> None:
         self._settings = parse_settings(settings, also_known=["max_draws", "ensemble"])
         self._max_draws = None if max_draws is None else whole_number("max_draws", max_draws, 1)
         self._ensemble = None if ensemble is None else np.asarray(ensemble)
+        self._existing = whole_number("existing", existing, 0)
+        self._entry_point = EntryPoint("Monitor", resume_hint=resume_hint)
         self._started = time.monotonic()
         self._live: LiveRun | None = None
 
@@ -68,14 +76,23 @@ class Monitor(ShowsReport):
                 self._settings,
                 template,
                 max_draws=self._max_draws,
+                existing=self._existing,
                 status=open_status(self._settings.progress),
                 started=self._started,
-                entry_point=EntryPoint("Monitor"),
+                entry_point=self._entry_point,
             )
         halt = self._live.feed(draws.posterior, draws.sample_stats)
         if halt:
             self._live.finish()
         return halt
+
+    def finish(self) -> Report:
+        """End a run that your loop left early, as after Ctrl-C, and return its report.
+
+        This closes the live status, tells observers, and warns if the run did not converge. After
+        `update` has returned True, all that has been done already.
+        """
+        return self.report if self._live is None else self._live.finish("interrupt")
 
     @property
     def report(self) -> Report:
