@@ -1,7 +1,7 @@
 """`nox` runs the tests and the linters, with the Python that runs it.
 
 Python 3.11 installs PyMC 5 and ArviZ 0.x, and later ones install PyMC 6 and ArviZ 1.x.
-CI also runs `nox -s lowest` on Python 3.11, and `nox -s libraries` on 3.12.
+CONTRIBUTING.md describes the other sessions.
 """
 
 import sys
@@ -18,7 +18,10 @@ PROJECT = nox.project.load_toml("pyproject.toml")
 PLUGINS = sorted(path.parent for path in Path("plugins").glob("*/pyproject.toml"))
 # On small arrays, BLAS threads only get in the way of samplers and of each other.
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-
+# Workers take the groups that conftest.py makes, in its order. Each needs a gigabyte or so.
+IN_PARALLEL = ["-n", "auto", "--maxprocesses=6", "--dist=loadgroup", "--no-loadscope-reorder"]
+# Naming a pre-release in a requirement allows them for that package alone.
+UPSTREAM = ["pymc", "pytensor", "nutpie", "emcee", "arviz", "arviz-base", "arviz-stats"]
 
 # The extras to add at each stage, and the tests that then use them. The second stage waits, since
 # nutpie and Zarr raise the floors of ArviZ and xarray.
@@ -53,11 +56,31 @@ def install(session: nox.Session, extras: str, *groups: str, plugins: bool = Fal
     )
 
 
+def pytest(session: nox.Session, *arguments: str) -> None:
+    session.run("python", "-m", "pytest", *arguments, *session.posargs, env=ONE_THREAD)
+
+
 @nox.session
 def tests(session: nox.Session) -> None:
     """Run the tests of the package and its plugins. Arguments after -- go to pytest."""
     install(session, "all", "test", plugins=True)
-    session.run("python", "-m", "pytest", *session.posargs, env=ONE_THREAD)
+    pytest(session, *IN_PARALLEL)
+
+
+@nox.session
+def quick(session: nox.Session) -> None:
+    """Run the tests that need no long sampling."""
+    install(session, "all", "test", plugins=True)
+    pytest(session, *IN_PARALLEL, "-m", "not slow")
+
+
+@nox.session(venv_backend="uv", reuse_venv=False)
+def upstream(session: nox.Session) -> None:
+    """Run the samplers' tests on their newest versions, which need Python 3.12 or later."""
+    newest = [f"{name}>=0.dev0" for name in UPSTREAM]
+    session.install(*newest, "--editable=.[all]", *nox.project.dependency_groups(PROJECT, "test"))
+    session.run("uv", "pip", "show", *UPSTREAM, external=True)
+    pytest(session, *IN_PARALLEL, "tests/samplers")
 
 
 @nox.session(venv_backend="uv", reuse_venv=False)
@@ -66,14 +89,14 @@ def lowest(session: nox.Session) -> None:
     for extras, tests in LOWEST.items():
         session.install("--resolution=lowest-direct", f"--editable=.[{extras}]")
         session.install("hypothesis", "netcdf4", "pytest")
-        session.run("python", "-m", "pytest", *tests, *session.posargs, env=ONE_THREAD)
+        pytest(session, *tests)
 
 
 @nox.session
 def libraries(session: nox.Session) -> None:
-    """Test with Bambi and PyMC-BART, which need Python 3.12 or later."""
+    """Test with Bambi, PyMC-BART and pymc-marketing, which need Python 3.12 or later."""
     install(session, "nutpie", "libraries")
-    session.run("python", "-m", "pytest", "tests/libraries", *session.posargs, env=ONE_THREAD)
+    pytest(session, "tests/libraries")
 
 
 @nox.session
@@ -84,6 +107,14 @@ def lint(session: nox.Session) -> None:
     session.run("ruff", "format", "--check")
     session.run("mypy")
     session.run("lint-imports")
+
+
+@nox.session
+def docs(session: nox.Session) -> None:
+    """Build the site into build/site. Any warning fails it, such as one of a broken link."""
+    install(session, "plot", "docs")
+    strict = ["--fresh-env", "--fail-on-warning", "--conf-dir=docs", "--doctree-dir=build/doctrees"]
+    session.run("sphinx-build", *strict, ".", "build/site", *session.posargs)
 
 
 @nox.session
