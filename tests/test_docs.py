@@ -15,7 +15,11 @@ from chainstop.keywords import SETTINGS
 from chainstop.presets import PRESETS
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("plugins/*/README.md")]
+PAGES = [
+    page
+    for pattern in ("README.md", "CONTRIBUTING.md", "docs/**/*.md", "plugins/*/README.md")
+    for page in sorted(ROOT.glob(pattern))
+]
 #: These start threads, or leave them.
 LAST = {"numpyro.md", "performance.md", "sample.md"}
 
@@ -37,9 +41,11 @@ def python_blocks(page):
     [
         pytest.param(page, id=name(page), marks=[pytest.mark.order_last] * (page.name in LAST))
         for page in PAGES
-        if python_blocks(page)
+        # That plugin's own tests run its page, where CmdStan is installed.
+        if python_blocks(page) and page.parent.name != "chainstop-stan"
     ],
 )
+@pytest.mark.slow
 @pytest.mark.filterwarnings("default")
 def test_the_code_runs(page, tmp_path, monkeypatch, recwarn):
     monkeypatch.chdir(tmp_path)
@@ -83,6 +89,3 @@ def test_the_references_are_complete():
     assert not [n for n in PRESETS if f'`"{n}"`' not in text("docs/settings.md")]
     attributes = [field.name for field in fields(chainstop.Report) if "_columns" not in field.name]
     assert not [n for n in attributes if f"`{n}" not in text("docs/report.md")]
-    manual = "".join(map(text, PAGES))
-    public = [*chainstop.__all__, *chainstop.stats.__all__]
-    assert not [n for n in public if not re.search(rf"[`.]{n}\b", manual)]

@@ -87,7 +87,7 @@ class Environment:
 def wheels(tmp_path_factory):
     """Each is built from its source archive, so a file missing from either shows."""
     folder = tmp_path_factory.mktemp("dist")
-    for project in [ROOT, *(ROOT / "plugins" / name for name in PLUGINS)]:
+    for project in [ROOT, *(ROOT / "plugins" / name for name in [*PLUGINS, "chainstop-stan"])]:
         run(*UV, "build", "-p", sys.executable, "--out-dir", folder, project, cwd=folder)
     return {path.name.split("-")[0]: path for path in folder.glob("*.whl")}
 
@@ -108,7 +108,7 @@ def fit(environment):
 
 
 def test_each_wheel_holds_its_own_package_and_nothing_else(wheels):
-    assert len(wheels) == 4
+    assert len(wheels) == 5
     for name, path in wheels.items():
         with zipfile.ZipFile(path) as wheel:
             files = {file for file in wheel.namelist() if ".dist-info/" not in file}
@@ -143,6 +143,10 @@ def test_the_command_judges_the_saved_run_with_each_plugin(environment, fit):
     assert (report["converged"], report["draws"]) == (True, fit["report"]["draws"])
     for name in ("minSpectralESS", "maxRminus1", "maxSpreadRatio"):
         assert report["criteria"][name]["value"] > 0
+
+
+def test_the_stan_command_is_installed(environment):
+    assert "--output-dir" in environment.run("chainstop-stan", "--help")
 
 
 def test_the_readmes_main_job_needs_only_its_extra(wheels, tmp_path):
