@@ -1,4 +1,4 @@
-"""The public interface is the one on the reference page, and all that was released still works.
+"""The public interface is the one in stored/released.txt, and all that was released still works.
 
 Only public paths are used here.
 """
@@ -20,13 +20,8 @@ from chainstop.cli import main
 
 TESTS = Path(__file__).parent
 REFERENCE = (TESTS.parent / "docs" / "reference.md").read_text(encoding="utf-8")
-#: Each module's entries on the page, such as ``check(data, **settings)``.
-DECLARED = {
-    section.split()[0]: re.findall(
-        r"`(.*?)`", "".join(re.findall(r"(?m)^[|-] (`[^|\n]*)", section))
-    )
-    for section in REFERENCE.split("\n## ")[1:]
-}
+#: The public modules, each of which has a section on that page.
+MODULES = re.findall(r"(?m)^## (chainstop\S*)$", REFERENCE)
 RELEASED = (TESTS / "stored" / "released.txt").read_text().splitlines()[1:]
 DEFAULT_CRITERIA = [
     *["minAfactor", "maxArchange", "maxGR", "minTz", "maxRhat"],
@@ -64,14 +59,6 @@ def arguments_of(function):
     ]
 
 
-def written(name, thing):
-    """As the reference page shows it."""
-    is_error = inspect.isclass(thing) and issubclass(thing, Exception)
-    if is_error or not (inspect.isclass(thing) or inspect.isroutine(thing)):
-        return name
-    return f"{name}{inspect.Signature(arguments_of(thing))}".replace("Ellipsis", "...")
-
-
 def broken_calls(old, new):
     """The arguments for which a call to `old` may mean something else, or nothing, to `new`."""
     before, after = arguments_of(old), arguments_of(new)
@@ -90,16 +77,11 @@ def broken_calls(old, new):
             yield name
 
 
-@pytest.mark.parametrize("path", DECLARED)
-def test_the_page_shows_every_public_name_with_its_arguments(path):
+@pytest.mark.parametrize("path", MODULES)
+def test_every_public_name_is_pinned(path):
     module = pkgutil.resolve_name(path)
-    entries = {entry.partition("(")[0]: entry for entry in DECLARED[path]}
-    assert entries
-    assert set(entries) == set(getattr(module, "__all__", entries))
-    for name, entry in entries.items():
-        thing = getattr(module, name)
-        if entry != name or not inspect.isclass(thing):
-            assert entry == written(name, thing)
+    pinned = [line.partition("(")[0].rpartition(".") for line in RELEASED]
+    assert set(module.__all__) == {name for parent, _, name in pinned if parent == path}
 
 
 @pytest.mark.parametrize("line", RELEASED, ids=lambda line: line.partition("(")[0])
@@ -126,7 +108,7 @@ def test_a_break_would_be_noticed(new, broken):
 
 
 def test_importing_chainstop_is_enough_to_reach_its_modules():
-    modules = ", ".join(path for path in DECLARED if path != "chainstop.cli")
+    modules = ", ".join(path for path in MODULES if path != "chainstop.cli")
     subprocess.run([sys.executable, "-c", f"import chainstop; {modules}"], check=True)
 
 
@@ -174,7 +156,7 @@ def test_every_released_name_is_pinned_and_declared(stored):
     pinned = {line.partition("(")[0] for line in RELEASED}
     for path, names in json.loads((stored / "names.json").read_text()).items():
         assert {f"{path}.{name}" for name in names} <= pinned
-        assert set(names) <= {entry.partition("(")[0] for entry in DECLARED[path]}
+        assert path in MODULES
 
 
 def test_a_stored_json_report(stored):

@@ -10,6 +10,14 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from types import FrameType, ModuleType
 
+__all__ = [
+    "ChainstopError",
+    "ConvergenceWarning",
+    "InputError",
+    "MissingExtraError",
+    "SettingError",
+]
+
 
 class ChainstopError(Exception):
     """Base of every error that a user can cause."""
