@@ -10,6 +10,9 @@ from hypothesis import strategies as st
 from radvel.mcmc import convergence_calculate
 
 from chainstop import Criterion, Monitor, check, replay
+from chainstop.draws import Draws
+from chainstop.runs.live import LiveRun
+from chainstop.settings import parse_settings
 
 SEVEN = list(reference.SEVEN)
 
@@ -244,3 +247,12 @@ def test_importing_chainstop_loads_nothing_heavy():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     assert not set(heavy.split()) & set(loaded.stdout.split())
+
+
+@pytest.mark.parametrize("not_before", [300, 1500])
+def test_draws_already_held_move_the_stop_only_if_it_would_have_come_sooner(not_before):
+    x = ar1(4, 3000, phi=0)
+    template = Draws({"x": x})
+    live = LiveRun(parse_settings({"progress": False}), template, not_before=not_before)
+    assert live.feed({"x": x})
+    assert live.length == max(replay(x).draws, not_before)

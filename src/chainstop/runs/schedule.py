@@ -59,6 +59,7 @@ class CheckSchedule:
         streaks: The checks since the latest cut.
         checked: Draws per chain, burn-in included, at the latest check.
         floor: Draws per chain, burn-in included, before which the run may not stop.
+        not_before: Like `floor`, but it only puts off a stop, and asks for no second pass.
         stopped_by: "criteria" or "gave_up", once either has happened.
     """
 
@@ -71,6 +72,7 @@ class CheckSchedule:
         self.observers = Observers(settings, self.errors)
         self.stopped_by: StoppedBy | None = None
         self.floor = (table.draws.earliest_stop or 0) if floor is None else floor
+        self.not_before = 0
         self._burn_in = burn_in_for(settings, table, settings.every, self._estimates(0))
         self.streaks = self._streaks(self._estimates(self._burn_in.cut_at(0) if self._fixed else 0))
         self.checked = self.cut
@@ -102,7 +104,9 @@ class CheckSchedule:
         total = max(total, self.cut + settings.least_live)
         if settings.give_up:
             total = min(total, self._next_survey)
-        total = max(total, self.next_check, self.floor, self.cut + settings.min_draws)
+        total = max(
+            total, self.next_check, self.floor, self.not_before, self.cut + settings.min_draws
+        )
         return self.checked + every * math.ceil((total - self.checked) / every)
 
     def advance(
@@ -174,6 +178,8 @@ class CheckSchedule:
             elif total >= self._next_survey:
                 self._next_survey, self._surveyed = int(total * _SURVEY_GROWTH), n
                 self._survey(n, total, evaluate=survey)
+        if total < self.not_before:
+            self.stopped_by = None
         self.checked = total
 
     def _stop_or_wait(self, n: int) -> None:
