@@ -255,4 +255,7 @@ def test_draws_already_held_move_the_stop_only_if_it_would_have_come_sooner(not_
     template = Draws({"x": x})
     live = LiveRun(parse_settings({"progress": False}), template, not_before=not_before)
     assert live.feed({"x": x})
-    assert live.length == max(replay(x).draws, not_before)
+    unbroken = replay(x).draws
+    assert live.length == unbroken if not_before < unbroken else live.length >= not_before
+    live.finish()
+    assert replay(live.idata()).draws == live.length

@@ -59,7 +59,8 @@ class CheckSchedule:
         streaks: The checks since the latest cut.
         checked: Draws per chain, burn-in included, at the latest check.
         floor: Draws per chain, burn-in included, before which the run may not stop.
-        not_before: Like `floor`, but it only puts off a stop, and asks for no second pass.
+        not_before: Draws per chain that a checkpoint holds. It becomes the `floor` only if the run
+            would have stopped sooner, so a killed run otherwise stops where an unbroken one does.
         stopped_by: "criteria" or "gave_up", once either has happened.
     """
 
@@ -178,8 +179,8 @@ class CheckSchedule:
             elif total >= self._next_survey:
                 self._next_survey, self._surveyed = int(total * _SURVEY_GROWTH), n
                 self._survey(n, total, evaluate=survey)
-        if total < self.not_before:
-            self.stopped_by = None
+        if self.stopped_by and total < self.not_before:
+            self.stopped_by, self.floor, self.settings = None, self.not_before, self._given
         self.checked = total
 
     def _stop_or_wait(self, n: int) -> None:
