@@ -97,8 +97,9 @@ class Footer:
         panel = panel[: self.height]
         # Scrolling happens first, since it would spoil the saved position.
         room = f"{_DOWN * len(panel)}\x1b[{len(panel)}A"
-        self._drawn[0] = f"{room}{_SAVE}\n{self._rendered(panel).rstrip()}{_RESTORE}"
-        self._stream.write(_CLEAR_BELOW + self._drawn[0])
+        # Clearing starts a line down: from the top corner, tmux would keep each frame in history.
+        self._drawn[0] = f"{room}{_SAVE}\n{_CLEAR_BELOW}{self._rendered(panel).rstrip()}{_RESTORE}"
+        self._stream.write(self._drawn[0])
         self._stream.flush()
 
     def leave(self, panel: Panel) -> None:
@@ -121,7 +122,7 @@ def _keep_below_output(streams: list[Any], drawn: list[str]) -> Callable[[], Non
         write = stream.write
 
         def wrapped(text: str) -> Any:
-            if not drawn[0] or "\n" not in text or text.startswith(_CLEAR_BELOW):
+            if not drawn[0] or "\n" not in text or text == drawn[0]:
                 return write(text)
             write(_CLEAR_BELOW)
             written = write(text)
