@@ -13,7 +13,7 @@ from chainstop.arguments import whole_number
 from chainstop.draws import as_draws
 from chainstop.draws.convert import as_arrays, standard_stats
 from chainstop.errors import InputError
-from chainstop.keywords import Keywords, shows_settings
+from chainstop.keywords import Keywords, shows_settings, takes_any_setting
 from chainstop.report import Report
 from chainstop.runs.live import LiveRun
 from chainstop.settings import parse_settings
@@ -36,6 +36,7 @@ class Monitor(ShowsReport):
             get more draws. ``{max_draws}`` in it stands for the cap that the report suggests.
     """
 
+    @takes_any_setting
     def __init__(
         self,
         *,

@@ -8,7 +8,7 @@ from typing import Any, Self, Unpack
 
 from chainstop.draws import as_draws
 from chainstop.errors import ChainstopError, ConvergenceWarning, InputError, warn
-from chainstop.keywords import Keywords, shows_settings
+from chainstop.keywords import Keywords, shows_settings, takes_any_setting
 from chainstop.report import Report
 from chainstop.runs.live import LiveRun, Run, store_report
 from chainstop.samplers.pymc.attach import (
@@ -38,9 +38,10 @@ class Stop(Callback, ShowsReport):
     libraries that call it themselves, and keeps nutpie.
     """
 
+    @takes_any_setting
     def __init__(self, **settings: Unpack[Keywords]) -> None:
         self._keywords: dict[str, Any] = dict(settings)
-        for name in ("criteria", "var_names"):  # each `sample` reads them again
+        for name in ("criteria", "var_names", "circular"):  # each `sample` reads them again
             if isinstance(self._keywords.get(name), Iterator):
                 self._keywords[name] = list(self._keywords[name])
         super().__init__(parse_settings(self._keywords))

@@ -1,5 +1,6 @@
 """``with stop:``."""
 
+import math
 from concurrent.futures import ThreadPoolExecutor
 
 import pymc as pm
@@ -58,6 +59,13 @@ def test_a_setting_in_the_call_wins(exact):
     with Stop(**NEVER | {"criteria": iter(NEVER["criteria"])}) as stop:
         exact.until_converged(min_afactor=1)
     assert (stop.report.converged, list(stop.report.criteria)) == (True, ["minAfactor"])
+
+
+def test_angles_given_as_an_iterator_reach_the_run(exact):
+    name = exact.model.free_RVs[0].name
+    with Stop(**LOOSE, circular=iter([name])) as stop:
+        exact.sample(None)
+    assert stop.report.parameters["period"].max() == pytest.approx(math.tau)
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, SystemExit, ValueError])

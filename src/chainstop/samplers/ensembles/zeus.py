@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from chainstop.arguments import whole_number
 from chainstop.errors import InputError, require
-from chainstop.keywords import Keywords, shows_settings
+from chainstop.keywords import Keywords, shows_settings, takes_any_setting
 from chainstop.report import Report
 from chainstop.runs.live import Run
 from chainstop.samplers.ensembles.names import name_columns
@@ -37,6 +37,7 @@ class ZeusStop(ShowsReport):
         parameter_names: Names for the result, as a list or as a dict of columns.
     """
 
+    @takes_any_setting
     def __init__(self, *, parameter_names: Names = None, **settings: Unpack[Keywords]) -> None:
         self._settings = parse_settings(settings, also_known=["parameter_names"])
         self._names = parameter_names
