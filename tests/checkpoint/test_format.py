@@ -124,6 +124,15 @@ def test_damage_and_newer_versions_are_named(writer):
         read(writer.path)
 
 
+@pytest.mark.parametrize("name", [HEAD, "draws-000001.h5"])
+def test_no_other_file_is_opened(tmp_path, name):
+    folder = shutil.copytree(STORED / "checkpoint_1", tmp_path / "fit.ckpt")
+    with h5py.File(folder / name, "r+") as file:
+        file["a/b"] = h5py.ExternalLink(tmp_path / "elsewhere.h5", "/")
+    with pytest.raises(InputError, match="is a link"):
+        read(folder)
+
+
 DTYPES = st.sampled_from(["?", "<i8", "<u1", "<f4", "<f8", "<M8[ns]"])
 LEAVES = st.one_of(
     st.none(),

@@ -7,8 +7,7 @@ whichever head a reader opens, all that it describes is whole, and no file is ev
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -22,6 +21,7 @@ from chainstop.checkpoint.trees import read_tree
 from chainstop.draws.idata import REPORT_ATTR
 from chainstop.draws.lazy import Box, LazyArray
 from chainstop.errors import InputError
+from chainstop.hdf5 import opened, require_plain
 
 VERSION = 2
 #: The head's attribute that holds the version.
@@ -102,7 +102,8 @@ def read_head(folder: Path) -> Head:
     """The head of a checkpoint, or an empty one if nothing has been written yet."""
     if not (folder / HEAD).exists():
         return Head()
-    with _opened(folder / HEAD) as file:
+    with opened(folder / HEAD) as file:
+        require_plain(file)
         if (version := int(file.attrs[VERSION_ATTR])) > VERSION:
             raise InputError(
                 f"This checkpoint has format version {version}, and this chainstop reads up to "
@@ -150,7 +151,8 @@ def _read_parts(folder: Path, contents: Contents, shape: tuple[int, int]) -> Gro
     }
     filled = np.zeros(shape, bool)
     for number in range(1, contents.parts + 1):
-        with _opened(folder / f"draws-{number:06}.h5") as part:
+        with opened(folder / f"draws-{number:06}.h5") as part:
+            require_plain(part)
             starts, counts = part["starts"][...], part["counts"][...]
             chain = np.repeat(np.arange(len(counts)), counts)
             row = np.concatenate([s + np.arange(n) for s, n in zip(starts, counts, strict=True)])
@@ -179,12 +181,3 @@ def _from_format_1(head: Head) -> Head:
         if report["stopped_by"] == "cap":
             head = replace(head, contents=replace(head.contents, kept=None), result=None)
     return head
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[Any]:
-    """An HDF5 file, through a Python handle, on which HDF5 takes no lock."""
-    import h5py
-
-    with path.open("rb") as handle, h5py.File(handle, "r", locking=False) as file:
-        yield file

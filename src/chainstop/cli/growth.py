@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from chainstop.checkpoint import format as checkpoint
+from chainstop.hdf5 import members, opened
 from chainstop.readers.binary import hdf5
 from chainstop.readers.binary.zarr_store import STATE
 
@@ -104,7 +105,7 @@ def _looks_complete(file: Path) -> bool:
     """Whether it is HDF5 with no rows waiting to be filled. emcee may yet be asked for more."""
     if not hdf5.is_hdf5(_bytes(file, 0)):
         return False
-    with suppress(Exception), hdf5.opened(file) as root:  # a torn read can raise anything
-        groups = [g for g in hdf5.members(root, "Group").values() if "iteration" in g.attrs]
+    with suppress(Exception), opened(file) as root:  # a torn read can raise anything
+        groups = [g for g in members(root, "Group").values() if "iteration" in g.attrs]
         return all(group.attrs["iteration"] >= len(group["chain"]) for group in groups)
     return False

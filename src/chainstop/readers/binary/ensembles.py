@@ -12,6 +12,7 @@ import numpy as np
 
 from chainstop.draws import Draws
 from chainstop.draws.lazy import arranged, element
+from chainstop.hdf5 import datasets, members
 from chainstop.readers import limits
 from chainstop.readers.binary import hdf5
 from chainstop.readers.joining import each_file, joined
@@ -42,7 +43,7 @@ def _ensemble(path: Path, chain: Any, log_prob: Any, steps: int, budget: int) ->
 def _backends(group: Any, depth: int = 3) -> dict[str, Any]:
     """Find the groups that emcee wrote."""
     found = {}
-    for name, child in hdf5.members(group, "Group").items():
+    for name, child in members(group, "Group").items():
         if "nwalkers" in child.attrs and "ndim" in child.attrs:
             found[name] = child
         elif depth > 1:
@@ -69,7 +70,7 @@ def _emcee_groups(path: Path, file: Any, budget: int) -> Draws:
         notes.append(f"The groups {listing(list(groups))} were taken as ensembles of one run.")
     parts = {}
     for name, group in groups.items():
-        held, steps = hdf5.datasets(group), int(group.attrs["iteration"])
+        held, steps = datasets(group), int(group.attrs["iteration"])
         chain = held["chain"]
         if steps > len(chain):
             raise ValueError(f"it records {steps:,} steps but holds {len(chain):,}")
@@ -102,12 +103,12 @@ def _continues(earlier: Draws, later: Draws) -> bool:
 
 
 def _radvel_numbers(file: Any) -> list[int]:
-    found = (re.fullmatch(r"([0-9]+)_chain", name) for name in hdf5.members(file, "Dataset"))
+    found = (re.fullmatch(r"([0-9]+)_chain", name) for name in members(file, "Dataset"))
     return sorted(int(match[1]) for match in found if match)
 
 
 def _radvel_ensembles(path: Path, file: Any, budget: int) -> Draws:
-    numbers, held, parts = _radvel_numbers(file), hdf5.datasets(file), {}
+    numbers, held, parts = _radvel_numbers(file), datasets(file), {}
     for number in numbers:
         chain, log_prob = held[f"{number}_chain"], held.get(f"{number}_log_prob")
         part = _ensemble(path, chain, log_prob, len(chain), budget // len(numbers))

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from chainstop.draws import Draws
 from chainstop.draws.lazy import Box, LazyArray
 from chainstop.errors import InputError
+from chainstop.hdf5 import datasets, members
 from chainstop.readers.binary import hdf5
 from chainstop.readers.binary.groups import VARIABLE_ATTRS, Group, Stored, draws_of
 from chainstop.readers.binary.on_disk import in_slabs
@@ -30,13 +31,13 @@ def _recognises(path: Path, head: bytes) -> bool:
 
 
 def _is_netcdf(file: Any) -> bool:
-    groups = hdf5.members(file, "Group").values()
+    groups = members(file, "Group").values()
     if not len(file):
         raise NoDrawsYet("The HDF5 file is empty: there is no posterior, and no draws.")
     return "_NCProperties" in file.attrs or any(
         "DIMENSION_LIST" in dataset.attrs
         for group in (file, *groups)
-        for dataset in hdf5.members(group, "Dataset").values()
+        for dataset in members(group, "Dataset").values()
     )
 
 
@@ -46,15 +47,15 @@ def _read(path: Path, files: int) -> Draws:
         raise InputError("The CDF-5 form of netCDF cannot be read. Convert it: nccopy -k nc4.")
     if magic in _CLASSIC:
         return draws_of(lambda _: _classic_group(path.absolute()), (), files)
-    groups = hdf5.reading(path, lambda file: list(hdf5.members(file, "Group")))
+    groups = hdf5.reading(path, lambda file: list(members(file, "Group")))
     return draws_of(lambda name: hdf5.reading(path, partial(_group, path, name)), groups, files)
 
 
 def _group(path: Path, name: str, file: Any) -> Group:
-    held, datasets = {}, hdf5.datasets(file[name or "/"])
+    held, stored = {}, datasets(file[name or "/"])
     # HDF5 finds the name of a reference by searching the whole file, so the nearest are noted.
-    scales = {dataset.id: key for key, dataset in datasets.items()}
-    for key, dataset in datasets.items():
+    scales = {dataset.id: key for key, dataset in stored.items()}
+    for key, dataset in stored.items():
         attrs = _attrs(dataset.attrs, (*VARIABLE_ATTRS, "NAME", "CLASS"))
         if not dataset.ndim or str(attrs.get("NAME")).startswith(_BARE_DIMENSION):
             continue

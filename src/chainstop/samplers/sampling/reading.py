@@ -20,11 +20,13 @@ from chainstop.checkpoint.result import unpacked
 from chainstop.draws.convert import RUN_ATTR, from_groups, group_names, group_of, is_grouped
 from chainstop.draws.idata import to_dataset
 from chainstop.errors import InputError, SettingError
+from chainstop.hdf5 import opened, require_plain
 from chainstop.readers.binary import zarr_store
+from chainstop.readers.binary.hdf5 import is_hdf5
 from chainstop.readers.binary.netcdf import NETCDF
 from chainstop.readers.formats import claimant
 from chainstop.readers.loading import draws_in
-from chainstop.readers.reader import NoDrawsYet, naming
+from chainstop.readers.reader import NoDrawsYet, first_bytes, naming
 from chainstop.samplers.nutpie.options import recorded_options
 from chainstop.samplers.protocol import Block, at_draws
 from chainstop.samplers.pymc.traces import as_modelled
@@ -264,9 +266,12 @@ def _groups_at(path: Path, settings: Settings) -> dict[str, Any]:
         return zarr_store.datasets(path)
     if reader is not NETCDF:
         return {}
-    opened = xr.open_groups(path)
+    if is_hdf5(first_bytes(path, 4096)):
+        with naming(path), opened(path) as file:
+            require_plain(file)
+    groups = xr.open_groups(path)
     try:
-        return {name.strip("/"): group.compute() for name, group in opened.items()}
+        return {name.strip("/"): group.compute() for name, group in groups.items()}
     finally:
-        for group in opened.values():
+        for group in groups.values():
             group.close()
