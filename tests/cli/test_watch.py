@@ -97,6 +97,22 @@ def test_cmdstan_chains_that_appear_late_and_grow_by_broken_lines(cli, between_l
     same_stop(result.json, chainstop.replay(write_stan(x)))
 
 
+def test_a_checkpoint_that_appears_is_awaited_while_its_model_compiles(
+    cli, between_looks, monkeypatch
+):
+    monkeypatch.setattr(watching, "_SETTLED", 0)
+
+    def claim():
+        Path("fit.ckpt").mkdir()
+        Path("fit.ckpt/chainstop.lock").touch()
+
+    def interrupt():
+        raise KeyboardInterrupt
+
+    between_looks(claim, lambda: None, interrupt)
+    assert cli("watch", "fit.ckpt", *QUICKLY).code == 130
+
+
 def test_a_finished_cmdstan_run_ends_the_watch(cli, between_looks):
     x = ar1(2, 230, (2,), phi=0.9)
     paths = write_stan(x[:, :100], footer="")

@@ -123,13 +123,12 @@ def _follow(invocation: Invocation, feeder: Feeder) -> StoppedBy | None:
     options, settings, growth = invocation.options, invocation.settings, Growth()
     deadline = feeder.started + (settings.max_time or np.inf)
     problem: InputError | None = None
-    announced = settings.progress is False
+    announced, broken = settings.progress is False, False
     while True:
         began, reading, paths = time.monotonic(), 0.0, invocation.paths()
         missing = not all(os.path.exists(path) for path in paths)  # noqa: PTH110
         changed = growth.changed(paths, has_draws=feeder.live is not None)
         finished = not missing and growth.is_finished()
-        broken = problem is not None and not _is_early(problem, missing)
         patience = _patience(options.idle, growth, broken=broken, has_draws=bool(feeder.live))
         silent = not changed and growth.quiet >= patience
         # A coarse clock can hide a last write, so the files are read once more before the end.
@@ -139,9 +138,10 @@ def _follow(invocation: Invocation, feeder: Feeder) -> StoppedBy | None:
                 reading = time.monotonic() - began
                 if feeder.take(draws):
                     return None
-                problem = None
+                problem, broken = None, False
             except InputError as error:
-                waiting = _is_early(error, missing) or (changed and problem is not None)
+                broken = not (missing or isinstance(error, readers.NoDrawsYet))
+                waiting = not broken or (changed and problem is not None)
                 if waiting and not (announced or finished or feeder.live):
                     announced = True
                     console.say(f"waiting for draws ({str(error).rstrip('.')})")
@@ -159,10 +159,6 @@ def _follow(invocation: Invocation, feeder: Feeder) -> StoppedBy | None:
         if now >= deadline:
             return "time"
         time.sleep(min(max(options.interval, _REST * reading), deadline - now, _LONGEST_NAP))
-
-
-def _is_early(problem: InputError, missing: bool) -> bool:
-    return missing or isinstance(problem, readers.NoDrawsYet)
 
 
 def _patience(idle: float | None, growth: Growth, *, broken: bool, has_draws: bool) -> float:
