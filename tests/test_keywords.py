@@ -3,9 +3,7 @@
 import inspect
 import pkgutil
 import pydoc
-import re
 from importlib.metadata import version
-from pathlib import Path
 from typing import get_args
 
 import pytest
@@ -17,10 +15,10 @@ from chainstop.keywords import SETTINGS, Keywords, PresetName
 from chainstop.presets import PRESETS
 from chainstop.settings import registry_for
 
-REFERENCE = (Path(__file__).parents[1] / "docs" / "reference.md").read_text(encoding="utf-8")
 ENTRY_POINTS = [
-    name if hasattr(chainstop, name) else f"plots.{name}"
-    for name in re.findall(r"`(\w+)\([^`]*\*\*settings\)`", REFERENCE)
+    *["Monitor", "Stop", "ZeusStop", "check", "replay", "sample"],
+    *(name for name in chainstop.__all__ if name.startswith("run_")),
+    *(f"plots.{name}" for name in chainstop.plots.__all__),
 ]
 
 
