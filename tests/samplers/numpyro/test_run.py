@@ -1,12 +1,12 @@
 """JAX is imported only inside tests: its threads would make the other files' forks unsafe."""
 
-import contextlib
 import functools
 import os
 import signal
 
 import numpy as np
 import pytest
+from jax_cases import compilations
 
 import chainstop
 from chainstop import ChainstopError, ConvergenceWarning, Criterion, Report, run_numpyro
@@ -23,7 +23,10 @@ LABELS = {"coords": {"group": ["a", "b", "c"]}}
 def jax():
     import jax
 
-    return jax
+    before = jax.config.jax_enable_x64  # which PyMC turns on for the whole process
+    jax.config.update("jax_enable_x64", False)
+    yield jax
+    jax.config.update("jax_enable_x64", before)
 
 
 @pytest.fixture(scope="module")
@@ -73,30 +76,6 @@ def assert_first_draws(run, samples):
         np.testing.assert_array_equal(ours, values[:, report.burn : report.burn + report.draws])
 
 
-@contextlib.contextmanager
-def compilations(jax):
-    """Yields a list: how much JAX had traced and compiled after each advance of the chains."""
-    from chainstop.samplers.numpyro.chains import Chains
-
-    events, totals, advance = [], [], Chains._advance
-
-    def hear(event, duration, **details):
-        events.extend([event] if "/compile/" in event else [])
-
-    def counted(*args):
-        advanced = advance(*args)
-        totals.append(len(events))
-        return advanced
-
-    jax.monitoring.register_event_duration_secs_listener(hear)
-    try:
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(Chains, "_advance", counted)
-            yield totals
-    finally:
-        jax.monitoring.unregister_event_duration_listener(hear)
-
-
 @pytest.fixture(scope="module")
 def runs(jax, infer):
     """For a chain method: our run, its MCMC, what it compiled, and NumPyro's own longer run."""
@@ -106,7 +85,7 @@ def runs(jax, infer):
         plain, key = make(infer, chain_method=method, num_samples=3000), jax.random.key(3)
         plain.run(key, 1.0, y=Y, extra_fields=["potential_energy", "num_steps"])
         mcmc = make(infer, plain.sampler, chain_method=method)  # a kernel that has been used
-        with compilations(jax) as totals:
+        with compilations() as totals:
             run = run_numpyro(mcmc, key, 1.0, y=Y, idata_kwargs=LABELS)
         return run, mcmc, totals, plain
 
@@ -131,8 +110,8 @@ def test_stops_with_the_draws_that_numpyro_gives(runs, method):
 @pytest.mark.parametrize("method", METHODS)
 def test_compiles_once(runs, method):
     totals = runs(method)[2]
-    assert len(totals) > 5
-    assert totals[0] == totals[-1] > 0
+    assert len(totals) > 10
+    assert totals[1] == totals[-1] > 0
 
 
 @pytest.mark.parametrize("method", METHODS)

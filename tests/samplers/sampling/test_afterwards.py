@@ -72,14 +72,3 @@ def test_a_zarr_trace(tmp_path, caplog):
     idata = exact_case().until_converged(draws=200, chains=2, trace=trace, **LOOSE)
     assert (Report.from_idata(idata).converged, idata["posterior"].sizes["draw"]) == (True, 200)
     assert "ZarrTrace" in said(caplog)
-
-
-@pytest.mark.order_last
-def test_numpyro(caplog):
-    with pm.Model():
-        pm.Normal("x")
-        idata = chainstop.sample(
-            300, tune=100, chains=2, nuts_sampler="numpyro", random_seed=1, quiet=True, **LOOSE
-        )
-    assert (Report.from_idata(idata).converged, idata["posterior"].sizes["draw"]) == (True, 300)
-    assert "numpyro" in said(caplog)

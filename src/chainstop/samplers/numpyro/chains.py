@@ -1,214 +1,140 @@
-"""A NumPyro kernel's chains, advanced by one function that is compiled once.
+"""Chains in JAX, advanced by one function that is compiled once. It needs no sampling library.
 
-``MCMC.run`` cannot do this: it compiles again for each new length, and in some modes at each call.
+NumPyro's ``MCMC.run`` cannot do this: it compiles again for each new length.
 """
 
 from __future__ import annotations
 
-import copy
-import math
-from collections.abc import Callable, Mapping, Sequence
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from chainstop.draws import Draws
-from chainstop.draws.roles import Roles
-from chainstop.errors import InputError, describe
-from chainstop.samplers.numpyro.fields import Fields, NamedDraws
-from chainstop.samplers.numpyro.inputs import model_of
+from chainstop.samplers.protocol import Block
 
-#: The most draws per chain that one call returns.
-_ROOM = 100
+#: The most draws per chain that one call returns, and the most bytes.
+_ROOM, _ROOM_BYTES = 200, 2**22
+#: Compiled code cannot be interrupted, so it is entered for about this many seconds at a time.
+_SECONDS = 0.5
 
 
-class Chains:
-    """Initialises the chains as ``MCMC.run`` would, and steps them to the same draws.
+class CompiledChains(ABC):
+    """The part of a `Sampler` that steps its chains. A subclass says what a step is.
 
     The chains are stepped in groups: one for each chain if sequential, or else one for all.
 
-    Attributes:
-        warmup_steps: Steps to `skip` before the first `draw`.
-        room: The most that `draw` can be asked for.
-        empty: A block of no draws.
-        free: The sites that are sampled and continuous.
+    Args:
+        method: A ``chain_method``. If it is "vectorized", the subclass is given the state of all
+            the chains at once, and otherwise that of one.
     """
 
-    def __init__(
-        self,
-        mcmc: Any,
-        keys: Any,
-        args: tuple[Any, ...],
-        kwargs: dict[str, Any],
-        init_params: Any,
-        extra_fields: Sequence[str],
-        every: int,
-    ) -> None:
-        self._mcmc, self._args, self._kwargs = mcmc, args, kwargs
-        self.kernel = _fresh(mcmc.sampler)
-        self.count, self.thinning, self.room = mcmc.num_chains, mcmc.thinning, min(every, _ROOM)
-        # MCMC drops the steps that do not make up a whole thinned draw at the start.
-        self._odd_steps = mcmc.num_samples % mcmc.thinning
-        warmed_up = mcmc.post_warmup_state is not None
-        self.warmup_steps = self._odd_steps + (0 if warmed_up else mcmc.num_warmup)
-        self._fields = Fields(self.kernel, extra_fields)
-        method = mcmc.chain_method if self.count > 1 else "sequential"
+    #: Arrays to pass to the compiled function, rather than build into it.
+    _data: Any = None
+
+    def __init__(self, chains: int, method: Any, thinning: int = 1) -> None:
+        self.chains, self.length, self.tune, self._thinning = chains, 0, 0, thinning
+        self.notes: list[str] = []
+        method = method if chains > 1 else "sequential"
         self._sequential, self._vectorized = method == "sequential", method == "vectorized"
-        self._across: Callable[..., Any] | None = (
-            jax.pmap if method == "parallel" else method if callable(method) else None
-        )
-        self._as_arguments = getattr(mcmc, "_jit_model_args", False) and not self._across
-        self._data = jax.device_put((args, kwargs)) if self._as_arguments else None
-        self._step = jax.jit(self._loop)
-        if self._across:
-            self._step = self._across(self._step)
-        try:
-            self._states = self._start(keys, init_params)
-            after, shapes, moved = jax.eval_shape(self._step, self._inputs(self._states[0], 0, 0))
-        except InputError:
-            raise
-        except Exception as error:
-            raise InputError(
-                f"NumPyro could not start the chains ({describe(error)}). Check the model, its "
-                "arguments and the initial values."
-            ) from error
-        self._states = [jax.tree.map(_typed_like, state, after) for state in self._states]
-        blank = jax.tree.map(lambda shape: np.empty(shape.shape, shape.dtype), shapes)
-        self.empty = self._fields.named(self._by_chain([blank] * len(self._states), 0))
-        self._sizes = {name: math.prod(array.shape[2:]) for name, array in self.empty[0].items()}
-        self._continuous = self._fields.sites(after, discrete=False)
-        self.free = frozenset(self._continuous.keys() & self._sizes.keys())
-        self._moved = {n: np.zeros(k, bool) for n, k in self._sizes.items() if k and n in moved}
+        self._across = jax.pmap if method == "parallel" else method if callable(method) else None
+        self._compiled = self._mapped(jax.jit(self._loop))
+        self._states: list[Any] = []
+        #: The steps to take in the next call, and the draws that it has room for.
+        self._pace, self._room = 1.0, 1
 
-    def roles(self) -> Roles:
-        """The sites' roles, once the first draw is made."""
-        # Other kernels move all their coordinates or none, or set a Gibbs site as they please.
-        walked = self.free if self.kernel.is_ensemble_kernel else ()
-        each = {n for n in walked if self._continuous[n].size == self.count * self._sizes[n]}
-        left = {name: tuple(np.flatnonzero(moved).tolist()) for name, moved in self._moved.items()}
-        return Roles(frozenset(each), left, modelled=True)
+    @abstractmethod
+    def _step(self, state: Any, data: Any) -> Any:
+        """The next state, inside compiled code."""
 
-    def skip(self, steps: int) -> None:
-        """Take `steps` steps, and keep none."""
-        self._states = jax.block_until_ready(self._advance(steps, steps)[0])
+    @abstractmethod
+    def _record(self, state: Any, data: Any) -> Any:
+        """The arrays to keep of a state, inside compiled code."""
 
-    def draw(self, count: int) -> NamedDraws:
-        """The next `count` draws of every chain."""
-        states, collected = self._advance(count * self.thinning, 0)
-        block = self._fields.named(self._by_chain(jax.device_get(collected), count))
-        self._states = states
+    @abstractmethod
+    def _named(self, recorded: Any) -> Block:
+        """What `_record` gave, with a chain and a draw axis, as a block."""
+
+    def advance(self, limit: int, halting: Callable[[], bool]) -> Block | None:
+        if halting():
+            return None
+        began, thinning = time.monotonic(), self._thinning
+        if self.length < self.tune:
+            limit, thinning = min(limit, self.tune), 1
+        count = max(1, min(limit - self.length, self._room, int(self._pace / thinning)))
+        results = [self._compiled(self._inputs(state, count, thinning)) for state in self._states]
+        block = self._block(jax.device_get([rows for _, rows in results]), count)
+        self._states, self.length = [state for state, _ in results], self.length + count
+        # Steps can grow much slower in warm-up, so the calls may lengthen only gently.
+        fitting = _SECONDS * count * thinning / max(time.monotonic() - began, 1e-6)
+        self._pace = min(fitting, 4 * max(self._pace, 1))
         return block
 
-    def hand_back(self, draws: Draws, burn: int, length: int) -> None:
-        """Leave the user's ``MCMC`` as a run of this length would have, for ``get_samples``."""
-        if length <= burn:
-            return
-        mcmc, state = self._mcmc, self._states[0]
-        if self._sequential and self.count > 1:
-            state = jax.tree.map(lambda *leaves: jnp.stack(leaves), *self._states)
-        kept = self._fields.unnamed(draws.take(draws=slice(burn, length)))
-        # MCMC has no public way to be given its results.
-        mcmc._states, mcmc._states_flat = jax.tree.map(jnp.array, kept), None
-        mcmc._last_state, mcmc._args, mcmc._kwargs = state, self._args, self._kwargs
-        mcmc.num_samples = (length - burn) * self.thinning + self._odd_steps
-        if hasattr(mcmc, "_set_collection_params"):
-            mcmc._set_collection_params()
+    def close(self) -> None:  # noqa: B027
+        """Nothing runs between blocks."""
 
-    def _start(self, keys: Any, init_params: Any) -> list[Any]:
-        def start(inputs: tuple[Any, Any]) -> Any:
-            key, params = inputs
-            return self.kernel.init(
-                key, self._mcmc.num_warmup, params, model_args=self._args, model_kwargs=self._kwargs
-            )
+    def _prepare(self, states: Sequence[Any]) -> Block:
+        """Start at the `states` of the groups, and return a block of no draws."""
+        after, shapes = jax.eval_shape(self._compiled, self._inputs(states[0], 0, 0))
+        self._states = [jax.tree.map(_typed_like, state, after) for state in states]
+        blank = [jax.tree.map(lambda x: np.empty(x.shape, x.dtype), shapes)] * len(states)
+        self._room = self._block(blank, _ROOM).length
+        return self._block(blank, 0)
 
-        def groups(tree: Any) -> list[Any]:
-            if not self._sequential or self.count == 1:
-                return [tree]
-            return [jax.tree.map(lambda x, at=at: x[at], tree) for at in range(self.count)]
+    def _mapped(self, function: Callable[..., Any]) -> Any:
+        """A `function` of one chain, or of vectorized ones, as a function of a group."""
+        return self._across(function) if self._across else function
 
-        params = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), init_params)
-        if self.count > 1 and any(x.shape[:1] != (self.count,) for x in jax.tree.leaves(params)):
-            raise InputError(f"init_params needs a first axis for the {self.count} chains.")
-        starts = groups((keys, params))
-        mapped = self._across(start) if self._across else start
-        warm = self._mcmc.post_warmup_state
-        if warm is None:
-            return [mapped(inputs) for inputs in starts]
-        mapped(starts[0])  # a kernel builds its step function here
-        return groups(warm._replace(rng_key=keys[0] if self.kernel.is_ensemble_kernel else keys))
+    def _grouped(self, tree: Any) -> list[Any]:
+        """Arrays whose first axis is the chain, divided among the groups."""
+        if not self._sequential:
+            return [tree]
+        return [jax.tree.map(lambda x, at=at: x[at], tree) for at in range(self.chains)]
 
-    def _inputs(self, state: Any, steps: int, skipped: int) -> tuple[Any, ...]:
-        counts = np.array([steps, skipped], np.int32)
-        return state, np.tile(counts, (self.count, 1)) if self._across else counts, self._data
+    def _stacked(self, groups: Sequence[Any]) -> Any:
+        """The reverse of `_grouped`."""
+        return jax.tree.map(lambda *x: np.stack(x), *groups) if self._sequential else groups[0]
 
-    def _advance(self, steps: int, skipped: int) -> tuple[list[Any], list[Any]]:
-        results = [self._step(self._inputs(state, steps, skipped)) for state in self._states]
-        states, collected, moves = map(list, zip(*results, strict=True))
-        for name, moved in self._moved.items():
-            moved[:] |= np.reshape([each[name] for each in moves], (-1, moved.size)).any(axis=0)
-        return states, collected
+    def _inputs(self, state: Any, count: int, thinning: int) -> tuple[Any, ...]:
+        counts = np.array([count, thinning], np.int32)
+        return state, np.tile(counts, (self.chains, 1)) if self._across else counts, self._data
 
-    def _loop(self, inputs: tuple[Any, ...]) -> tuple[Any, Any, Any]:
-        """Take some steps. Their number is a value, not a shape, so any number is one program.
+    def _loop(self, inputs: tuple[Any, ...]) -> tuple[Any, Any]:
+        """Take some draws. Their number is a value, not a shape, so any number is one program."""
+        first, (count, thinning), data = inputs
+        record = jax.jit(self._record)  # so that it is traced once
 
-        Returns the state, the draws, and which discrete elements had moved by the first draw.
-        """
-        first, (steps, skipped), data = inputs
-        args, kwargs = data if self._as_arguments else (self._args, self._kwargs)
-        constrain = self._mcmc.postprocess_fn or self.kernel.postprocess_fn(args, kwargs)
-        if self._vectorized:
-            constrain = jax.vmap(constrain, axis_size=self.count)
+        def draw(row: Any, carried: tuple[Any, Any]) -> tuple[Any, Any]:
+            state, rows = carried
+            if self._thinning == 1:
+                state = self._step(state, data)
+            else:
+                state = jax.lax.fori_loop(0, thinning, lambda _, at: self._step(at, data), state)
+            return state, jax.tree.map(lambda x, new: x.at[row].set(new), rows, record(state, data))
 
-        def collect(state: Any) -> Any:
-            return self._fields.collect(state, constrain)
+        shapes = jax.eval_shape(record, first, data)
+        size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(shapes))
+        room = int(np.clip(_ROOM_BYTES // max(size, 1), 1, _ROOM))
+        blank = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), shapes)
+        return jax.lax.fori_loop(0, count, draw, (first, blank))  # type: ignore[no-any-return]
 
-        def body(step: Any, carried: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-            state, rows = self.kernel.sample(carried[0], args, kwargs), carried[1]
-            row, within = jnp.divmod(step - skipped, self.thinning)
+    def _block(self, groups: Sequence[Any], count: int) -> Block:
+        """The first `count` rows of each group's arrays."""
 
-            def record(rows: Any) -> Any:
-                return jax.tree.map(lambda old, new: old.at[row].set(new), rows, collect(state))
+        def by_chain(rows: Any) -> Any:
+            if self._vectorized and rows.shape[1:2] != (self.chains,):  # one for a whole ensemble
+                rows = np.broadcast_to(rows, (self.chains, *rows.shape))
+            elif self._vectorized:
+                rows = rows.swapaxes(0, 1)
+            return rows[:, :count].copy()
 
-            wanted = (row >= 0) & (within == self.thinning - 1)
-            now = self._fields.sites(state, discrete=True)
-            moved = {n: carried[2][n] | (row <= 0) & (now[n] != start[n]) for n in start}
-            return state, jax.lax.cond(wanted, record, lambda rows: rows, rows), moved
-
-        start = self._fields.sites(first, discrete=True)
-        unmoved = {name: jnp.zeros(site.shape, bool) for name, site in start.items()}
-        blank = jax.tree.map(
-            lambda one: jnp.zeros((self.room, *one.shape), one.dtype),
-            jax.eval_shape(collect, first),
-        )
-        return jax.lax.fori_loop(0, steps, body, (first, blank, unmoved))
-
-    def _by_chain(self, groups: Sequence[Any], count: int) -> Mapping[str, Any]:
-        """The first `count` rows of each group's arrays, as ``(chain, draw, ...)``."""
-
-        def join(*arrays: Any) -> Any:
-            if self._sequential:
-                return np.stack([array[:count] for array in arrays])
-            if not self._vectorized:
-                return arrays[0][:, :count]
-            rows = arrays[0][:count]
-            if rows.shape[1:2] != (self.count,):  # one value for a whole ensemble
-                return np.broadcast_to(rows, (self.count, *rows.shape))
-            return rows.swapaxes(0, 1)
-
-        return jax.tree.map(join, *groups)
-
-
-def _fresh(kernel: Any) -> Any:
-    """An uninitialised copy: ``init`` alters a kernel, and twice over breaks a vectorised one."""
-    shared = (model_of(kernel), getattr(kernel, "_potential_fn", None))
-    return copy.deepcopy(kernel, {id(item): item for item in shared if item is not None})
+        return self._named(jax.tree.map(by_chain, self._stacked(groups)))
 
 
 def _typed_like(leaf: Any, after: Any) -> Any:
     """`leaf` in the type that a step gives it, or the second call would be compiled anew."""
-    if not isinstance(leaf, jax.Array):
-        leaf = jnp.asarray(leaf)
     weak = jax.typeof(leaf).weak_type and not after.weak_type
     return jnp.array(leaf, after.dtype) if weak else leaf

@@ -15,9 +15,7 @@ from numpyro.infer.hmc import HMCState
 from chainstop.draws import Draws
 from chainstop.draws.names import arviz_name
 from chainstop.errors import InputError, SettingError
-
-#: Posterior and sample_stats arrays by name, each ``(chain, draw, ...)``.
-NamedDraws = tuple[dict[str, Any], dict[str, Any]]
+from chainstop.samplers.protocol import Block
 
 #: The fields of a state that are always collected.
 _STATS = (
@@ -52,7 +50,7 @@ class Fields:
         fields = {self._sample: sites, **{name: _field(state, name) for name in self._extra}}
         return {"fields": fields, "stats": _statistics(state)}
 
-    def named(self, collected: Mapping[str, Any]) -> NamedDraws:
+    def named(self, collected: Mapping[str, Any]) -> Block:
         """Draws from `collect`, under the names that ArviZ expects."""
         fields, stats = collected["fields"], dict(collected["stats"])
         if "potential_energy" in stats:
@@ -62,7 +60,7 @@ class Fields:
             stats["reached_max_treedepth"] = stats["n_steps"] >= 2**self._max_depth - 1
         for name in self._extra:
             stats |= self._flat(name, fields[name])
-        return self._flat(self._sample, fields[self._sample]), stats
+        return Block(self._flat(self._sample, fields[self._sample]), stats)
 
     def unnamed(self, draws: Draws) -> dict[str, Any]:
         """The reverse of `named`: the fields as ``MCMC`` holds them."""
@@ -73,12 +71,10 @@ class Fields:
             fields[field] = structure.unflatten([group[name] for name in names])
         return fields
 
-    def sites(self, state: Any, *, discrete: bool) -> dict[str, Any]:
-        """The discrete or the continuous sites that the kernel moves, on its own scale."""
+    def sites(self, state: Any) -> dict[str, Any]:
+        """The sites that the kernel moves, on its own scale."""
         sites = _field(state, self._sample)
-        leaves = _leaves(sites, "" if isinstance(sites, Mapping) else "x")
-        kinds = "biu" if discrete else "f"
-        return {name: leaf for name, leaf in leaves.items() if leaf.dtype.kind in kinds}
+        return _leaves(sites, "" if isinstance(sites, Mapping) else "x")
 
     def _flat(self, field: str, tree: Any) -> dict[str, Any]:
         if field not in self._names:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -15,60 +16,43 @@ from numpyro.infer import init_to_sample
 from chainstop.draws import Draws
 from chainstop.draws.idata import to_idata
 from chainstop.errors import SettingError, describe, suggest
-from chainstop.samplers.numpyro.chains import Chains
-from chainstop.samplers.numpyro.inputs import model_of
 
 Dims = dict[str, tuple[str, ...]]
 
 
-class Labels:
-    """The labels of a run, checked before it starts so that they cannot fail at its end.
+def labelled(
+    bare: Draws, model: Any, arguments: tuple[Any, Any], given: Mapping[str, Any]
+) -> tuple[Draws, Any, list[str]]:
+    """Label a run before it starts, so that the labels cannot fail at its end.
 
-    Attributes:
-        template: The run's variables, without any draws.
-        observed: The observed sites as a Dataset, or None.
-        notes: Warnings for the report.
+    Returns:
+        `bare` with dims and coords, the observed sites as a Dataset or None, and any warnings.
     """
+    if unknown := set(given) - {"dims", "coords"}:
+        raise SettingError(f"idata_kwargs takes dims and coords, not {min(unknown)!r}.")
+    try:
+        (dims, observed), notes = ({}, {}) if model is None else _inspect(model, *arguments), []
+    except Exception as error:
+        dims, observed = {}, {}
+        notes = [f"The model's plates and observed data were not recorded ({describe(error)})."]
+    shapes = {name: array.shape[2:] for name, array in bare.posterior.items()}
+    shapes |= {name: array.shape for name, array in observed.items()}
+    dims |= _given_dims(given.get("dims") or {}, shapes)
+    coords = {dim: np.asarray(labels) for dim, labels in (given.get("coords") or {}).items()}
+    _check_sizes(dims, coords, shapes)
+    template = replace(bare, dims=dims, coords=coords)
 
-    def __init__(
-        self,
-        chains: Chains,
-        args: tuple[Any, ...],
-        kwargs: Mapping[str, Any],
-        given: Mapping[str, Any],
-    ) -> None:
-        if unknown := set(given) - {"dims", "coords"}:
-            raise SettingError(f"idata_kwargs takes dims and coords, not {min(unknown)!r}.")
-        self.notes: list[str] = []
-        dims: Dims = {}
-        observed: dict[str, Any] = {}
-        if (model := model_of(chains.kernel)) is not None:
-            try:
-                dims, observed = _inspect(model, args, kwargs)
-            except Exception as error:
-                self.notes.append(
-                    f"The model's plates and observed data were not recorded ({describe(error)})."
-                )
-        posterior, stats = chains.empty
-        shapes = {name: array.shape[2:] for name, array in posterior.items()}
-        shapes |= {name: array.shape for name, array in observed.items()}
-        dims |= _given_dims(given.get("dims") or {}, shapes)
-        coords = {dim: np.asarray(labels) for dim, labels in (given.get("coords") or {}).items()}
-        _check_sizes(dims, coords, shapes)
-        ensemble = np.zeros(chains.count, int) if chains.kernel.is_ensemble_kernel else None
-        self.template = Draws(posterior, stats, dims, coords, ensemble, frozenset(chains.free))
-
-        variables, used = {}, {}
-        for name, array in observed.items():
-            named = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(dims[name])]
-            variables[name] = (named, array)
-            for dim, size in zip(named, array.shape, strict=True):
-                used[dim] = self.template.labels_of(dim, size)
-        try:
-            self.observed = xr.Dataset(variables, used) if variables else None
-            to_idata(self.template)
-        except ValueError as error:
-            raise SettingError(f"The draws cannot be labelled: {error}") from error
+    variables, used = {}, {}
+    for name, array in observed.items():
+        named = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(dims[name])]
+        variables[name] = (named, array)
+        for dim, size in zip(named, array.shape, strict=True):
+            used[dim] = template.labels_of(dim, size)
+    try:
+        to_idata(template)
+        return template, xr.Dataset(variables, used) if variables else None, notes
+    except ValueError as error:
+        raise SettingError(f"The draws cannot be labelled: {error}") from error
 
 
 def _inspect(

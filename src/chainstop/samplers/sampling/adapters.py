@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from importlib import import_module
 
+from chainstop.errors import require
 from chainstop.samplers.protocol import CannotSteerError, Sampler
 from chainstop.samplers.sampling.continuation import Continuation
 from chainstop.samplers.sampling.plan import Plan, make_plan
@@ -14,6 +15,8 @@ from chainstop.samplers.sampling.request import Request
 _ADAPTERS = {
     "pymc": ("on_pymc", "PymcSampler"),
     "nutpie": ("on_nutpie", "PymcOnNutpie"),
+    "numpyro": ("on_jax", "PymcOnJax"),
+    "blackjax": ("on_jax", "PymcOnJax"),
 }
 
 
@@ -23,12 +26,14 @@ def start_sampler(request: Request, previous: PreviousRun, plan: Plan) -> Sample
     Raises:
         CannotSteerError: If only ``pm.sample`` can run it, in one piece.
     """
-    if plan.sampler not in _ADAPTERS:
-        raise CannotSteerError(f"PyMC runs {plan.sampler} in one piece")
     if plan.nuts.get("zarr_store") is not None:
         raise CannotSteerError("nutpie writes it to a zarr_store")
     module, name = _ADAPTERS[plan.sampler]
-    adapter = getattr(import_module(f"{__package__}.{module}"), name)
+    try:
+        adapter = getattr(import_module(f"{__package__}.{module}"), name)
+    except ImportError:
+        require(plan.sampler, plan.sampler)  # which says what to install
+        raise
     try:
         sampler: Sampler = adapter(request, previous, plan)
     except CannotSteerError:

@@ -12,6 +12,7 @@ import numpy as np
 from chainstop.draws import Draws
 from chainstop.draws.convert import standard_stats
 from chainstop.draws.idata import posterior_of
+from chainstop.draws.log_density import lp_is_potential
 from chainstop.samplers.protocol import Block, Sampler, concatenate
 from chainstop.samplers.sampling.groups import filler
 from chainstop.samplers.sampling.joining import joined
@@ -45,7 +46,7 @@ class Continuation:
             )
         self.tune, self.cap = previous.tune, previous.length + new.cap // self._thinning
         self.length = self._first = previous.tune + previous.length
-        flipped = _has_potential_for_lp(stats) != (new.attrs["inference_library"] == "numpyro")
+        flipped = lp_is_potential(stats) != (new.attrs["inference_library"] == "numpyro")
         self._negated = [name for name, to in self._sources.items() if flipped and to == "lp"]
         on_nutpie = "fisher_distance" in {*stats, *new.template.sample_stats}
         self._levels_energy = on_nutpie and {"lp", "energy"} <= stats.keys() and not self._negated
@@ -110,16 +111,6 @@ class Continuation:
             first = (stats["energy"] + stats["lp"])[:, :_LEVELLING]
             offsets["energy"] = np.nan_to_num(was - first.mean(axis=1, keepdims=True))
         return offsets
-
-
-def _has_potential_for_lp(stats: Mapping[str, Any]) -> bool:
-    """Whether ``lp`` is minus the log density, as PyMC stores it from NumPyro."""
-    lp, energy = stats.get("lp"), stats.get("energy")
-    if lp is None or energy is None or lp.shape != energy.shape:
-        return False
-    with np.errstate(invalid="ignore"):
-        rises = np.sum((lp - lp.mean(axis=1, keepdims=True)) * energy) > 0
-    return bool(rises and np.all(energy >= lp))
 
 
 def _matched(earlier: Draws, new: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, str]]:

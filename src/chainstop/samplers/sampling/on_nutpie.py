@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.util import get_random_generator
 
 from chainstop.draws import Draws
 from chainstop.draws.idata import posterior_of, set_group
@@ -51,8 +50,7 @@ class PymcOnNutpie:
         elif previous.rows:  # it was killed in warm-up, and must learn its scales again
             self._earlier = [previous.rows]
             tune = max(previous.tune - previous.rows.length, min(previous.tune, MOST_SETTLING))
-        seed = _seed(plan.seed, plan.chains)
-        self._options = {"progress_bar": False, **options, "seed": seed}
+        self._options = {"progress_bar": False, **options, "seed": plan.external_seed()}
         self._options["tune"] = 1 if tune == 0 else tune
         self._compiled = nutpie.compile_pymc_model(
             request.model, var_names=plan.var_names, **compiling
@@ -140,12 +138,3 @@ def _options(request: Request, plan: Plan) -> tuple[dict[str, Any], dict[str, An
     if ignored and not plan.points:
         warn(f"As in pm.sample, nutpie ignores {', '.join(ignored)}.")
     return options, compiling
-
-
-def _seed(given: Any, chains: int) -> int:
-    """The one that ``pm.sample`` gives to an external sampler."""
-    if not is_pymc_5():
-        return int(get_random_generator(given).spawn(chains)[0].integers(2**30))
-    if given is None or isinstance(given, np.random.Generator):
-        return int(np.random.default_rng(given).integers(2**30, dtype=np.int64, size=1)[0])
-    return int(np.ravel(given)[0])

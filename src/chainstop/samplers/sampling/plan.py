@@ -68,6 +68,16 @@ class Plan:
         steps = {name: _plain(options) for name, options in self.steps.items()}
         return _plain({name: getattr(self, name) for name in _OF_THE_START}) | steps
 
+    def external_seed(self) -> int:
+        """The one that ``pm.sample`` gives to an external sampler."""
+        from pymc.util import get_random_generator
+
+        if not is_pymc_5():
+            return int(get_random_generator(self.seed).spawn(self.chains)[0].integers(2**30))
+        if self.seed is None or isinstance(self.seed, np.random.Generator):
+            return int(np.random.default_rng(self.seed).integers(2**30, dtype=np.int64, size=1)[0])
+        return int(np.ravel(self.seed)[0])
+
 
 def make_plan(
     request: Request, previous: PreviousRun, sampler: str | None = None

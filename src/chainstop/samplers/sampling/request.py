@@ -24,6 +24,8 @@ DEFAULT_CAP = 20_000
 #: Seconds between the writes of a checkpoint where ``checkpoint_every`` is not given.
 DEFAULT_INTERVAL = 30
 SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
+#: Each external sampler's name for ``max_treedepth``.
+DEPTH_OPTION = {"nutpie": "maxdepth", "numpyro": "max_tree_depth", "blackjax": "max_num_doublings"}
 
 
 @dataclass(frozen=True)
@@ -89,8 +91,9 @@ def step_options(keywords: Mapping[str, Any], sampler: str) -> dict[str, dict[st
     nuts = rest | options.pop("nuts", {})
     if not is_pymc_5() or sampler != "pymc":
         nuts |= keywords.get("nuts_sampler_kwargs") or {}
-    if sampler == "nutpie" and "max_treedepth" in nuts:
-        nuts["maxdepth"] = nuts.pop("max_treedepth")
+        nuts |= nuts.pop("nuts_kwargs", None) or {}  # as PyMC 5 takes those of a kernel on JAX
+    if sampler in DEPTH_OPTION and "max_treedepth" in nuts:
+        nuts[DEPTH_OPTION[sampler]] = nuts.pop("max_treedepth")
     return options | {"nuts": nuts} if nuts else options
 
 
