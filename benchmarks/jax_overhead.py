@@ -1,4 +1,4 @@
-"""The time of `chainstop.sample` over that of ``pm.sample``, for equal draws on NumPyro and BlackJAX.
+"""The time of `chainstop.sample` over that of ``pm.sample``, for equal draws on JAX.
 
 Run it with ``PYTHONPATH=benchmarks python -m jax_overhead [sampler ...] [--chain-method M]``.
 Both sides compile at each call, and that is timed. Imports are not.
