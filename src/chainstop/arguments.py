@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,6 +14,12 @@ from chainstop.errors import SettingError
 def canonical(name: str) -> str:
     """The form in which ``minAfactor``, ``min_afactor`` and ``--min-afactor`` are one name."""
     return re.sub(r"[-_]", "", name).lower()
+
+
+def as_list(value: Any) -> list[Any]:
+    """The items of an argument that takes one thing or several."""
+    several = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
+    return list(value) if several else [value]
 
 
 def is_number(value: object) -> bool:

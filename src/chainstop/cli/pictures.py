@@ -10,16 +10,8 @@ from chainstop.cli.invocation import Invocation
 from chainstop.cli.judging import Answer, judge, run_name, verdict
 from chainstop.cli.values import items, single
 from chainstop.errors import SettingError, require
-from chainstop.plots.checks import history_panels, tau_panels
-from chainstop.plots.correlation import LAGS, correlogram_panels, lags_in, scatter_panels
-from chainstop.plots.destination import PAGE_SUFFIXES, check_destination, write
-from chainstop.plots.document import document
-from chainstop.plots.hamiltonian import divergence_panels, energy_panels
-from chainstop.plots.mixing import ess_panels, least_effective_first, rank_panels
-from chainstop.plots.panels import arrange, encoded
+from chainstop.plots.output import PAGE_SUFFIXES, check_destination, write
 from chainstop.plots.subject import Subject
-from chainstop.plots.traces import trace_panels
-from chainstop.views.parameters import Show
 
 _IMAGE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".webp")
 
@@ -32,14 +24,9 @@ def run(invocation: Invocation) -> Answer:
     require("matplotlib", "plot")
     with Activity(settings.progress) as activity:
         draws, report = judge(invocation, paths, activity)
-        subject = Subject(paths, draws, settings.selection, report)
         activity.begin("drawing")
-        if is_page:
-            title = options.title or run_name(paths, short=True)
-            contents = document(subject, title, _show(options, 3), activity.meter).encode()
-        else:
-            contents = _image(subject, options, output.suffix[1:].lower())
-        write(output, contents)
+        title = getattr(options, "title", None) or run_name(paths, short=True)
+        write(output, _contents(Subject(paths, settings, report, draws), options, title, activity))
     return verdict(invocation, report, wrote=str(output))
 
 
@@ -58,31 +45,16 @@ def _output(options: Namespace) -> Path:
     return output
 
 
-def _show(options: Namespace, default: Show) -> Show:
-    return default if options.show is None else options.show
+def _contents(subject: Subject, options: Namespace, title: str, activity: Activity) -> bytes:
+    """The page, or the image in the format that its name asks for."""
+    from chainstop.plots import document, kinds, panels
 
-
-def _image(subject: Subject, options: Namespace, image_format: str) -> bytes:
-    columns = 2
-    match options.kind:
-        case "tau":
-            panels = tau_panels(subject.report)
-        case "history":
-            panels = history_panels(subject.report, _show(options, "all"))
-        case "trace":
-            panels = trace_panels(subject, subject.labels(_show(options, 4)))
-        case "rank":
-            panels = rank_panels(subject, subject.labels(_show(options, 4)))
-        case "ess":
-            panels = ess_panels(subject, subject.labels(_show(options, 4), least_effective_first))
-        case "divergences":
-            panels = divergence_panels(subject, _show(options, "all"))
-        case "energy":
-            panels = energy_panels(subject)
-        case "correlogram":
-            panels = correlogram_panels(subject, subject.labels(_show(options, 4)), options.max_lag)
-        case _:
-            lags = lags_in(LAGS if options.lags is None else map(single, items([options.lags])))
-            panels = scatter_panels(subject, subject.labels(_show(options, 2)), lags)
-            columns = min(len(lags), 4)
-    return encoded(arrange(panels, columns=columns, pyplot=False), image_format)
+    if options.command == "report":
+        show = 3 if options.show is None else options.show
+        return document.document(subject, title, show, activity.meter).encode()
+    kind = kinds.KINDS[options.kind]
+    show = kind.show if options.show is None else options.show
+    given = {"max_lag": options.max_lag} if options.max_lag is not None else {}
+    given |= {"lags": map(single, items([options.lags]))} if options.lags is not None else {}
+    figure = panels.new_figure(kind.panels(subject, show, **given))
+    return panels.encoded(figure, _output(options).suffix[1:].lower())

@@ -11,24 +11,14 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
-from chainstop.errors import InputError, require
+from chainstop.errors import require
 from chainstop.keywords import Keywords, shows_settings
-from chainstop.plots.checks import history_panels, tau_panels
-from chainstop.plots.correlation import LAGS, correlogram_panels, lags_in, scatter_panels
-from chainstop.plots.destination import PAGE_SUFFIXES, check_destination, write
-from chainstop.plots.document import document
-from chainstop.plots.hamiltonian import divergence_panels, energy_panels
-from chainstop.plots.mixing import ess_panels, least_effective_first, rank_panels
-from chainstop.plots.notebook import Page
-from chainstop.plots.panels import arrange
-from chainstop.plots.subject import Subject, report_of, subject_of
-from chainstop.plots.traces import trace_panels
+from chainstop.plots.output import PAGE_SUFFIXES, Page, check_destination, write
+from chainstop.plots.subject import Subject, checks_of, subject_of
 from chainstop.report import Report
-from chainstop.views.holder import ShowsReport
 from chainstop.views.parameters import Show
 
 if TYPE_CHECKING:
@@ -54,7 +44,7 @@ def tau(data: Any, *, ax: Any = None, **settings: Unpack[Keywords]) -> Figure:
 
     `data` may also be a `Report`.
     """
-    return arrange(tau_panels(report_of(data, settings)), ax)
+    return _plot("tau", checks_of(data, settings), ax)
 
 
 @shows_settings
@@ -65,11 +55,7 @@ def history(
 
     `data` may also be a `Report`. `show` names criteria.
     """
-    run: Subject | Report = report_of(data, settings)
-    if isinstance(data, ShowsReport):
-        with suppress(InputError):  # the report alone is enough
-            run = subject_of(data, None, {})
-    return arrange(history_panels(run, show), ax)
+    return _plot("history", checks_of(data, settings), ax, show)
 
 
 @shows_settings
@@ -82,8 +68,7 @@ def trace(
     **settings: Unpack[Keywords],
 ) -> Figure:
     """Each chain in order, with its divergences, the mean, the burn-in and a histogram."""
-    subject = subject_of(data, report, settings)
-    return arrange(trace_panels(subject, subject.labels(show)), ax)
+    return _plot("trace", subject_of(data, report, settings), ax, show)
 
 
 @shows_settings
@@ -96,8 +81,7 @@ def rank(
     **settings: Unpack[Keywords],
 ) -> Figure:
     """Each chain's share of the ranks of all the kept draws, which is even if the chains agree."""
-    subject = subject_of(data, report, settings)
-    return arrange(rank_panels(subject, subject.labels(show)), ax)
+    return _plot("rank", subject_of(data, report, settings), ax, show)
 
 
 @shows_settings
@@ -110,8 +94,7 @@ def ess(
     **settings: Unpack[Keywords],
 ) -> Figure:
     """The bulk and tail effective sample sizes against the draws, with what the criteria need."""
-    subject = subject_of(data, report, settings)
-    return arrange(ess_panels(subject, subject.labels(show, least_effective_first)), ax)
+    return _plot("ess", subject_of(data, report, settings), ax, show)
 
 
 @shows_settings
@@ -128,8 +111,7 @@ def divergences(
     Args:
         show: The parameters among which to find the pair. Given one, its partner is found.
     """
-    subject = subject_of(data, report, settings)
-    return arrange(divergence_panels(subject, show), ax)
+    return _plot("divergences", subject_of(data, report, settings), ax, show)
 
 
 @shows_settings
@@ -137,7 +119,7 @@ def energy(
     data: Any, *, report: Report | None = None, ax: Any = None, **settings: Unpack[Keywords]
 ) -> Figure:
     """The spread of a Hamiltonian sampler's energy beside that of its changes, with the E-BFMI."""
-    return arrange(energy_panels(subject_of(data, report, settings)), ax)
+    return _plot("energy", subject_of(data, report, settings), ax)
 
 
 @shows_settings
@@ -155,8 +137,7 @@ def correlogram(
     Args:
         max_lag: By default 5τ, but at least 30 and at most half the run.
     """
-    subject = subject_of(data, report, settings)
-    return arrange(correlogram_panels(subject, subject.labels(show), max_lag), ax)
+    return _plot("correlogram", subject_of(data, report, settings), ax, show, max_lag)
 
 
 @shows_settings
@@ -164,7 +145,7 @@ def lag_scatter(
     data: Any,
     *,
     show: Show = 2,
-    lags: int | Iterable[int] = LAGS,
+    lags: int | Iterable[int] = (1, 5, 25),
     report: Report | None = None,
     ax: Any = None,
     **settings: Unpack[Keywords],
@@ -174,11 +155,7 @@ def lag_scatter(
     Args:
         lags: A panel is drawn for each of these, for each parameter.
     """
-    lags = lags_in(lags)
-    subject = subject_of(data, report, settings)
-    return arrange(
-        scatter_panels(subject, subject.labels(show), lags), ax, columns=min(len(lags), 4)
-    )
+    return _plot("lag-scatter", subject_of(data, report, settings), ax, show, lags)
 
 
 @shows_settings
@@ -198,9 +175,18 @@ def page(
             shows the page.
     """
     require("matplotlib", "plot")
+    from chainstop.plots.document import document
+
     if path is not None:
         check_destination(Path(path), PAGE_SUFFIXES, data)
     html = document(subject_of(data, report, settings, full_history=True), title, show)
     if path is not None:
         write(Path(path), html.encode())
     return Page(html, None if path is None else Path(path))
+
+
+def _plot(kind: str, subject: Subject, ax: Any, show: Show = "all", *options: Any) -> Figure:
+    require("matplotlib", "plot")
+    from chainstop.plots import kinds, panels
+
+    return panels.arrange(kinds.KINDS[kind].panels(subject, show, *options), ax)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from chainstop.arrays import Floats
 from chainstop.criteria.built_in import chainstop_criteria
@@ -17,12 +18,9 @@ from chainstop.plots.panels import BLUE, GREEN, GREY, RED, SMALL, PlotPanel
 from chainstop.plots.subject import Subject, checked_quietly
 from chainstop.report import Report
 from chainstop.settings import parse_settings
-from chainstop.views.parameters import Show, chosen, periods
+from chainstop.views.parameters import Show, chosen
 from chainstop.views.text import STOPS
 from chainstop.wording import number
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 #: The share of a history panel's height that a full streak's bar takes.
 _STRIP = 0.13
@@ -30,47 +28,43 @@ _STRIP = 0.13
 _REPEATABLE = {c.name for c in chainstop_criteria() if c.default and c.costly}
 
 
-def tau_panels(report: Report) -> list[PlotPanel]:
-    return [PlotPanel("Autocorrelation time", partial(_draw_tau, report), (6.0, 4.0))]
+def tau_panels(subject: Subject, _show: Show) -> list[PlotPanel]:
+    return [PlotPanel("Autocorrelation time", partial(_draw_tau, subject.report), (6.0, 4.0))]
 
 
-def history_panels(run: Subject | Report, show: Show) -> list[PlotPanel]:
-    """Criteria that lack their streak come first. The draws, if given, fill in the early checks."""
-    report = run if isinstance(run, Report) else run.report
-    results = report.criteria
-    standing = {name: (r.passed, r.streak >= r.consecutive) for name, r in results.items()}
-    names = sorted(results, key=standing.__getitem__)
+def history_panels(subject: Subject, show: Show) -> list[PlotPanel]:
+    """Criteria that lack their streak come first. Any draws fill in the early checks."""
+    report, again = subject.report, None
+    standing = {name: (r.passed, r.streak >= r.consecutive) for name, r in report.criteria.items()}
+    names = sorted(standing, key=standing.__getitem__)
     names = [names[at] for at in chosen(names, show, "criterion")]
-    again = None if isinstance(run, Report) else _recomputed(run, names)
+    if late := [name for name in names if name in _REPEATABLE and _starts_late(report, name)]:
+        with suppress(ChainstopError):  # the report alone is enough
+            again = _recomputed(subject, late)
     return [
         PlotPanel(name, partial(_draw_history, report, again, name), (4.8, 2.5)) for name in names
     ]
 
 
-def _recomputed(subject: Subject, names: list[str]) -> Report | None:
-    """Work out the early values of the costly criteria in `names`, which a live run skipped.
+def _recomputed(subject: Subject, late: list[str]) -> Report | None:
+    """Work out the early values of the costly criteria in `late`, which a live run skipped.
 
-    Returns None if there is no need, or if the run's results cannot be repeated from these draws.
+    Returns None if the run's results cannot be repeated from these draws.
     """
     report, scalars = subject.report, subject.scalars
-    late = [name for name in names if name in _REPEATABLE and _starts_late(report, name)]
-    if not late or needs_blocks(subject.draws, scalars):
+    if needs_blocks(subject.draws, scalars):
         return None
     judged = set(report.parameter_columns["label"])
-    variables = [name for name, at in scalars.spans.items() if judged & set(scalars.labels[at])]
-    thresholds = {name: report.criteria[name].threshold for name in late}
     # The default rule has its own form of maxTailError, and only that rule has maxError.
     own = {"maxTailError": MEASURED_TAIL_ERROR} if "maxError" in report.criteria else {}
-    keywords: dict[str, Any] = {
+    keywords = {
         "criteria": [own.get(name, name) for name in late],
-        "var_names": variables,
+        "var_names": [v for v, at in scalars.spans.items() if judged & set(scalars.labels[at])],
+        "circular": subject.column("period"),
+        **{name: report.criteria[name].threshold for name in late},
     }
-    keywords |= {"burn": 0, "every": report.every, "circular": periods(report)}
-    try:
-        settings = parse_settings({**keywords, **thresholds, "consecutive": 1})
-        again = checked_quietly(subject.draws.take(draws=subject.kept), settings, full_history=True)
-    except ChainstopError:
-        return None
+    settings = parse_settings(dict(keywords, burn=0, every=report.every, consecutive=1))
+    again = checked_quietly(subject.draws.take(draws=subject.kept), settings, full_history=True)
     same = (np.isclose(again.criteria[name].value, report.criteria[name].value) for name in late)
     return again if set(again.parameter_columns["label"]) == judged and all(same) else None
 

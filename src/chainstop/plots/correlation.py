@@ -3,60 +3,45 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from chainstop import stats
-from chainstop.arguments import whole_number
+from chainstop.arguments import as_list, whole_number
 from chainstop.errors import SettingError
 from chainstop.plots import panels
 from chainstop.plots.panels import BLUE, ORANGE, RED, SMALL, PlotPanel
 from chainstop.plots.subject import Subject
 from chainstop.stats.ess import LEAST_DRAWS
+from chainstop.views.parameters import Show
 from chainstop.wording import number
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-LAGS = (1, 5, 25)
 _MOST_POINTS = 2000
 
 
-def correlogram_panels(
-    subject: Subject, labels: Sequence[str], max_lag: int | None = None
-) -> list[PlotPanel]:
-    if max_lag is not None:
-        max_lag = whole_number("max_lag", max_lag, 1)
-    return [
-        PlotPanel(label, partial(_draw_correlogram, subject, label, max_lag)) for label in labels
-    ]
+def correlogram_panels(subject: Subject, show: Show, max_lag: int | None = None) -> list[PlotPanel]:
+    max_lag = None if max_lag is None else whole_number("max_lag", max_lag, 1)
+    draw = partial(_draw_correlogram, subject, max_lag)
+    return [PlotPanel(label, partial(draw, label)) for label in subject.labels(show)]
 
 
-def scatter_panels(subject: Subject, labels: Sequence[str], lags: Sequence[int]) -> list[PlotPanel]:
+def scatter_panels(subject: Subject, show: Show, lags: Any = (1, 5, 25)) -> list[PlotPanel]:
     """A row of lags for each scalar."""
+    lags = [whole_number("lags", lag, 1) for lag in as_list(lags)]
+    if not lags:
+        raise SettingError("lags must hold at least one lag.")
     return [
-        PlotPanel(label, partial(_draw_scatter, subject, label, lag), (3.9, 3.2))
-        for label in labels
+        PlotPanel(label, partial(_draw_scatter, subject, label, lag), (3.9, 3.2), min(len(lags), 4))
+        for label in subject.labels(show)
         for lag in lags
     ]
 
 
-def lags_in(lags: int | Iterable[int]) -> list[int]:
-    """The lags of a ``lags`` argument."""
-    found = [
-        whole_number("lags", lag, 1) for lag in (lags if isinstance(lags, Iterable) else [lags])
-    ]
-    if not found:
-        raise SettingError("lags must hold at least one lag.")
-    return found
-
-
-def _draw_correlogram(subject: Subject, label: str, max_lag: int | None, ax: Axes) -> str:
-    series = subject.series(label)
-    kept = series.kept
+def _draw_correlogram(subject: Subject, max_lag: int | None, label: str, ax: Axes) -> str:
+    kept, tau = subject.series(label).kept, subject.column("tau").get(label, math.nan)
     if kept.shape[1] < LEAST_DRAWS:
         return panels.nothing(ax, "too few draws")
     usable = kept[np.ptp(kept, axis=1) > 0]  # neither flat nor NaN
@@ -65,7 +50,7 @@ def _draw_correlogram(subject: Subject, label: str, max_lag: int | None, ax: Axe
     chains, draws = usable.shape
     if max_lag is None:
         # Sokal's window, beyond which τ takes the correlation to be noise.
-        max_lag = int(np.fmin(np.fmax(5 * series.tau, 30), draws // 2))
+        max_lag = int(np.fmin(np.fmax(5 * tau, 30), draws // 2))
     lags = np.arange(min(max_lag, draws - 1) + 1)
     r = stats.autocorrelation(usable, len(lags) - 1)
     wide = 2 * stats.large_lag_se(usable, len(lags) - 1)
@@ -83,7 +68,7 @@ def _draw_correlogram(subject: Subject, label: str, max_lag: int | None, ax: Axe
     panels.count_along_x(ax, "lag")
     ax.set_ylabel("autocorrelation", fontsize=10)
     ax.legend(loc="upper right", fontsize=SMALL, frameon=False)
-    remarks = [f"τ = {number(series.tau)}"] if math.isfinite(series.tau) else []
+    remarks = [f"τ = {number(tau)}"] if math.isfinite(tau) else []
     if chains < len(kept):
         remarks.append(f"{chains:,} of {len(kept):,} chains")
     return ", ".join(remarks)

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from chainstop.arrays import Bools, Floats, Ints
 from chainstop.errors import InputError
@@ -19,9 +20,6 @@ from chainstop.stats.energy import LOW_BFMI, bfmi, only_hamiltonian
 from chainstop.views.parameters import Show
 from chainstop.wording import count
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _MOST_POINTS = 4000
 #: The search compares this many divergent draws with this many others.
 _DIVERGENT, _OTHERS = 300, 1000
@@ -31,11 +29,9 @@ _SHORTLIST = 50
 _SAME = 0.98
 
 
-def divergence_panels(subject: Subject, show: Show = "all") -> list[PlotPanel]:
+def divergence_panels(subject: Subject, show: Show) -> list[PlotPanel]:
     """Plot a pair of the scalars that `show` picks. If it picks one, any may be its partner."""
-    if subject.diverging is None:
-        raise InputError(_unrecorded("divergences", "diverging"))
-    diverging = subject.diverging
+    diverging = _recorded(subject.diverging, "divergences", "diverging")
     firsts = subject.labels(show)
     seconds = firsts if len(firsts) > 1 else subject.labels("all")
     if diverging.any():
@@ -45,19 +41,19 @@ def divergence_panels(subject: Subject, show: Show = "all") -> list[PlotPanel]:
     return [PlotPanel("Divergences", partial(_draw_pair, subject, pair, diverging), (4.8, 3.6))]
 
 
-def energy_panels(subject: Subject) -> list[PlotPanel]:
-    energy = subject.energy
-    if energy is None:
-        raise InputError(_unrecorded("energy", "energy"))
+def energy_panels(subject: Subject, _show: Show) -> list[PlotPanel]:
+    energy = _recorded(subject.energy, "energy", "energy")
     alone = only_hamiltonian(subject.draws.sample_stats)
     return [PlotPanel("Energy", partial(_draw_energy, energy, alone))]
 
 
-def _unrecorded(what: str, name: str) -> str:
-    return (
-        f"These draws record no {what}. That needs a Hamiltonian sampler such as NUTS, with "
-        f"{name!r} among its sample_stats."
-    )
+def _recorded(statistic: Any, what: str, name: str) -> Any:
+    if statistic is None:
+        raise InputError(
+            f"These draws record no {what}. That needs a Hamiltonian sampler such as NUTS, with "
+            f"{name!r} among its sample_stats."
+        )
+    return statistic
 
 
 def _most_divergent_pair(

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from chainstop import stats
 from chainstop.arrays import Floats
@@ -17,23 +16,24 @@ from chainstop.plots.subject import Subject
 from chainstop.report import Report
 from chainstop.stats.between import PARTS
 from chainstop.stats.usual import USUAL_ESS
+from chainstop.views.parameters import Show
 from chainstop.wording import number, plain
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _BINS, _LENGTHS, _LEAST_DRAWS = 20, 16, 8
 
 
-def rank_panels(subject: Subject, labels: Sequence[str]) -> list[PlotPanel]:
-    return [PlotPanel(label, partial(_draw_ranks, subject, label)) for label in labels]
+def rank_panels(subject: Subject, show: Show) -> list[PlotPanel]:
+    return [
+        PlotPanel(label, partial(_draw_ranks, subject, label)) for label in subject.labels(show)
+    ]
 
 
-def ess_panels(subject: Subject, labels: Sequence[str]) -> list[PlotPanel]:
+def ess_panels(subject: Subject, show: Show) -> list[PlotPanel]:
+    labels = subject.labels(show, _least_effective_first)
     return [PlotPanel(label, partial(_draw_ess, subject, label)) for label in labels]
 
 
-def least_effective_first(report: Report) -> list[str]:
+def _least_effective_first(report: Report) -> list[str]:
     """Labels, by the smaller of their two effective sample sizes."""
     table = report.parameter_columns
     sizes = np.minimum(table.get("ess_bulk", []), table.get("ess_tail", []))

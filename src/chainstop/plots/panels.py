@@ -5,21 +5,22 @@ from __future__ import annotations
 import io
 import math
 import re
+import sys
 import textwrap
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+from matplotlib.transforms import ScaledTranslation
 
-from chainstop.errors import SettingError, require
-from chainstop.plots.notebook import shown_once
+from chainstop.errors import SettingError
 from chainstop.wording import number, plain
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"
@@ -40,61 +41,63 @@ class PlotPanel:
     title: str
     draw: Callable[[Axes], str]
     size: tuple[float, float] = (4.8, 2.8)
+    columns: int = 2
 
 
-def axes_in(ax: Any) -> list[Axes]:
-    """The axes in an ``ax`` argument."""
-    kind = require("matplotlib.axes", "plot").Axes
-    axes = [] if ax is None else list(np.ravel(np.array(ax, dtype=object)))
-    if ax is not None and not (axes and all(isinstance(one, kind) for one in axes)):
-        raise SettingError(f"ax must be a matplotlib axis or several, not {type(ax).__name__}.")
-    return axes
-
-
-def arrange(
-    panels: Sequence[PlotPanel], ax: Any = None, *, columns: int = 2, pyplot: bool = True
-) -> Figure:
-    """Draw on the axes given, as far as they go, or on a new figure.
-
-    A figure made without `pyplot` needs no display, and is freed like any other object.
-    """
-    axes = axes_in(ax)
-    if not axes:
-        if not 0 < len(panels) <= _MOST_PANELS:
-            raise SettingError(
-                f"show asks for {len(panels):,} panels, and a figure holds 1 to {_MOST_PANELS}."
-            )
-        columns = min(columns, len(panels))
-        rows, (width, height) = math.ceil(len(panels) / columns), panels[0].size
-        if pyplot:
-            make = require("matplotlib.pyplot", "plot").figure
-        else:
-            make = require("matplotlib.figure", "plot").Figure
-        figure = make(figsize=(width * columns, height * rows), layout="constrained")
-        axes = [figure.add_subplot(rows, columns, at + 1) for at in range(len(panels))]
-    for panel, axis in zip(panels, axes, strict=False):
-        with np.errstate(all="ignore"):
-            remark = panel.draw(axis)
-        _entitle(axis, folded(panel.title, panel.size[0] - 0.8), remark, panel.size[0])
-        axis.spines[["top", "right"]].set_visible(False)
-        axis.tick_params(which="both", labelsize=9)
-    figure = axes[0].figure.figure  # the outermost, where the axis is in a subfigure
-    return shown_once(figure) if pyplot else figure
-
-
-def _entitle(ax: Axes, title: str, remark: str, width: float) -> None:
-    """The title goes a line higher if both would not fit in a panel of this `width`."""
-    from matplotlib.transforms import ScaledTranslation
-
+def draw_all(panels: Sequence[PlotPanel], axes: Sequence[Axes]) -> None:
+    """Draw each panel on an axis, as far as the axes go."""
     literal: dict[str, Any] = {"parse_math": False, "usetex": False}
-    left = ax.set_title(title, loc="left", fontsize=11, weight="bold", **literal)
-    ax.set_title(remark, loc="right", fontsize=9, weight="normal", **literal)
-    if (
-        remark
-        and _TITLE_CHARACTER * len(title.rpartition("\n")[2]) + 0.068 * len(remark) > width - 1.1
-    ):  # inches
-        line = ScaledTranslation(0, 13 / 72, ax.figure.dpi_scale_trans)
-        left.set_transform(left.get_transform() + line)
+    for panel, ax in zip(panels, axes, strict=False):
+        with np.errstate(all="ignore"):
+            remark = panel.draw(ax)
+        title = folded(panel.title, panel.size[0] - 0.8)
+        left = ax.set_title(title, loc="left", fontsize=11, weight="bold", **literal)
+        ax.set_title(remark, loc="right", fontsize=9, weight="normal", **literal)
+        inches = _TITLE_CHARACTER * len(title.rpartition("\n")[2]) + 0.068 * len(remark)
+        if remark and inches > panel.size[0] - 1.1:  # the title moves up to clear the remark
+            line = ScaledTranslation(0, 13 / 72, ax.figure.dpi_scale_trans)
+            left.set_transform(left.get_transform() + line)
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(which="both", labelsize=9)
+
+
+def new_figure(panels: Sequence[PlotPanel], make: Callable[..., Figure] = Figure) -> Figure:
+    """Draw in a grid. A figure not made by pyplot needs no display, and is freed like any object."""
+    if not 0 < len(panels) <= _MOST_PANELS:
+        raise SettingError(
+            f"show asks for {len(panels):,} panels, and a figure holds 1 to {_MOST_PANELS}."
+        )
+    columns = min(panels[0].columns, len(panels))
+    rows, (width, height) = math.ceil(len(panels) / columns), panels[0].size
+    figure = make(figsize=(width * columns, height * rows), layout="constrained")
+    draw_all(panels, [figure.add_subplot(rows, columns, at + 1) for at in range(len(panels))])
+    return figure
+
+
+def arrange(panels: Sequence[PlotPanel], ax: Any) -> Figure:
+    """Draw on the axis or axes in an ``ax`` argument, or else on a new figure of pyplot's."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        figure = new_figure(panels, plt.figure)
+    else:
+        axes = list(np.ravel(np.array(ax, dtype=object)))
+        if not (axes and all(isinstance(one, Axes) for one in axes)):
+            raise SettingError(f"ax must be a matplotlib axis or several, not {type(ax).__name__}.")
+        draw_all(panels, axes)
+        figure = axes[0].figure.figure  # the outermost, where the axis is in a subfigure
+    if "matplotlib_inline.backend_inline" in sys.modules:
+        figure._repr_mimebundle_ = partial(_close_if_inline, figure)  # type: ignore[attr-defined]
+    return figure
+
+
+def _close_if_inline(figure: Figure, **_: Any) -> dict[str, Any]:
+    """Close a figure as IPython displays it, or the inline backend would show it a second time."""
+    import matplotlib.pyplot as plt
+
+    if plt.get_backend().endswith("inline"):
+        plt.close(figure)
+    return {}  # so IPython draws the usual image
 
 
 def encoded(figure: Figure, image_format: str) -> bytes:
@@ -121,8 +124,6 @@ def ink(ax: Axes) -> Any:
 
 def count_along_x(ax: Axes, label: str) -> None:
     """Whole numbers, few enough to fit even in the millions."""
-    from matplotlib.ticker import MaxNLocator
-
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.set_xlabel(label, fontsize=10)
@@ -130,8 +131,6 @@ def count_along_x(ax: Axes, label: str) -> None:
 
 def plain_log_ticks(axis: Any, ratio: float) -> None:
     """Ticks such as 200, 500 and 1,000 on a log axis whose ends are in this `ratio`."""
-    from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
-
     subs = (1, 2, 5) if ratio < 300 else (1, 3) if ratio < 3000 else (1,)
     axis.set_major_locator(MaxNLocator(5) if ratio < 5 else LogLocator(subs=subs, numticks=9))
     axis.set_major_formatter(lambda value, _: number(value))

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
@@ -13,6 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from chainstop.arguments import as_list
 from chainstop.arrays import Bools, Floats
 from chainstop.draws import Draws, Scalars, Selection, as_draws
 from chainstop.draws.angles import unwrapped
@@ -23,7 +26,7 @@ from chainstop.runs import saved
 from chainstop.settings import Settings, parse_settings
 from chainstop.verdict.sampler_warnings import diverged, statistic
 from chainstop.views.holder import ShowsReport
-from chainstop.views.parameters import Show, chosen, periods, worst_first
+from chainstop.views.parameters import Show, chosen, worst_first
 
 #: Squares of anything larger overflow, in our sums and in matplotlib's.
 _LARGEST = 1e150
@@ -39,13 +42,11 @@ class Series:
 
     Attributes:
         start, stop: The kept draws. Burn-in comes before them, and a replay's unneeded draws after.
-        tau: Its autocorrelation time, or NaN.
     """
 
     values: Floats
     start: int
     stop: int
-    tau: float
 
     @property
     def kept(self) -> Floats:
@@ -53,31 +54,41 @@ class Series:
 
 
 class Subject:
-    """The draws to plot, with their report. `source` is whatever they were loaded from."""
+    """A report to plot, and its draws. Unless given, those are loaded from `source` if needed."""
 
-    def __init__(self, source: Any, draws: Draws, selection: Selection, report: Report) -> None:
-        self.draws, self.report = draws, report
-        self._source = (
-            source[0] if isinstance(source, list | tuple) and len(source) == 1 else source
-        )
-        self._selection = selection
-        self.scalars = Scalars(draws, selection)
-        self._read: dict[str, Floats] = {}
+    def __init__(
+        self, source: Any, settings: Settings, report: Report, draws: Draws | None = None
+    ) -> None:
+        self._source, self._settings, self.report = source, settings, report
+        if draws is not None:
+            self.draws = draws
+
+    @cached_property
+    def draws(self) -> Draws:
+        return _load(self._source, self._settings)
+
+    @cached_property
+    def scalars(self) -> Scalars:
+        return Scalars(self.draws, self._settings.selection)
+
+    def column(self, name: str) -> dict[str, float]:
+        """One column of the report's parameter table, by label, without its NaNs."""
+        table = self.report.parameter_columns
+        pairs = zip(table["label"], table.get(name, ()), strict=False)
+        return {label: value for label, value in pairs if not math.isnan(value)}
 
     def labels(self, show: Show, order: Callable[[Report], list[str]] = worst_first) -> list[str]:
         """The scalars that `show` picks, worst first by `order`."""
-        present = dict.fromkeys(self.scalars.labels)
-        labels = dict.fromkeys(x for x in map(self._current, order(self.report)) if x in present)
+        present, renamed = dict.fromkeys(self.scalars.labels), self.scalars.renamed
+        judged = (renamed.get(label, label) for label in order(self.report))
+        labels = dict.fromkeys(label for label in judged if label in present)
         if isinstance(show, str | list | tuple):
-            show = [self._current(name) for name in ([show] if isinstance(show, str) else show)]
+            show = [renamed.get(name, name) for name in as_list(show)]
         # Constants were not judged. They are drawn if named, or if there is nothing else.
         if not labels or not (isinstance(show, Integral) or show == ["all"]):
             labels |= present
         names = list(labels)
         return [names[at] for at in chosen(names, show)]
-
-    def _current(self, label: str) -> str:
-        return self.scalars.renamed.get(label, label)
 
     @property
     def kept(self) -> slice:
@@ -106,46 +117,42 @@ class Subject:
             yield known[some], self.scalars.read(self.draws, kept.start, kept.stop, some)
 
     def series(self, label: str, *, with_burn_in: bool = False) -> Series:
-        report, table = self.report, self.report.parameter_columns
-        if label not in self._read:
-            self._read[label] = _values(self.scalars, self.draws, label)
-        values = self._read[label]
-        start = self.kept.start
+        values, start = _values(self.scalars, self.draws, label), self.kept.start
         if with_burn_in and (earlier := self._earlier(label)) is not None:
             values, start = np.hstack([earlier, values]), start + earlier.shape[1]
-        row = table["label"].index(label) if label in table["label"] else None
-        if label in periods(report):
-            period, centre = (np.array([table[key][row or 0]]) for key in ("period", "mean"))
-            values = unwrapped(values[None], period, centre)[0]
-        tau = np.nan if row is None else table["tau"][row]
-        return Series(values, start, start + report.draws, tau)
+        if period := self.column("period").get(label):
+            centre = self.column("mean").get(label, np.nan)
+            values = unwrapped(values[None], np.array([period]), np.array([centre]))[0]
+        return Series(values, start, start + self.report.draws)
 
     def _earlier(self, label: str) -> Floats | None:
         """The burn-in that a live run moved out of the posterior."""
-        source = self._source
-        if self.draws.earliest_stop is None or "draw" in self._selection.coords:
+        source, selection = self._source, self._settings.selection
+        if self.draws.earliest_stop is None or "draw" in selection.coords:
             return None
-        try:
-            if not isinstance(source, str | os.PathLike):
-                return self._burn_in_of(source, label) if is_grouped(source) else None
-            import xarray as xr
+        if isinstance(source, list | tuple) and len(source) == 1:
+            source = source[0]
+        # Another format, such as RadVel's, raises. So does a run with no report of its cut.
+        with suppress(OSError, ValueError), _opened(source) as idata:
+            group = group_of(idata, "warmup_posterior") if is_grouped(idata) else None
+            if group is not None and (burn := Report.from_idata(idata).burn):
+                # The sampler's own warm-up may come first in this group.
+                warmup = selection.samples(as_draws(group.isel(draw=slice(-burn, None))))
+                scalars = Scalars(warmup, Selection())
+                if warmup.chains == self.draws.chains and label in scalars.labels:
+                    return _values(scalars, warmup, label)
+        return None
 
-            path = Path(source).expanduser()
-            zarr = {"engine": "zarr", "consolidated": False} if path.is_dir() else {}
-            with xr.open_datatree(path, **zarr) as tree:  # type: ignore[arg-type]
-                return self._burn_in_of(tree, label)
-        except (OSError, ValueError):
-            return None  # another format, such as RadVel's, or no report to say how much was cut
 
-    def _burn_in_of(self, idata: Any, label: str) -> Floats | None:
-        group = group_of(idata, "warmup_posterior")
-        if group is None or not (burn := Report.from_idata(idata).burn):
-            return None
-        # The sampler's own warm-up may come first in this group.
-        warmup = self._selection.samples(as_draws(group.isel(draw=slice(-burn, None))))
-        scalars = Scalars(warmup, Selection())
-        fits = warmup.chains == self.draws.chains and label in scalars.labels
-        return _values(scalars, warmup, label) if fits else None
+def _opened(source: Any) -> Any:
+    """A context that gives `source`, or the groups of the file that it names."""
+    if not isinstance(source, str | os.PathLike):
+        return nullcontext(source)
+    import xarray as xr
+
+    path = Path(source).expanduser()
+    zarr: dict[str, Any] = {"engine": "zarr", "consolidated": False} if path.is_dir() else {}
+    return xr.open_datatree(path, **zarr)
 
 
 def _values(scalars: Scalars, draws: Draws, label: str) -> Floats:
@@ -153,31 +160,43 @@ def _values(scalars: Scalars, draws: Draws, label: str) -> Floats:
     return np.where(np.abs(values) < _LARGEST, values, np.nan)
 
 
+def _load(data: Any, settings: Settings) -> Draws:
+    if isinstance(data, Report):
+        raise InputError("A report holds no draws. Pass the draws, with report= beside them.")
+    return saved.load(data.idata if isinstance(data, ShowsReport) else data, settings)
+
+
 def subject_of(
     data: Any, report: Report | None, keywords: Mapping[str, Any], *, full_history: bool = False
 ) -> Subject:
     """Load `data`, and check it unless there is a report on it already."""
-    if isinstance(data, Report):
-        raise InputError("A report holds no draws. Pass the draws, with report= beside them.")
     if isinstance(data, ShowsReport):
         data, report = data.idata, data.report if report is None else report
     if isinstance(data, Iterator):
         data = list(data)
     settings = parse_settings(keywords)
-    draws = saved.load(data, settings)
+    draws = _load(data, settings)
     if report is None:
         report = checked_quietly(draws, settings, full_history=full_history)
     elif not isinstance(report, Report):
         raise SettingError(f"report must be a chainstop.Report, not {type(report).__name__}.")
     else:
-        _only_selection(keywords, {"var_names", "filter_vars", "coords"})
+        _refuse(keywords.keys() - {"var_names", "filter_vars", "coords"})
         whole = draws.length == report.draws or draws.length >= report.burn + report.draws
         if draws.chains != report.chains or not whole:
             raise InputError(
                 f"These draws are (chain, draw) = {(draws.chains, draws.length)}, but the report "
                 f"is about {(report.chains, report.burn + report.draws)}."
             )
-    return Subject(data, draws, settings.selection, report)
+    return Subject(data, settings, report, draws)
+
+
+def checks_of(data: Any, keywords: Mapping[str, Any]) -> Subject:
+    """The report that `data` is or has, or else a new one with a history of the whole run."""
+    if not isinstance(data, Report | ShowsReport):
+        return subject_of(data, None, keywords, full_history=True)
+    _refuse(keywords)
+    return Subject(data, parse_settings({}), data if isinstance(data, Report) else data.report)
 
 
 def checked_quietly(draws: Draws, settings: Settings, *, full_history: bool) -> Report:
@@ -186,16 +205,8 @@ def checked_quietly(draws: Draws, settings: Settings, *, full_history: bool) -> 
     return saved.check_draws(draws, quiet, full_history=full_history)
 
 
-def report_of(data: Any, keywords: Mapping[str, Any]) -> Report:
-    """The report that `data` is or has, or else a new one with a history of the whole run."""
-    if isinstance(data, Report | ShowsReport):
-        _only_selection(keywords, set())
-        return data if isinstance(data, Report) else data.report
-    return subject_of(data, None, keywords, full_history=True).report
-
-
-def _only_selection(keywords: Mapping[str, Any], allowed: set[str]) -> None:
-    for name in keywords.keys() - allowed:
+def _refuse(keywords: Collection[str]) -> None:
+    for name in keywords:
         raise SettingError(
             f"{name} cannot change a report that is already made. To judge the run again, pass "
             "only its draws."

@@ -3,29 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from chainstop.arrays import Bools, Floats, Ints
 from chainstop.plots import panels
 from chainstop.plots.panels import BLUE, GREY, PALETTE, RED, SMALL, PlotPanel
 from chainstop.plots.subject import Series, Subject
-from chainstop.views.parameters import periods
+from chainstop.views.parameters import Show
 from chainstop.wording import count, number, plain
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_CHAINS, _MOST_NAMED = 32, 4
 #: A longer chain is drawn as the extremes of this many stretches, about one to a pixel.
 _STRETCHES = 600
 
 
-def trace_panels(subject: Subject, labels: Sequence[str]) -> list[PlotPanel]:
-    return [PlotPanel(label, partial(_draw, subject, label)) for label in labels]
+def trace_panels(subject: Subject, show: Show) -> list[PlotPanel]:
+    return [PlotPanel(label, partial(_draw, subject, label)) for label in subject.labels(show)]
 
 
 def _draw(subject: Subject, label: str, ax: Axes) -> str:
@@ -62,7 +58,7 @@ def _draw(subject: Subject, label: str, ax: Axes) -> str:
         along = ax.get_xaxis_transform()
         ax.plot(at, np.full(len(at), 0.03), "x", color=RED, transform=along, label="not finite")
     remarks = [f"{len(drawn)} of {chains:,} chains"] if len(drawn) < chains else []
-    if period := periods(subject.report).get(label):
+    if period := subject.column("period").get(label):
         remarks.append(f"angle of period {number(period)}")
     if subject.diverging is not None and (found := subject.diverging.sum()):
         _mark_divergences(ax, series, subject.diverging)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
 
+from chainstop.arguments import as_list
 from chainstop.errors import SettingError, suggest
 from chainstop.report_data import ReportData
 from chainstop.stats.usual import USUAL_AFACTOR, USUAL_ESS, USUAL_RHAT
@@ -68,7 +69,7 @@ def chosen(names: Sequence[str], show: Show, what: str = "parameter") -> list[in
     """The positions that `show` picks among `names`, which are in order of interest."""
     if isinstance(show, Integral) and not isinstance(show, bool) and int(show) >= 0:
         return list(range(len(names)))[: int(show)]
-    wanted = [show] if isinstance(show, str) else list(show) if isinstance(show, Iterable) else []
+    wanted = as_list(show)
     if not wanted or not all(isinstance(name, str) for name in wanted):
         raise SettingError(f"show must be a count, 'all' or some names, not {show!r}.")
     if wanted == ["all"]:
@@ -103,13 +104,6 @@ def parameter_rows(report: ReportData, show: Show, columns: Sequence[Column]) ->
         return [plain(value["label"]) + angle, *(shown[column.key] for column in columns)]
 
     return [cells(order[at]) for at in chosen([table["label"][row] for row in order], show)]
-
-
-def periods(report: ReportData) -> dict[str, float]:
-    """The period of each scalar that was judged as an angle, by its label."""
-    table = report.parameter_columns
-    pairs = zip(table["label"], table.get("period", ()), strict=False)
-    return {label: period for label, period in pairs if period > 0}
 
 
 def _order(report: ReportData) -> list[int]:

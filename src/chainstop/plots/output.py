@@ -1,13 +1,15 @@
-"""Writing a page or an image without harming anyone's draws."""
+"""Where a page or an image goes: to a file that holds nobody's draws, or to a notebook."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Collection
+from html import escape
 from pathlib import Path
 from typing import Any
 
 from chainstop.errors import SettingError
+from chainstop.wording import plain
 
 PAGE_SUFFIXES = (".html", ".htm")
 
@@ -37,3 +39,29 @@ def write(path: Path, contents: bytes) -> None:
         path.expanduser().write_bytes(contents)
     except OSError as error:
         raise SettingError(f"Cannot write {path}: {error.strerror}.") from error
+
+
+class Page(str):
+    """A page's HTML. It displays as a line that says where it went, or else as the page."""
+
+    _path: Path | None
+
+    def __new__(cls, html: str, path: Path | None = None) -> Page:
+        page = super().__new__(cls, html)
+        page._path = path
+        return page
+
+    def __repr__(self) -> str:
+        where = f", written to {plain(self._path)}" if self._path else ""
+        return f"<HTML page of {len(self) / 1000:,.0f} kB{where}>"
+
+    def _repr_html_(self) -> str | None:
+        if self._path:
+            return None
+        return (
+            f'<iframe sandbox title="Convergence report" srcdoc="{escape(self)}" '
+            'style="width:100%;height:40em;border:0"></iframe>'
+        )
+
+    def __reduce__(self) -> tuple[type[str], tuple[str]]:
+        return str, (str(self),)
