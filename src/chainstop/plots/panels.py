@@ -62,7 +62,7 @@ def draw_all(panels: Sequence[PlotPanel], axes: Sequence[Axes]) -> None:
 
 
 def new_figure(panels: Sequence[PlotPanel], make: Callable[..., Figure] = Figure) -> Figure:
-    """Draw in a grid. A figure not made by pyplot needs no display, and is freed like any object."""
+    """Draw in a grid. Unless pyplot makes it, a figure needs no display and no closing."""
     if not 0 < len(panels) <= _MOST_PANELS:
         raise SettingError(
             f"show asks for {len(panels):,} panels, and a figure holds 1 to {_MOST_PANELS}."

@@ -4,36 +4,22 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any, Unpack
 
 from chainstop.arguments import whole_number
-from chainstop.errors import InputError, require
+from chainstop.errors import InputError
 from chainstop.keywords import Keywords, shows_settings
 from chainstop.runs.live import Run
+from chainstop.samplers.ensembles import emcee_ensemble
 from chainstop.samplers.ensembles.emcee_ensemble import Ensemble
-from chainstop.samplers.ensembles.emcee_executor import Dispatcher
-from chainstop.samplers.ensembles.emcee_independence import (
-    require_separate,
-    separate_moves,
-    separate_streams,
-)
-from chainstop.samplers.ensembles.emcee_steps import Round, take_steps
-from chainstop.samplers.ensembles.names import Columns, name_columns
-from chainstop.samplers.ensembles.walkers import Walkers
+from chainstop.samplers.ensembles.emcee_steps import ROUND_SECONDS, Dispatcher, take_steps
+from chainstop.samplers.ensembles.variables import Columns, Names, name_columns
+from chainstop.samplers.ensembles.walkers import Walkers, require_sampler
 from chainstop.samplers.interrupts import interrupts_held
 from chainstop.settings import parse_settings
 from chainstop.verdict.entry_point import EntryPoint
-
-#: Steps are stored about this often, which bounds what a killed process loses from its file.
-_ROUND_SECONDS = 1.0
-_KEYWORDS = (
-    "max_draws", "thin_by", "parameter_names", "executor", "tune", "skip_initial_state_check",
-)  # fmt: skip
-
-#: Takes at most so many steps with each of some ensembles.
-Stepper = Callable[[Sequence[Ensemble], int], Round]
 
 
 @shows_settings
@@ -43,7 +29,7 @@ def run_emcee(
     *,
     max_draws: int = 100_000,
     thin_by: int = 1,
-    parameter_names: Sequence[str] | Mapping[str, int | Sequence[int]] | None = None,
+    parameter_names: Names = None,
     executor: Executor | None = None,
     tune: bool = False,
     skip_initial_state_check: bool = False,
@@ -68,116 +54,97 @@ def run_emcee(
         tune, skip_initial_state_check: As in ``emcee.EnsembleSampler.sample``.
     """
     started = time.monotonic()
-    parsed = parse_settings(settings, also_known=_KEYWORDS)
+    parsed = parse_settings(settings, also_known=run_emcee.__kwdefaults__ or ())
     max_draws = whole_number("max_draws", max_draws, 1)
     options = {"thin_by": whole_number("thin_by", thin_by, 1), "tune": tune}
     samplers, starts = _paired(sampler, start)
-    require_separate(samplers)
+    emcee_ensemble.require_separate(samplers)
     columns = _columns(samplers, parameter_names)
+    whose = " of ensemble {}" if len(samplers) > 1 else ""
     ensembles = [
-        Ensemble(
-            one,
-            first,
-            f" of ensemble {index}" if len(samplers) > 1 else "",
-            check_start=not skip_initial_state_check,
-        )
+        Ensemble(one, first, whose.format(index), check_start=not skip_initial_state_check)
         for index, (one, first) in enumerate(zip(samplers, starts, strict=True))
     ]
-    dispatcher = None if executor is None else Dispatcher(executor, samplers, _ROUND_SECONDS)
+    # A round on an executor is kept short by its count, which all ensembles must share.
+    take = take_steps if executor is None else Dispatcher(executor, samplers)
+    longest = ROUND_SECONDS if executor is None else math.inf
     lengths = [ensemble.length for ensemble in ensembles]
     existing = max(min(lengths), min(max(lengths), max_draws))
-    walkers = Walkers(
+    run = Walkers(
         parsed,
         columns,
         [one.nwalkers for one in samplers],
+        lambda: [ensemble.backend.get_blobs() for ensemble in ensembles],
         max_draws=max_draws,
         existing=existing,
         started=started,
         entry_point=EntryPoint("emcee", thin_by),
     )
-    deadline = started + (parsed.max_time or math.inf)
 
-    def step(some: Sequence[Ensemble], count: int) -> Round:
-        left = deadline - time.monotonic()
-        take = dispatcher.take_steps if dispatcher else take_steps
-        # A round on an executor is kept short by its count, which all ensembles must share.
-        seconds = left if dispatcher else min(left, _ROUND_SECONDS)
-        return take([e.sampler for e in some], [e.state for e in some], count, seconds, **options)
-
-    def blobs() -> list[Any]:
-        return [ensemble.backend.get_blobs() for ensemble in ensembles]
+    def advance(some: Sequence[Ensemble], count: int, judge: Walkers | None) -> None:
+        left = started + (parsed.max_time or math.inf) - time.monotonic()
+        try:
+            take([ensemble.sampler for ensemble in some], count, min(left, longest), **options)
+        except BaseException:
+            _keep(some, judge, failing=True)
+            raise
+        _keep(some, judge, failing=False)
 
     def sample() -> None:
         try:
-            separate_moves(samplers)
-            walkers.live.notes += separate_streams(ensembles)
+            emcee_ensemble.separate_moves(samplers)
+            run.notes += emcee_ensemble.separate_streams(ensembles)
             for ensemble in ensembles:
                 ensemble.take_over()
-            _resume(ensembles, walkers, step, existing)
-            _sample(ensembles, walkers, step)
+            _resume(ensembles, run, advance, existing)
+            while not run.stopped_by and not run.out_of_time:
+                # No round goes past a possible stop, so no backend outruns it.
+                advance(ensembles, run.next_feed - run.draws.length, run)
+            run.stopped_by = run.stopped_by or "time"
         finally:
             with interrupts_held(deliver=False):
                 for ensemble in ensembles:
                     ensemble.release()
 
-    return walkers.drive(sample, blobs, "run_emcee", lambda: min(e.length for e in ensembles))
+    return run.drive(sample, lambda: min(ensemble.length for ensemble in ensembles))
 
 
-def _resume(ensembles: Sequence[Ensemble], walkers: Walkers, step: Stepper, existing: int) -> None:
+def _resume(
+    ensembles: Sequence[Ensemble], run: Walkers, advance: Callable[..., None], existing: int
+) -> None:
     """Bring every ensemble up to `existing` steps, and judge those."""
     try:
         for ensemble in ensembles:
-            while ensemble.length < existing and not walkers.live.out_of_time:
-                taken = step([ensemble], existing - ensemble.length)
-                if taken.steps[0]:
-                    with interrupts_held():
-                        ensemble.store(taken.steps[0], ensemble.as_stored(taken.steps[0]))
-                if taken.error is not None:
-                    raise taken.error
+            while ensemble.length < existing and not run.out_of_time:
+                advance([ensemble], existing - ensemble.length, None)
     finally:
-        if shared := min(ensemble.length for ensemble in ensembles):
+        if n := min(ensemble.length for ensemble in ensembles):
             with interrupts_held(insistent=True):
-                walkers.feed([ensemble.stored(shared) for ensemble in ensembles])
+                run.feed_steps([(e.get_chain()[:n], e.get_log_prob()[:n]) for e in ensembles])
 
 
-def _sample(ensembles: Sequence[Ensemble], walkers: Walkers, step: Stepper) -> None:
-    """Take rounds of steps, none past a possible stop, so that no backend outruns it."""
-    live = walkers.live
-    while not live.stopped_by and not live.out_of_time:
-        taken = step(ensembles, live.next_feed - walkers.fed)
-        if count := min(map(len, taken.steps)):
-            with interrupts_held(insistent=True, deliver=taken.error is None):
-                blocks = [
-                    e.as_stored(s[:count]) for e, s in zip(ensembles, taken.steps, strict=True)
-                ]
-                try:
-                    with interrupts_held():
-                        for ensemble, steps, block in zip(
-                            ensembles, taken.steps, blocks, strict=True
-                        ):
-                            ensemble.store(steps[:count], block)
-                finally:
-                    # Even if a backend failed, the result has these steps.
-                    walkers.feed(blocks)
-        if taken.error is not None:
-            raise taken.error
-    live.stopped_by = live.stopped_by or "time"
+def _keep(ensembles: Sequence[Ensemble], judge: Walkers | None, *, failing: bool) -> None:
+    """Store the steps that every ensemble has taken, and pass them to any `judge`."""
+    if count := min(len(ensemble.steps) for ensemble in ensembles):
+        with interrupts_held(insistent=True, deliver=not failing):
+            blocks = [ensemble.as_stored(count) for ensemble in ensembles]
+            try:
+                with interrupts_held():
+                    for ensemble in ensembles:
+                        ensemble.store(count)
+            finally:
+                if judge:  # even if a backend failed, the result has these steps
+                    judge.feed_steps(blocks)
 
 
 def _paired(sampler: Any, start: Any) -> tuple[list[Any], list[Any]]:
     """The samplers and their starts, as lists of one length."""
-    emcee = require("emcee", "emcee")
     several = isinstance(sampler, list | tuple)
     samplers = list(sampler) if several else [sampler]
     if not samplers:
         raise InputError("run_emcee needs at least one sampler, but the list is empty.")
     for one in samplers:
-        if not isinstance(one, emcee.EnsembleSampler):
-            library = type(one).__module__.partition(".")[0]
-            raise InputError(
-                "run_emcee needs an emcee.EnsembleSampler, or a list of them, not "
-                + ("zeus's. Use run_zeus." if library == "zeus" else f"{type(one).__name__}.")
-            )
+        require_sampler(one, "emcee", "an emcee.EnsembleSampler, or a list of them")
     if start is None or not several:
         return samplers, [start] * len(samplers)
     listed = isinstance(start, list | tuple) or getattr(start, "ndim", None) == 3

@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 from chainstop.draws import Draws
 from chainstop.draws.idata import set_group, to_dataset
 from chainstop.draws.roles import Roles
-from chainstop.errors import InputError, describe
+from chainstop.errors import InputError, describe, require
 from chainstop.runs.live import LiveRun, Run
 from chainstop.samplers.ending import run_to_end
-from chainstop.samplers.ensembles.blobs import blob_variables
-from chainstop.samplers.ensembles.names import Columns
+from chainstop.samplers.ensembles.variables import Columns, blob_variables
 from chainstop.samplers.interrupts import interrupts_held
 from chainstop.settings import Settings
 from chainstop.stats.layout import available_cores
@@ -24,98 +23,93 @@ from chainstop.wording import count
 
 #: One ensemble's positions ``(step, walker, parameter)`` and log densities ``(step, walker)``.
 Steps = tuple[NDArray[Any], NDArray[Any]]
-#: Gives each ensemble's ``(step, walker, ...)`` blobs, or None where it has none.
-BlobSource = Callable[[], Sequence[NDArray[Any] | None]]
 
 
-class Walkers:
-    """The walkers of one or more ensembles, watched as chains.
+class Walkers(LiveRun):
+    """A live run whose chains are the walkers of one or more ensembles.
 
     Args:
         sizes: The walkers in each ensemble.
+        blobs: Gives each ensemble's ``(step, walker, ...)`` blobs, or None where it has none.
         **limits: `LiveRun`'s ``max_draws``, ``existing``, ``started`` and ``entry_point``.
-
-    Attributes:
-        fed: The steps that have been passed to `feed`.
     """
 
     def __init__(
-        self, settings: Settings, columns: Columns, sizes: Sequence[int], **limits: Any
+        self,
+        settings: Settings,
+        columns: Columns,
+        sizes: Sequence[int],
+        blobs: Callable[[], Sequence[NDArray[Any] | None]],
+        **limits: Any,
     ) -> None:
-        self._columns = columns
-        self._ensemble = np.repeat(np.arange(len(sizes)), sizes)
-        self.fed = 0
+        self._columns, self._blobs = columns, blobs
         # The narrowest type, so that the buffer takes on that of the sampler's store.
         none = np.empty((sum(sizes), 0), np.float32)
         template = Draws(
             {name: none.reshape(*none.shape, *np.shape(at)) for name, at in columns.items()},
             {"lp": none},
-            ensemble=self._ensemble,
+            ensemble=np.repeat(np.arange(len(sizes)), sizes),
             free=frozenset(columns),
             roles=Roles(frozenset(columns)),
             auto_burn=True,
         )
         # The sampler waits for each check, so its cores are free meanwhile.
         status, workers = open_status(settings.progress), available_cores()
-        self.live = LiveRun(settings, template, status=status, workers=workers, **limits)
+        super().__init__(settings, template, status=status, workers=workers, **limits)
 
-    def feed(self, blocks: Sequence[Steps]) -> bool:
-        """Add the same steps of every ensemble, and return whether to halt."""
+    def feed_steps(self, blocks: Sequence[Steps]) -> None:
+        """Add the same steps of every ensemble."""
         positions, lp = (_by_walker(arrays) for arrays in zip(*blocks, strict=True))
-        posterior = {name: positions[..., at] for name, at in self._columns.items()}
         with interrupts_held(insistent=True):
-            self.fed += lp.shape[1]
-            return self.live.feed(posterior, {"lp": lp})
+            self.feed({name: positions[..., at] for name, at in self._columns.items()}, {"lp": lp})
 
-    def idata(self, blobs: BlobSource) -> Any:
+    def with_blobs(self) -> Any:
         """The draws, with any blobs in a group of their own, where no criterion takes them in."""
-        live = self.live
-        idata = live.idata()
         try:
-            groups = self._blob_groups(blobs() if live.length else ())
+            groups = self._blob_groups()
         except Exception as error:
-            note = f"The blobs were left in the sampler alone ({describe(error)})."
-            if note not in live.report.warnings:
-                live.notes.append(note)
-                live.report.warnings.append(note)
-            return live.attach(idata)
+            groups, note = {}, f"The blobs were left in the sampler alone ({describe(error)})."
+            self.add_notes([] if note in self.notes else [note])
+        idata = self.idata()
         for name, group in groups.items():
             set_group(idata, name, group)
         return idata
 
-    def drive(
-        self, sample: Callable[[], None], blobs: BlobSource, driver: str, held: Callable[[], int]
-    ) -> Run:
-        """Call `sample` and finish the run. If it fails, the error says how to go on.
-
-        Args:
-            driver: The function that can resume the run.
-            held: Gives the steps that the sampler itself holds.
-        """
+    def drive(self, sample: Callable[[], None], held: Callable[[], int]) -> Run:
+        """Call `sample` and finish the run. An error says how to go on from the steps `held`."""
         try:
-            return run_to_end(self.live, sample, lambda: self.idata(blobs))
+            return run_to_end(self, sample, self.with_blobs)
         except BaseException as error:
             if held():
                 error.add_note(
                     f"chainstop: sampler.get_chain() has {count(held(), 'step')}, from which "
-                    f"{driver}(sampler) continues."
+                    f"run_{self.entry_point.way}(sampler) continues."
                 )
             raise
 
-    def _blob_groups(self, blobs: Sequence[NDArray[Any] | None]) -> dict[str, Any]:
-        present = [array[: self.live.length] for array in blobs if array is not None]
+    def _blob_groups(self) -> dict[str, Any]:
+        blobs = self._blobs() if self.length else ()
+        present = [array[: self.length] for array in blobs if array is not None]
         if not present:
             return {}
         if len(present) < len(blobs):
             raise InputError("only some ensembles have blobs")
-        if any(len(array) < self.live.length for array in present):
+        if any(len(array) < self.length for array in present):
             raise InputError("the backend lacks the last steps")
-        draws = Draws(blob_variables(_by_walker(present)), ensemble=self._ensemble)
-        burn = self.live.report.burn
-        parts = {"blobs": draws.take(draws=slice(burn, None))}
-        if burn:
-            parts["warmup_blobs"] = draws.take(draws=slice(burn))
+        draws = Draws(blob_variables(_by_walker(present)), ensemble=self.draws.ensemble)
+        parts = {"blobs": draws.take(draws=slice(self.report.burn, None))}
+        if self.report.burn:
+            parts["warmup_blobs"] = draws.take(draws=slice(self.report.burn))
         return {name: to_dataset(part, part.posterior) for name, part in parts.items()}
+
+
+def require_sampler(sampler: Any, library: str, wanted: str) -> None:
+    """Refuse anything but an ``EnsembleSampler`` of `library`, which is "emcee" or "zeus"."""
+    if not isinstance(sampler, require(library, library).EnsembleSampler):
+        other = type(sampler).__module__.partition(".")[0]
+        known = other in {"emcee", "zeus"} - {library}
+        given = f"{other}'s. Use run_{other}" if known else type(sampler).__name__
+        raise InputError(f"run_{library} needs {wanted}, not {given}.")
 
 
 def checked_start(start: Any, sampler: Any, steps: int, last: Any, whose: str = "") -> NDArray[Any]:

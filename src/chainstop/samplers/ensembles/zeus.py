@@ -4,26 +4,49 @@ from __future__ import annotations
 
 import sys
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
+from contextlib import contextmanager
+from traceback import walk_stack
 from types import FrameType
 from typing import Any, Unpack
 
+import numpy as np
 from numpy.typing import NDArray
 
 from chainstop.arguments import whole_number
-from chainstop.errors import InputError, require
+from chainstop.errors import InputError
 from chainstop.keywords import Keywords, shows_settings, takes_any_setting
 from chainstop.report import Report
 from chainstop.runs.live import Run
-from chainstop.samplers.ensembles.names import name_columns
-from chainstop.samplers.ensembles.walkers import Walkers, checked_start
-from chainstop.samplers.ensembles.zeus_store import growing_store
+from chainstop.samplers.ensembles.variables import Names, name_columns
+from chainstop.samplers.ensembles.walkers import Walkers, checked_start, require_sampler
+from chainstop.samplers.interrupts import interrupts_held
 from chainstop.settings import parse_settings
 from chainstop.verdict.entry_point import EntryPoint
 from chainstop.verdict.writing import unchecked_report
 from chainstop.views.holder import ShowsReport
 
-Names = Sequence[str] | Mapping[str, int | Sequence[int]] | None
+_FIRST_ROWS = 64
+
+
+class ZeusRun(Walkers):
+    """Follows zeus's growing chain, and takes its new steps only when a check is due."""
+
+    _seen: tuple[NDArray[Any], NDArray[Any]] | None = None
+
+    def see(self, chain: NDArray[Any], log_prob: NDArray[Any]) -> bool:
+        """Note the ``(step, walker, ...)`` chain so far, and return whether to halt."""
+        self._seen = chain, log_prob
+        if len(chain) >= self.next_check or self.out_of_time:
+            self.catch_up()
+        return self.stopped_by is not None
+
+    def catch_up(self, *, finish: bool = False) -> None:
+        """Take the steps that were only seen so far."""
+        if self._seen and not self.stopped_by and len(self._seen[0]) > (fed := self.draws.length):
+            self.feed_steps([(self._seen[0][fed:], self._seen[1][fed:])])
+        if finish:
+            self.finish("interrupt")
 
 
 @shows_settings
@@ -41,62 +64,58 @@ class ZeusStop(ShowsReport):
     def __init__(self, *, parameter_names: Names = None, **settings: Unpack[Keywords]) -> None:
         self._settings = parse_settings(settings, also_known=["parameter_names"])
         self._names = parameter_names
-        self._growing: _GrowingChain | None = None
+        self._run: ZeusRun | None = None
         self._loop: FrameType | None = None
         self._iteration = 0
 
     def __call__(self, iteration: int, chain: NDArray[Any], log_prob: NDArray[Any]) -> bool:
         """Take the ``(step, walker, parameter)`` chain so far, and return whether to stop."""
-        loop = next(filter(_is_run_mcmc, _callers(sys._getframe())), None)
-        growing = self._growing
-        if growing is None or loop is not self._loop or iteration <= self._iteration:
-            if growing is not None:
-                growing.end()
-            growing = self._growing = self._follow(loop, chain)
+        loop = next((f for f, _ in walk_stack(sys._getframe()) if _is_run_mcmc(f)), None)
+        if self._run is None or loop is not self._loop or iteration <= self._iteration:
+            if self._run is not None:
+                self._run.catch_up(finish=True)
+            self._run = self._follow(loop, chain)
         self._loop, self._iteration = loop, iteration
-        if halt := growing.see(chain, log_prob):
-            growing.end()
+        if halt := self._run.see(chain, log_prob):
+            self._run.finish()
         return halt
 
-    def _follow(self, loop: FrameType | None, chain: NDArray[Any]) -> _GrowingChain:
+    def _follow(self, loop: FrameType | None, chain: NDArray[Any]) -> ZeusRun:
         # zeus tells a callback neither its cap nor its blobs, but the calling frame has both.
-        sampler = loop.f_locals.get("self") if loop else None
+        sampler: Any = loop and loop.f_locals.get("self")
         try:
-            cap = len(chain) - 1 + sampler.nsteps // sampler.ncheckpoint  # type: ignore[union-attr]
+            store, cap = sampler.samples, len(chain) - 1 + sampler.nsteps // sampler.ncheckpoint
         except AttributeError:
-            cap = None
-        columns = name_columns(self._names, chain.shape[2])
-        walkers = Walkers(
+            store = cap = None
+        return ZeusRun(
             self._settings,
-            columns,
+            name_columns(self._names, chain.shape[2]),
             [chain.shape[1]],
+            lambda: [getattr(store, "blobs", None)],
             max_draws=cap,
             existing=len(chain),
             entry_point=EntryPoint("ZeusStop"),
         )
-        return _GrowingChain(walkers, sampler)
 
     @property
     def report(self) -> Report:
         """The report on the draws so far."""
-        if self._growing is None:
+        if self._run is None:
             return unchecked_report(self._settings, "No check ran: zeus never called ZeusStop.")
-        return self._caught_up(self._growing).live.report
+        return self._caught_up(self._run).report
 
     @property
     def idata(self) -> Any:
         """The draws so far, with burn-in split off and the report attached."""
-        if self._growing is None:
+        if self._run is None:
             raise InputError("There are no draws yet: zeus never called ZeusStop.")
-        return self._caught_up(self._growing).idata(self._growing.blobs)
+        return self._caught_up(self._run).with_blobs()
 
-    def _caught_up(self, growing: _GrowingChain) -> Walkers:
-        growing.catch_up()
-        running = (frame for top in sys._current_frames().values() for frame in _callers(top))
-        if self._loop is not None and self._loop not in running:
-            # Ctrl-C and errors leave run_mcmc without a word to its callbacks.
-            growing.end()
-        return growing.walkers
+    def _caught_up(self, run: ZeusRun) -> ZeusRun:
+        running = (frame for top in sys._current_frames().values() for frame, _ in walk_stack(top))
+        # Ctrl-C and errors leave run_mcmc without a word to its callbacks.
+        run.catch_up(finish=self._loop is not None and self._loop not in running)
+        return run
 
 
 @shows_settings
@@ -126,89 +145,80 @@ def run_zeus(
     parsed = parse_settings(settings, also_known=["max_draws", "thin_by", "parameter_names"])
     max_draws = whole_number("max_draws", max_draws, 1)
     thin_by = whole_number("thin_by", thin_by, 1)
-    start = _start(sampler, start)
-    existing = sampler.samples.length
-    columns = name_columns(parameter_names, sampler.ndim)
-    walkers = Walkers(
+    require_sampler(sampler, "zeus", "one zeus.EnsembleSampler")
+    store, existing = sampler.samples, sampler.samples.length
+    if start is not None or sampler.state_X is None:
+        start = checked_start(start, sampler, existing, sampler.chain[-1] if existing else None)
+    run = ZeusRun(
         parsed,
-        columns,
+        name_columns(parameter_names, sampler.ndim),
         [sampler.nwalkers],
+        lambda: [getattr(store, "blobs", None)],
         max_draws=max_draws,
         existing=existing,
         started=started,
         entry_point=EntryPoint("zeus", thin_by),
     )
-    growing = _GrowingChain(walkers, sampler)
 
     def halts() -> bool:
-        held = sampler.samples.length
-        return held > 0 and growing.see(sampler.get_chain(), sampler.get_log_prob())
+        return store.length > 0 and run.see(sampler.get_chain(), sampler.get_log_prob())
 
     def sample() -> None:
+        # One generator for the whole run: zeus restarts its tuning with each.
+        options = {"iterations": max_draws - existing, "thin_by": thin_by, "progress": False}
         try:
             if not halts():
-                with growing_store(sampler):
-                    # One generator for the whole run: zeus restarts its tuning with each.
-                    count = max_draws - existing
-                    for _ in sampler.sample(
-                        start, iterations=count, thin_by=thin_by, progress=False
-                    ):
+                with _growing_store(sampler):
+                    for _ in sampler.sample(start, **options):
                         if halts():
                             break
         finally:
             halts()
-            growing.catch_up()
+            run.catch_up()
 
-    return walkers.drive(sample, growing.blobs, "run_zeus", lambda: sampler.samples.length)
-
-
-class _GrowingChain:
-    """zeus's chain so far, which is passed on only when a check is due."""
-
-    def __init__(self, walkers: Walkers, sampler: Any) -> None:
-        self.walkers = walkers
-        self._store = getattr(sampler, "samples", None)
-        self._seen: tuple[NDArray[Any], NDArray[Any]] | None = None
-
-    def see(self, chain: NDArray[Any], log_prob: NDArray[Any]) -> bool:
-        live = self.walkers.live
-        self._seen = chain, log_prob
-        if len(chain) >= live.next_check or live.out_of_time:
-            self.catch_up()
-        return live.stopped_by is not None
-
-    def catch_up(self) -> None:
-        fed = self.walkers.fed
-        if self._seen and len(self._seen[0]) > fed and not self.walkers.live.stopped_by:
-            chain, log_prob = self._seen
-            self.walkers.feed([(chain[fed:], log_prob[fed:])])
-
-    def end(self) -> None:
-        self.catch_up()
-        self.walkers.live.finish("interrupt")
-
-    def blobs(self) -> list[Any]:
-        return [getattr(self._store, "blobs", None)]
-
-
-def _start(sampler: Any, start: Any) -> Any:
-    if not isinstance(sampler, require("zeus", "zeus").EnsembleSampler):
-        library = type(sampler).__module__.partition(".")[0]
-        raise InputError(
-            "run_zeus needs one zeus.EnsembleSampler, not "
-            + ("emcee's. Use run_emcee." if library == "emcee" else f"{type(sampler).__name__}.")
-        )
-    if start is None and sampler.state_X is not None:
-        return None
-    steps = sampler.samples.length
-    return checked_start(start, sampler, steps, sampler.get_chain()[-1] if steps else None)
-
-
-def _callers(frame: FrameType | None) -> Iterator[FrameType]:
-    while frame is not None:
-        yield frame
-        frame = frame.f_back
+    return run.drive(sample, lambda: store.length)
 
 
 def _is_run_mcmc(frame: FrameType) -> bool:
     return frame.f_code.co_name == "run_mcmc" and frame.f_globals["__name__"] == "zeus.ensemble"
+
+
+@contextmanager
+def _growing_store(sampler: Any) -> Iterator[None]:
+    """Let zeus's store double as it fills, since it would allocate the whole cap at once."""
+    store = sampler.samples
+    extend, save, before = store.extend, store.save, store.length
+
+    def extend_a_little(rows: int, blobs: Any) -> None:
+        with interrupts_held():
+            extend(min(rows, _FIRST_ROWS), blobs)
+
+    def save_with_room(positions: Any, log_prob: Any, blobs: Any) -> None:
+        if store.length == len(store.samples):
+            with interrupts_held():
+                extend(store.length, blobs)
+        save(positions, log_prob, blobs)
+
+    store.extend, store.save = extend_a_little, save_with_room
+    try:
+        yield
+    finally:
+        with interrupts_held(deliver=False):
+            del store.extend, store.save
+            _settle(sampler, store.length - before)
+
+
+def _settle(sampler: Any, added: int) -> None:
+    """Leave the sampler as it would be after a run of just the `added` steps."""
+    store = sampler.samples
+    for name in ("samples", "logp", "blobs"):
+        if hasattr(store, name):
+            setattr(store, name, getattr(store, name)[: store.length].copy())
+    if added:
+        # zeus's own estimates of τ and efficiency take these for the length of the run.
+        sampler.nsteps = sampler.iteration = added * sampler.ncheckpoint
+        sampler.neval = sampler.neval[: sampler.nsteps].copy()
+    if store.length:
+        # A step that was cut short has already changed some of the state.
+        sampler.state_X, sampler.state_Z = np.copy(store.samples[-1]), np.copy(store.logp[-1])
+        sampler.state_blobs = np.copy(store.blobs[-1]) if hasattr(store, "blobs") else None
