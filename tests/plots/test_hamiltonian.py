@@ -58,7 +58,7 @@ def test_the_funnel_is_found(seed):
 
 
 def test_a_chain_that_sticks_does_not_blame_what_it_stuck_at(monkeypatch):
-    monkeypatch.setattr("chainstop.plots.subject._BLOCK", 20_000)
+    monkeypatch.setattr("chainstop.plots.hamiltonian._BLOCK", 20_000)
     run = funnel()
     run.posterior["scale"][0, 100] = 0.35
     run.posterior["noise"][0, 100, 7] = 4

@@ -41,7 +41,7 @@ def scatter_panels(subject: Subject, show: Show, lags: Any = (1, 5, 25)) -> list
 
 
 def _draw_correlogram(subject: Subject, max_lag: int | None, label: str, ax: Axes) -> str:
-    kept, tau = subject.series(label).kept, subject.column("tau").get(label, math.nan)
+    kept, tau = subject.values(label), subject.column("tau").get(label, math.nan)
     if kept.shape[1] < LEAST_DRAWS:
         return panels.nothing(ax, "too few draws")
     usable = kept[np.ptp(kept, axis=1) > 0]  # neither flat nor NaN
@@ -75,7 +75,7 @@ def _draw_correlogram(subject: Subject, max_lag: int | None, label: str, ax: Axe
 
 
 def _draw_scatter(subject: Subject, label: str, lag: int, ax: Axes) -> str:
-    kept = subject.series(label).kept
+    kept = subject.values(label)
     # Pairs are formed within each chain, never across the end of one.
     before, after = kept[:, :-lag].ravel(), kept[:, lag:].ravel()
     both = ~np.isnan(before + after)

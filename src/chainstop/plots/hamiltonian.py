@@ -23,6 +23,8 @@ from chainstop.wording import count
 _MOST_POINTS = 4000
 #: The search compares this many divergent draws with this many others.
 _DIVERGENT, _OTHERS = 300, 1000
+#: It reads this many values at a time.
+_BLOCK = 4_000_000
 #: The second of the pair is sought among this many of the best.
 _SHORTLIST = 50
 #: Above this rank correlation a scalar only repeats the first, as a variance does its sd.
@@ -68,11 +70,15 @@ def _most_divergent_pair(
     best: list[tuple[float, str, Floats]] = []
     first: tuple[float, str, Floats] | None = None
     may_lead, may_follow = set(firsts), set(seconds)
-    for labels, block in subject.blocks(may_lead | may_follow):
-        x = block.reshape(len(block), -1)[:, at]
+    labels, kept = subject.scalars.labels, subject.kept
+    columns = np.flatnonzero([label in may_lead or label in may_follow for label in labels])
+    size = max(1, _BLOCK // diverging.size)
+    for some in np.split(columns, range(size, len(columns), size)):
+        block = subject.scalars.read(subject.draws, kept.start, kept.stop, some)
+        x = block.reshape(len(some), diverging.size)[:, at]
         usable = np.isfinite(x).all(axis=1) & (x != x[:, :1]).any(axis=1)
         ranks = uniform_ranks(x[usable])
-        for entry in zip(_distance(ranks[:, marked]), labels[usable], ranks, strict=True):
+        for entry in zip(_distance(ranks[:, marked]), labels[some[usable]], ranks, strict=True):
             if entry[1] in may_lead and (first is None or entry[0] > first[0]):
                 first = entry
             if entry[1] in may_follow:
@@ -116,7 +122,7 @@ def _distance(ranks: Floats) -> Floats:
 def _draw_pair(subject: Subject, pair: Sequence[str], diverging: Bools, ax: Axes) -> str:
     if not pair or not diverging.size:
         return panels.nothing(ax, "no finite draws that move")
-    y, *others = (subject.series(label).kept for label in pair)
+    y, *others = (subject.values(label) for label in pair)
     x = others[0] if others else np.broadcast_to(np.arange(y.shape[1], dtype=float), y.shape)
     rng = np.random.default_rng(0)
     for marked, style in (

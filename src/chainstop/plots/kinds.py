@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 from chainstop.plots.checks import history_panels, tau_panels
 from chainstop.plots.correlation import correlogram_panels, scatter_panels
 from chainstop.plots.hamiltonian import divergence_panels, energy_panels
-from chainstop.plots.mixing import ess_panels, rank_panels
+from chainstop.plots.mixing import draw_ess, draw_ranks, least_effective_first
 from chainstop.plots.panels import PlotPanel
-from chainstop.plots.traces import trace_panels
+from chainstop.plots.subject import Subject
+from chainstop.plots.traces import draw_trace
 from chainstop.views.parameters import Show
 
 
@@ -23,13 +25,17 @@ class Kind(NamedTuple):
     show: Show = 4
 
 
+def _each_scalar(draw: Any, subject: Subject, show: Show, **order: Any) -> list[PlotPanel]:
+    return [PlotPanel(x, partial(draw, subject, x)) for x in subject.labels(show, **order)]
+
+
 #: In the order of the page.
 KINDS = {
     "trace": Kind(
         "Traces",
         "Chains that mix well overlap, and wander about the mean with no trend. The histogram is "
         "of the kept draws. Dots and ticks, if there are any, mark divergences.",
-        trace_panels,
+        partial(_each_scalar, draw_trace),
     ),
     "divergences": Kind(
         "Divergences",
@@ -43,14 +49,14 @@ KINDS = {
         "Ranks",
         "Chains that agree each hold an even share of every rank, along the dashed line. A slope "
         "is a chain that sits higher or lower, and a hump or a bowl one that is narrower or wider.",
-        rank_panels,
+        partial(_each_scalar, draw_ranks),
     ),
     "ess": Kind(
         "Effective sample size",
         "How many independent draws the run is worth, for the centre (bulk) and for the 5% and "
         "95% quantiles (tail). While both climb steadily, more draws help. If one levels off or "
         "falls, they may not.",
-        ess_panels,
+        partial(_each_scalar, draw_ess, order=least_effective_first),
     ),
     "energy": Kind(
         "Energy",

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -11,29 +9,17 @@ from chainstop import stats
 from chainstop.arrays import Floats
 from chainstop.plots import panels
 from chainstop.plots.checks import mark_stop
-from chainstop.plots.panels import BLUE, ORANGE, PALETTE, SMALL, PlotPanel
+from chainstop.plots.panels import BLUE, ORANGE, PALETTE, SMALL
 from chainstop.plots.subject import Subject
 from chainstop.report import Report
 from chainstop.stats.between import PARTS
 from chainstop.stats.usual import USUAL_ESS
-from chainstop.views.parameters import Show
 from chainstop.wording import number, plain
 
 _BINS, _LENGTHS, _LEAST_DRAWS = 20, 16, 8
 
 
-def rank_panels(subject: Subject, show: Show) -> list[PlotPanel]:
-    return [
-        PlotPanel(label, partial(_draw_ranks, subject, label)) for label in subject.labels(show)
-    ]
-
-
-def ess_panels(subject: Subject, show: Show) -> list[PlotPanel]:
-    labels = subject.labels(show, _least_effective_first)
-    return [PlotPanel(label, partial(_draw_ess, subject, label)) for label in labels]
-
-
-def _least_effective_first(report: Report) -> list[str]:
+def least_effective_first(report: Report) -> list[str]:
     """Labels, by the smaller of their two effective sample sizes."""
     table = report.parameter_columns
     sizes = np.minimum(table.get("ess_bulk", []), table.get("ess_tail", []))
@@ -60,8 +46,8 @@ def _unfit(kept: Floats) -> str | None:
     return None if kept.min() < kept.max() else "never moves"
 
 
-def _draw_ranks(subject: Subject, label: str, ax: Axes) -> str:
-    kept = subject.series(label).kept
+def draw_ranks(subject: Subject, label: str, ax: Axes) -> str:
+    kept = subject.values(label)
     if why := _unfit(kept):
         return panels.nothing(ax, why)
     remark = f"R-hat {number(stats.rhat(kept))}"
@@ -91,8 +77,8 @@ def _draw_ranks(subject: Subject, label: str, ax: Axes) -> str:
     return remark
 
 
-def _draw_ess(subject: Subject, label: str, ax: Axes) -> str:
-    kept = subject.series(label).kept
+def draw_ess(subject: Subject, label: str, ax: Axes) -> str:
+    kept = subject.values(label)
     if why := _unfit(kept):
         return panels.nothing(ax, why)
     length = kept.shape[1]

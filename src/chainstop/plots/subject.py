@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
 from pathlib import Path
@@ -30,27 +30,6 @@ from chainstop.views.parameters import Show, chosen, worst_first
 
 #: Squares of anything larger overflow, in our sums and in matplotlib's.
 _LARGEST = 1e150
-#: A search through all the scalars reads this many values at a time.
-_BLOCK = 4_000_000
-
-
-@dataclass(frozen=True)
-class Series:
-    """One scalar's ``(chain, draw)`` values, with NaN for any that cannot be drawn.
-
-    An angle's values lie within half a turn of its mean, as they did when it was judged.
-
-    Attributes:
-        start, stop: The kept draws. Burn-in comes before them, and a replay's unneeded draws after.
-    """
-
-    values: Floats
-    start: int
-    stop: int
-
-    @property
-    def kept(self) -> Floats:
-        return self.values[:, self.start : self.stop]
 
 
 class Subject:
@@ -107,23 +86,23 @@ class Subject:
         """Whether each kept ``(chain, draw)`` diverged, if that is recorded."""
         return diverged(self.draws, self.kept.start, self.kept.stop)
 
-    def blocks(self, labels: Collection[str]) -> Iterator[tuple[NDArray[Any], Floats]]:
-        """Some labels at a time, with their kept ``(scalar, chain, draw)`` values."""
-        known, kept = self.scalars.labels, self.kept
-        columns = np.flatnonzero([label in labels for label in known])
-        size = max(1, _BLOCK // (self.draws.chains * self.report.draws))
-        for first in range(0, len(columns), size):
-            some = columns[first : first + size]
-            yield known[some], self.scalars.read(self.draws, kept.start, kept.stop, some)
+    def values(self, label: str) -> Floats:
+        """One scalar's kept ``(chain, draw)`` values, with NaN for any that cannot be drawn."""
+        values, kept = self.whole(label, with_burn_in=False)
+        return values[:, kept]
 
-    def series(self, label: str, *, with_burn_in: bool = False) -> Series:
+    def whole(self, label: str, *, with_burn_in: bool = True) -> tuple[Floats, slice]:
+        """Like `values`, with any burn-in and a replay's unneeded draws. Also says which are kept.
+
+        An angle's values lie within half a turn of its mean, as they did when it was judged.
+        """
         values, start = _values(self.scalars, self.draws, label), self.kept.start
         if with_burn_in and (earlier := self._earlier(label)) is not None:
             values, start = np.hstack([earlier, values]), start + earlier.shape[1]
         if period := self.column("period").get(label):
             centre = self.column("mean").get(label, np.nan)
             values = unwrapped(values[None], np.array([period]), np.array([centre]))[0]
-        return Series(values, start, start + self.report.draws)
+        return values, slice(start, start + self.report.draws)
 
     def _earlier(self, label: str) -> Floats | None:
         """The burn-in that a live run moved out of the posterior."""

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import math
-from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from chainstop.arrays import Bools, Floats, Ints
 from chainstop.plots import panels
-from chainstop.plots.panels import BLUE, GREY, PALETTE, RED, SMALL, PlotPanel
-from chainstop.plots.subject import Series, Subject
-from chainstop.views.parameters import Show
+from chainstop.plots.panels import BLUE, GREY, PALETTE, RED, SMALL
+from chainstop.plots.subject import Subject
 from chainstop.wording import count, number, plain
 
 _MOST_CHAINS, _MOST_NAMED = 32, 4
@@ -20,18 +18,14 @@ _MOST_CHAINS, _MOST_NAMED = 32, 4
 _STRETCHES = 600
 
 
-def trace_panels(subject: Subject, show: Show) -> list[PlotPanel]:
-    return [PlotPanel(label, partial(_draw, subject, label)) for label in subject.labels(show)]
-
-
-def _draw(subject: Subject, label: str, ax: Axes) -> str:
-    series = subject.series(label, with_burn_in=True)
-    values = series.values
+def draw_trace(subject: Subject, label: str, ax: Axes) -> str:
+    values, span = subject.whole(label)
+    chains_kept = values[:, span]
     missing = np.isnan(values)
     if missing.all():
         return panels.nothing(ax, "no finite draws")
     chains, length = values.shape
-    drawn = _some_chains(series)
+    drawn = _some_chains(chains_kept if chains_kept.size else values)
     names = subject.draws.labels_of("chain", chains)
     for chain in drawn:
         name = plain(names[chain])[:8].replace("$", r"\$")
@@ -43,15 +37,15 @@ def _draw(subject: Subject, label: str, ax: Axes) -> str:
             marker="." if length < 30 else None,
             label=f"{'' if chain else 'chain'} {name}" if 1 < chains <= _MOST_NAMED else None,
         )
-    kept = series.kept[~np.isnan(series.kept)]
+    kept = chains_kept[~np.isnan(chains_kept)]
     if kept.size:
         ax.axhline(kept.mean(), color=panels.ink(ax), linewidth=1.2, label="mean")
         _keep_in_view(ax, kept, values)
-        _histogram(ax, series.kept, kept)
-    if series.start:
-        ax.axvspan(0, series.start, color=GREY, alpha=0.25, linewidth=0, label="burn-in", zorder=3)
-    if series.stop < length:
-        ax.axvline(series.stop, color=panels.ink(ax), linestyle=":", label="stop")
+        _histogram(ax, chains_kept, kept)
+    if span.start:
+        ax.axvspan(0, span.start, color=GREY, alpha=0.25, linewidth=0, label="burn-in", zorder=3)
+    if span.stop < length:
+        ax.axvline(span.stop, color=panels.ink(ax), linestyle=":", label="stop")
     if missing.any():
         at = np.flatnonzero(missing.any(axis=0))
         at = at[:: math.ceil(len(at) / _STRETCHES)]
@@ -61,7 +55,7 @@ def _draw(subject: Subject, label: str, ax: Axes) -> str:
     if period := subject.column("period").get(label):
         remarks.append(f"angle of period {number(period)}")
     if subject.diverging is not None and (found := subject.diverging.sum()):
-        _mark_divergences(ax, series, subject.diverging)
+        _mark_divergences(ax, chains_kept, span.start, subject.diverging)
         remarks.append(f"• {count(int(found), 'divergence')}")
     ax.set_xlim(0, max(length - 1, 1))
     panels.count_along_x(ax, "draw")
@@ -81,19 +75,18 @@ def _draw(subject: Subject, label: str, ax: Axes) -> str:
     return ", ".join(remarks)
 
 
-def _mark_divergences(ax: Axes, series: Series, diverging: Bools) -> None:
+def _mark_divergences(ax: Axes, kept: Floats, start: int, diverging: Bools) -> None:
     """A dot on each kept draw that diverged, and a tick beneath it."""
     chain, draw = np.nonzero(diverging)
     some = slice(None, None, math.ceil(len(draw) / _STRETCHES))
-    at, ink = series.start + draw[some], panels.ink(ax)
-    ax.plot(at, series.kept[chain, draw][some], "o", color=ink, ms=2.5, label="_divergences")
+    at, ink = start + draw[some], panels.ink(ax)
+    ax.plot(at, kept[chain, draw][some], "o", color=ink, ms=2.5, label="_divergences")
     along = ax.get_xaxis_transform()
     ax.vlines(at, 0, 0.035, transform=along, color=ink, linewidth=0.6)
 
 
-def _some_chains(series: Series) -> Ints:
+def _some_chains(values: Floats) -> Ints:
     """Chains evenly spread by their mean, so that a stray at either end is among them."""
-    values = series.kept if series.kept.size else series.values
     if len(values) <= _MOST_CHAINS:
         return np.arange(len(values))
     spread = np.argsort(values.mean(axis=1))[
