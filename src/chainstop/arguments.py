@@ -32,3 +32,10 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not whole or value < least:
         raise SettingError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def positive_number(name: str, value: Any) -> float:
+    """`value` as a float, or an error naming the setting."""
+    if not is_number(value) or value <= 0:
+        raise SettingError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)

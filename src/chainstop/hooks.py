@@ -7,6 +7,7 @@ argument. So it is given a stand-in for each implementation, which sees to both.
 from __future__ import annotations
 
 import inspect
+import logging
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -18,7 +19,9 @@ from typing import Any
 import pluggy
 
 from chainstop import hookspecs
-from chainstop.errors import SettingError, suggest
+from chainstop.errors import SettingError, describe, suggest
+from chainstop.report import Progress, Report
+from chainstop.wording import plain
 
 #: The arguments that each hook passes.
 HOOKS = {
@@ -61,33 +64,30 @@ class Implementation:
 class Manager(pluggy.PluginManager):
     """Calls `implementations` in the order given, unless they ask for another.
 
+    Args:
+        accept: Takes an implementation, its result and, for a wrapper, the results that it was
+            given. Returns the result to use. An error raised here is the implementation's fault.
+
     Attributes:
         faults: What each broken implementation raised. It is not called again.
     """
 
-    def __init__(self, implementations: Sequence[Implementation]) -> None:
+    def __init__(
+        self,
+        implementations: Sequence[Implementation],
+        accept: Callable[[Implementation, Any, Any], Any] = lambda _, result, __: result,
+    ) -> None:
         super().__init__("chainstop")
         self.add_hookspecs(hookspecs)
         self.faults: dict[Implementation, BaseException] = {}
-        self._implementations = implementations
+        self._implementations, self._accept = implementations, accept
         for each in reversed(implementations):  # pluggy calls the latest first
             self.register(self._stand_in(each), f"{each.plugin} {id(each)}")
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Build a copy anew, since the stand-ins refer to this manager."""
-        return type(self), (self._implementations,)
-
-    def accept(self, each: Implementation, result: Any, given: Any) -> Any:  # noqa: ARG002
-        """Check or convert a result. A wrapper made its result from those that it was `given`.
-
-        An error raised here is the implementation's fault.
-        """
-        return result
 
     def _stand_in(self, each: Implementation) -> SimpleNamespace:
         def call(*passed: Any) -> Any:
             with self._guard(each):
-                return None if each in self.faults else self.accept(each, each(*passed), [])
+                return None if each in self.faults else self._accept(each, each(*passed), [])
 
         def wrap(*passed: Any) -> Generator[None, Any, Any]:
             steps = None
@@ -98,7 +98,7 @@ class Manager(pluggy.PluginManager):
                 results = yield
                 if steps and each not in self.faults:
                     with self._guard(each):
-                        return self.accept(each, _resumed(each, steps, results), results)
+                        return self._accept(each, _resumed(each, steps, results), results)
                 return results
             finally:
                 with self._guard(each):
@@ -115,6 +115,38 @@ class Manager(pluggy.PluginManager):
             yield
         except (Exception, SystemExit) as error:
             self.faults.setdefault(implementation, error)
+
+
+class Observers(Manager):
+    """Tells plugins of one run's checks and its end. One that raises is named once, in `errors`."""
+
+    def __init__(self, implementations: Sequence[Implementation], errors: dict[str, str]) -> None:
+        super().__init__(implementations)
+        self._errors = errors
+        self.want_checks = bool(self.hook.chainstop_on_check.get_hookimpls())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Build a copy anew, since the stand-ins refer to this manager."""
+        return type(self), (self._implementations, self._errors)
+
+    def checked(self, progress: Progress) -> None:
+        self.hook.chainstop_on_check(progress=progress)
+        self._note_faults()
+
+    def finished(self, report: Report) -> list[str]:
+        """Returns the errors that came too late for `report`."""
+        self.hook.chainstop_on_finish(report=report)
+        self._note_faults()
+        return [message for message in self._errors.values() if message not in report.warnings]
+
+    def _note_faults(self) -> None:
+        for each, error in self.faults.items():
+            if (key := f"{each.plugin} {each.hook}") not in self._errors:
+                self._errors[key] = (
+                    f"Plugin {each.plugin} raised {describe(error).rstrip('.')} in {each.hook}, "
+                    "and was not called again."
+                )
+                logging.getLogger("chainstop").warning("chainstop: %s", plain(self._errors[key]))
 
 
 def _resumed(wrapper: Implementation, steps: Generator[Any, Any, Any], results: Any) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from importlib import metadata
@@ -12,7 +12,7 @@ from itertools import chain
 from typing import Any
 
 from chainstop import readers
-from chainstop.arguments import canonical
+from chainstop.arguments import as_list, canonical
 from chainstop.criteria import Criterion, built_in
 from chainstop.errors import ChainstopError, SettingError, describe
 from chainstop.hooks import Implementation, Manager, PluginError, implementations_of
@@ -137,35 +137,29 @@ def _blamed_on(plugin: str, what: str) -> Iterator[None]:
         raise PluginError(plugin, f"{what}: {cause.rstrip('.')}.") from error
 
 
-class _Offers(Manager):
-    """Checks what each implementation returns, and notes whose each criterion is."""
-
-    def __init__(self, implementations: Sequence[Implementation]) -> None:
-        super().__init__(implementations)
-        self.names: dict[Implementation, list[str]] = {}
-
-    def accept(self, each: Implementation, result: Any, given: Any) -> Any:
-        lists = [_listed(each, part) for part in (_items(result) if each.wraps else [result])]
-        if each.hook == "chainstop_criteria":
-            new, old = (Counter(c.name for c in chain(*side)) for side in (lists, given))
-            self.names[each] = list((new - old).elements())
-        return lists if each.wraps else lists[0]
-
-
 def _gathered(
     registry: Registry, hooks: Sequence[Sequence[Implementation]], reserved: Collection[str]
 ) -> Registry:
     """Fill `registry` with what the plugins offer. `hooks` has each plugin's, as loaded."""
     reading = [each for its in reversed(hooks) for each in its if each.hook == "chainstop_readers"]
     others = [each for its in hooks for each in its if each not in reading]
-    manager = _Offers([*reading, *others])
+    added: dict[Implementation, list[str]] = {}
+
+    def accept(each: Implementation, result: Any, given: Any) -> Any:
+        lists = [_listed(each, part) for part in (as_list(result) if each.wraps else [result])]
+        if each.hook == "chainstop_criteria":
+            new, old = (Counter(c.name for c in chain(*side)) for side in (lists, given))
+            added[each] = list((new - old).elements())
+        return lists if each.wraps else lists[0]
+
+    manager = Manager([*reading, *others], accept)
     criteria, found = manager.hook.chainstop_criteria(), manager.hook.chainstop_readers()
     for each, fault in manager.faults.items():
         with _blamed_on(each.plugin, f"failed in {each.hook}"):
             raise fault
     providers: dict[str, str] = {}
     for each in others:
-        for name in manager.names.get(each, ()):
+        for name in added.get(each, ()):
             if (key := canonical(name)) in reserved or key in providers:
                 owner = providers.get(key, "a setting")
                 raise PluginError(
@@ -178,13 +172,8 @@ def _gathered(
     return registry
 
 
-def _items(result: Any) -> list[Any]:
-    several = isinstance(result, Iterable) and not isinstance(result, str | Mapping)
-    return list(result) if several else [result]
-
-
 def _listed(each: Implementation, result: Any) -> list[Any]:
-    kind, items = _OFFERS[each.hook], _items(result)
+    kind, items = _OFFERS[each.hook], as_list(result)
     for item in items:
         if not isinstance(item, kind):
             raise PluginError(

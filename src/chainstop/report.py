@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import math
 import re
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -18,8 +17,7 @@ from chainstop.report_data import Cause, CriterionResult, Progress, ReportData
 from chainstop.report_data import StoppedBy as StoppedBy
 from chainstop.report_data import Warmup as Warmup
 from chainstop.views.html import report_fragment
-from chainstop.views.methods import methods_text
-from chainstop.views.text import report_text
+from chainstop.views.text import methods_text, report_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -86,11 +84,10 @@ class Report(ReportData):
         """Strict JSON: NaN is null, and the infinities are "Infinity" and "-Infinity"."""
         stored: dict[str, Any] = {"schema": SCHEMA, "converged": self.converged}
         stored |= {_KEYS.get(f.name, f.name): getattr(self, f.name) for f in fields(self)}
-        stored["criteria"] = {name: asdict(result) for name, result in self.criteria.items()}
-        stored["warmup"] = self.warmup and asdict(self.warmup)
         if not self.meanings:
             del stored["meanings"]
-        return json.dumps(_encoded(stored), allow_nan=False)
+        strict = {"NaN": None, "Infinity": "Infinity", "-Infinity": "-Infinity"}
+        return json.dumps(json.loads(json.dumps(stored, default=asdict), parse_constant=strict.get))
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Report:
@@ -146,6 +143,23 @@ class Report(ReportData):
         vars(self).update(_upgraded(state))
 
 
+class ShowsReport:
+    """Holds a run's ``idata`` and ``report``, and displays as the report."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def idata(self) -> Any: ...
+        @property
+        def report(self) -> Report: ...
+
+    def __repr__(self) -> str:
+        return repr(self.report)
+
+    def _repr_html_(self) -> str:
+        return self.report._repr_html_()
+
+
 def _upgraded(stored: dict[str, Any]) -> dict[str, Any]:
     """Add the fields that an earlier release did not store, in JSON or in a pickle."""
     stored = {"meanings": None, "warmup": None, **stored}
@@ -157,16 +171,6 @@ def _upgraded(stored: dict[str, Any]) -> dict[str, Any]:
         other = "short" if stored["status"] == "needs_more_draws" else None
         stored["cause"] = None if stored["status"] == "converged" else next(found, other)
     return stored
-
-
-def _encoded(value: Any) -> Any:
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else json.dumps(value)
-    if isinstance(value, Mapping):
-        return {key: _encoded(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_encoded(item) for item in value]
-    return value
 
 
 def _number(cell: Any) -> Any:

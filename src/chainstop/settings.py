@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from chainstop.arguments import canonical, is_number, whole_number
+from chainstop.arguments import as_list, canonical, is_number, positive_number, whole_number
 from chainstop.criteria import Criterion
 from chainstop.criteria.built_in import chainstop_criteria
 from chainstop.draws import Draws, Selection
@@ -90,8 +90,7 @@ class Settings:
 
 def registry_for(plugins: Any = None) -> Registry:
     """The plugins of a run, given its ``plugins`` setting."""
-    if plugins is None:
-        plugins = ()
+    plugins = () if plugins is None else plugins
     return load_registry(plugins if isinstance(plugins, list | tuple) else [plugins], _BY_CANONICAL)
 
 
@@ -139,10 +138,10 @@ def parse_settings(
         preset=preset,
         every=whole_number("every", given.get("every", 50), 1),
         burn=_burn(given.get("burn")),
-        burn_gr=_positive("burnGR", given.get("burnGR", 1.03)),
-        burn_afactor=_positive("burnAfactor", given.get("burnAfactor", 25)),
+        burn_gr=positive_number("burnGR", given.get("burnGR", 1.03)),
+        burn_afactor=positive_number("burnAfactor", given.get("burnAfactor", 25)),
         min_draws=min_draws,
-        max_time=_positive("max_time", given["max_time"]) if "max_time" in given else None,
+        max_time=positive_number("max_time", given["max_time"]) if "max_time" in given else None,
         give_up=_flag("give_up", given.get("give_up", False)),
         selection=_selection(given),
         progress=_progress(given.get("progress")),
@@ -180,15 +179,13 @@ def _criteria(
     asked = given.get("criteria", preset.criteria)
     if asked is None:
         asked = [c for c in known.values() if c.default and c.name not in preset.omitted]
-    elif isinstance(asked, str) or not isinstance(asked, Iterable):
-        asked = [asked]
     elif isinstance(asked, Mapping):
         raise SettingError("criteria is a list. Set a threshold by name, as in minAfactor=50.")
     elif isinstance(asked, set | frozenset):
         asked = sorted(asked, key=lambda item: str(getattr(item, "name", item)))
 
     active: dict[str, Criterion] = {}
-    for item in asked:
+    for item in as_list(asked):
         criterion = item if isinstance(item, Criterion) else find(item, "criterion")
         if active.setdefault(canonical(criterion.name), criterion) is not criterion:
             raise SettingError(f"criteria holds two different criteria named {criterion.name}.")
@@ -232,19 +229,11 @@ def _adjusted(criterion: Criterion, value: Any) -> Criterion:
 
 
 def _burn(value: Any) -> int | Literal["auto"] | None:
-    if value is None:
-        return None
-    if isinstance(value, str):
-        if value != "auto":
-            raise SettingError(f"burn must be 'auto' or a number of draws, not {value!r}.")
-        return "auto"
-    return whole_number("burn", value, 0)
-
-
-def _positive(name: str, value: Any) -> float:
-    if not is_number(value) or value <= 0:
-        raise SettingError(f"{name} must be a positive number, not {value!r}.")
-    return float(value)
+    if not isinstance(value, str):
+        return None if value is None else whole_number("burn", value, 0)
+    if value != "auto":
+        raise SettingError(f"burn must be 'auto' or a number of draws, not {value!r}.")
+    return "auto"
 
 
 def _flag(name: str, value: Any) -> bool:
@@ -267,8 +256,7 @@ def _progress(value: Any) -> Any:
 def _selection(given: Mapping[str, Any]) -> Selection:
     names, mode, coords = given.get("var_names"), given.get("filter_vars"), given.get("coords", {})
     if names is not None:
-        single = isinstance(names, str) or not isinstance(names, Iterable)
-        names = (names,) if single else tuple(names)
+        names = tuple(names if isinstance(names, Mapping) else as_list(names))
         if not names or not all(isinstance(name, str) for name in names):
             raise SettingError(f"var_names must be one or more names, not {given['var_names']!r}.")
     if mode not in (None, "like", "regex"):
@@ -286,9 +274,7 @@ def _selection(given: Mapping[str, Any]) -> Selection:
 def _periods(value: Any) -> dict[str, float | None]:
     example = "as in circular=['phase'] for radians, or circular={'heading': 360}"
     if not isinstance(value, Mapping):
-        names = (
-            [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
-        )
+        names = as_list(value)
         if not all(isinstance(name, str) for name in names):
             raise SettingError(f"circular takes names of variables, not {value!r}, {example}.")
         value = dict.fromkeys(names, math.tau)

@@ -21,7 +21,7 @@ from chainstop.runs.live import LiveRun
 from chainstop.settings import parse_settings
 from chainstop.verdict.entry_point import EntryPoint
 from chainstop.views.criteria import MEANINGS, progress_rows, report_rows
-from chainstop.views.live_text import final_panel
+from chainstop.views.live import final_panel
 from chainstop.views.text import warning_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::chainstop.ConvergenceWarning")

@@ -18,8 +18,7 @@ from rich.progress import Progress as Bars
 
 import chainstop
 from chainstop.report import CriterionResult
-from chainstop.views.live import open_status
-from chainstop.views.live_text import duration, final_panel, progress_panel
+from chainstop.views.live import duration, final_panel, open_status, progress_panel
 
 PROGRESS = chainstop.Progress(
     chains=4,

@@ -21,11 +21,10 @@ from chainstop.draws import Draws, Scalars, Selection, as_draws
 from chainstop.draws.angles import unwrapped
 from chainstop.draws.convert import group_of, is_grouped
 from chainstop.errors import InputError, SettingError
-from chainstop.report import Report
+from chainstop.report import Report, ShowsReport
 from chainstop.runs import saved
 from chainstop.settings import Settings, parse_settings
-from chainstop.verdict.sampler_warnings import diverged, statistic
-from chainstop.views.holder import ShowsReport
+from chainstop.verdict.evidence import diverged, statistic
 from chainstop.views.parameters import Show, chosen, worst_first
 
 #: Squares of anything larger overflow, in our sums and in matplotlib's.

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import logging
-import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from chainstop.draws import Draws
@@ -14,13 +14,12 @@ from chainstop.draws.buffer import DrawBuffer
 from chainstop.draws.idata import REPORT_ATTR, posterior_of, record_run, split_burn, to_idata
 from chainstop.draws.roles import Roles
 from chainstop.errors import ConvergenceWarning, InputError, SettingError, describe, warn
-from chainstop.report import Progress, Report, StoppedBy, Warmup
+from chainstop.report import Report, ShowsReport, StoppedBy, Warmup
 from chainstop.runs.schedule import CheckSchedule
 from chainstop.settings import Settings
 from chainstop.verdict.causes.log_density import impossible
 from chainstop.verdict.entry_point import SAVED, EntryPoint
-from chainstop.verdict.writing import build_report, unchecked_report
-from chainstop.views.holder import ShowsReport
+from chainstop.verdict.writing import unchecked_report
 from chainstop.views.live import LiveStatus
 from chainstop.views.text import warning_text
 from chainstop.wording import plain
@@ -111,7 +110,7 @@ class LiveRun:
     @property
     def length(self) -> int:
         """Draws per chain, burn-in included, that the run has: all fed, or those up to its stop."""
-        return self.schedule.checked if self.schedule.stopped_by else self._buffer.length
+        return self.schedule.length
 
     @property
     def kept(self) -> Draws:
@@ -142,10 +141,7 @@ class LiveRun:
             return self.next_check
         every = self.settings.every
         more = every * int(_BATCH_SECONDS / (every * self._seconds_per_draw))
-        length = min(
-            self.next_check + more, self.schedule.next_possible_stop, self._max_draws or math.inf
-        )
-        return max(self.next_check, int(length))
+        return min(self.next_check + more, self.next_stop)
 
     @property
     def out_of_time(self) -> bool:
@@ -184,7 +180,7 @@ class LiveRun:
 
     def show(self, text: str, *, passing: bool = False) -> None:
         """Put a line in the live status. A `passing` one may be skipped."""
-        self._show(lambda status: status.note(text, passing=passing))
+        self._show("note", text, passing=passing)
 
     def add_notes(self, notes: Sequence[str]) -> None:
         """Add warnings to the report, even after the run has finished."""
@@ -202,47 +198,34 @@ class LiveRun:
             self.stopped_by = self.schedule.stopped_by or self.stopped_by or stopped_by
             self._report = None
             report = self.report
-            self._show(lambda status: status.close(report))
-            known = len(self.schedule.errors)
-            self.schedule.observers.finished(report)
-            late = list(self.schedule.errors.values())[known:]
-            self.add_notes(late)
+            self._show("close", report)
+            self.add_notes(self.schedule.observers.finished(report))
             warn_unless_converged(report)
         return self.report
 
     @property
     def report(self) -> Report:
         """The report on the draws so far."""
-        if self._report is None:
-            schedule = self.schedule
-            try:
-                if not self.failure:
-                    self._report = build_report(
-                        schedule.streaks,
-                        self.length - schedule.cut,
-                        schedule.settings,
-                        converged=schedule.stopped_by == "criteria",
-                        stopped_by=self.stopped_by,
-                        notes=self.notes,
-                        entry_point=self.entry_point,
-                        warmup=self.warmup,
-                    )
-            except KeyboardInterrupt:
-                if not self._finished:
-                    raise
-                self.failure = "The final report was interrupted. chainstop.check makes another."
-            except Exception as error:
-                self._fail(error)
+        try:
+            if self._report is None and not self.failure:
+                report = self.schedule.report(
+                    stopped_by=self.stopped_by, notes=self.notes, entry_point=self.entry_point
+                )
+                self._report = replace(report, warmup=self.warmup)
+        except KeyboardInterrupt:
+            if not self._finished:
+                raise
+            self.failure = "The final report was interrupted. chainstop.check makes another."
+        except Exception as error:
+            self._fail(error)
         if self._report is None:
             burn = min(self.schedule.cut, self.length)
-            self._report = unchecked_report(
-                self.settings,
-                self.failure or "",
+            self._report = replace(
+                unchecked_report(self.settings, self.failure or "", notes=self.notes),
                 stopped_by=self.stopped_by,
                 chains=self.draws.chains,
                 draws=self.length - burn,
                 burn=burn,
-                notes=self.notes,
                 warmup=self.warmup,
             )
         return self._report
@@ -263,10 +246,8 @@ class LiveRun:
         since, base = self._pace_from = self._pace_from or (now, length)
         self._seconds_per_draw = (now - since) / (length - base) if length > base else None
         try:
-            self.schedule.advance(
-                self._update_status if self._status else None,
-                seconds_per_draw=self._seconds_per_draw,
-            )
+            listener = partial(self._show, "update") if self._status else None
+            self.schedule.advance(listener, seconds_per_draw=self._seconds_per_draw)
             self._tell_if_hopeless()
         except Exception as error:
             self._fail(error)
@@ -290,13 +271,11 @@ class LiveRun:
         )
         _log.warning("%s", plain(self.failure), exc_info=error)
 
-    def _update_status(self, progress: Progress) -> None:
-        self._show(lambda status: status.update(progress))
-
-    def _show(self, action: Any) -> None:
+    def _show(self, method: str, *arguments: Any, **options: Any) -> None:
+        """Call the live status, if there is one."""
         try:
             if self._status:
-                action(self._status)
+                getattr(self._status, method)(*arguments, **options)
         except Exception as error:
             self._status = None
             self.notes.append(f"The live status failed ({describe(error)}) and was turned off.")

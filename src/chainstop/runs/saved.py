@@ -12,11 +12,11 @@ from chainstop.draws.names import arviz_name
 from chainstop.draws.table import MemoryTable, Table
 from chainstop.estimates.blocked import BlockedEstimates, Meter, needs_blocks
 from chainstop.estimates.cache import Estimates
+from chainstop.hooks import Observers
 from chainstop.keywords import Keywords, shows_settings
 from chainstop.readers.loading import draws_in
 from chainstop.report import Progress, Report, StoppedBy
 from chainstop.rule.streaks import Streaks
-from chainstop.runs.observers import Observers
 from chainstop.runs.schedule import CheckSchedule, burn_in_for, streaks_for
 from chainstop.settings import Settings, parse_settings
 from chainstop.stats.ess import LEAST_DRAWS
@@ -124,13 +124,13 @@ def check_draws(
             streaks, n, settings, converged=converged, stopped_by=why, entry_point=ending
         )
     report = build_report(streaks, n, settings, converged=converged, stopped_by=None)
-    observers = Observers(settings, errors)
+    observers = Observers(settings.registry.observers, errors)
     if streaks.checks and observers.want_checks:
         last = Progress(
             draws.chains, n, cut, dict(report.criteria), report.draws_needed, None, None
         )
         observers.checked(last)
-    return _observed(report, observers, errors)
+    return _observed(report, observers)
 
 
 def replay_draws(draws: Draws, settings: Settings, *, meter: Meter | None = None) -> Report:
@@ -149,17 +149,11 @@ def replay_draws(draws: Draws, settings: Settings, *, meter: Meter | None = None
     report = None
     try:
         schedule.advance(listen if status or meter else None, survey=True)
-        report = build_report(
-            schedule.streaks,
-            (schedule.checked if schedule.stopped_by else draws.length) - schedule.cut,
-            schedule.settings,
-            converged=schedule.stopped_by == "criteria",
-            stopped_by=schedule.stopped_by or "cap",
-        )
+        report = schedule.report(stopped_by=schedule.stopped_by or "cap")
     finally:
         if status:
             status.close(report)
-    return _observed(report, schedule.observers, schedule.errors)
+    return _observed(report, schedule.observers)
 
 
 def _estimates(table: Table, cut: int, settings: Settings) -> Estimates:
@@ -194,7 +188,6 @@ def _record_earlier(streaks: Streaks, checks: Sequence[int], *, costly: bool) ->
                 streaks.outcomes.evaluate(criterion, n)
 
 
-def _observed(report: Report, observers: Observers, errors: dict[str, str]) -> Report:
-    observers.finished(report)
-    late = [message for message in errors.values() if message not in report.warnings]
+def _observed(report: Report, observers: Observers) -> Report:
+    late = observers.finished(report)
     return replace(report, warnings=[*report.warnings, *late]) if late else report

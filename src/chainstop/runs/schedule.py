@@ -5,22 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from chainstop.draws.table import Table
 from chainstop.estimates.cache import Estimates
+from chainstop.hooks import Observers
 from chainstop.presets import CONFIRMED
-from chainstop.report import Progress, StoppedBy
+from chainstop.report import Progress, Report, StoppedBy
 from chainstop.rule.burn import AutoBurnIn, BurnIn, FixedBurnIn, RadvelBurnIn
 from chainstop.rule.early import passes_clearly
 from chainstop.rule.faults import Fault
 from chainstop.rule.outcomes import Outcomes
 from chainstop.rule.streaks import Streaks
-from chainstop.runs.observers import Observers
 from chainstop.settings import Settings
 from chainstop.verdict.causes import live_findings
 from chainstop.verdict.diagnosis import diagnose
 from chainstop.verdict.forecast import forecast, starts
-from chainstop.verdict.writing import latest_results
+from chainstop.verdict.writing import build_report, latest_results
 
 #: A run on display has everything evaluated, and is diagnosed, each time it grows by this factor.
 _SURVEY_GROWTH = 1.5
@@ -70,11 +71,12 @@ class CheckSchedule:
         self.settings, self.table, self._workers = settings, table, workers
         self._given = settings
         self.errors: dict[str, str] = {}
-        self.observers = Observers(settings, self.errors)
+        self.observers = Observers(settings.registry.observers, self.errors)
         self.stopped_by: StoppedBy | None = None
         self.floor = (table.draws.earliest_stop or 0) if floor is None else floor
         self.not_before = 0
         self._burn_in = burn_in_for(settings, table, settings.every, self._estimates(0))
+        self._fixed = isinstance(self._burn_in, FixedBurnIn)
         self.streaks = self._streaks(self._estimates(self._burn_in.cut_at(0) if self._fixed else 0))
         self.checked = self.cut
         self._next_survey = 2 * settings.every
@@ -84,8 +86,9 @@ class CheckSchedule:
         self._next_forecast = self._surveyed = 0
 
     @property
-    def _fixed(self) -> bool:
-        return isinstance(self._burn_in, FixedBurnIn)
+    def length(self) -> int:
+        """Draws per chain, burn-in included, that the run has: all, or those up to its stop."""
+        return self.checked if self.stopped_by else self.table.draws.length
 
     @property
     def cut(self) -> int:
@@ -150,6 +153,11 @@ class CheckSchedule:
             divergences=divergences,
             skipped=frozenset(name for name, known in outcomes.known.items() if n not in known),
         )
+
+    def report(self, **options: Any) -> Report:
+        """The report on the draws up to `length`. The options are those of `build_report`."""
+        n, converged = self.length - self.cut, self.stopped_by == "criteria"
+        return build_report(self.streaks, n, self.settings, converged=converged, **options)
 
     def _estimates(self, cut: int) -> Estimates:
         return Estimates(self.table, cut, join=self.settings.radvel, workers=self._workers)

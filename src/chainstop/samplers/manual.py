@@ -14,12 +14,11 @@ from chainstop.draws import as_draws
 from chainstop.draws.convert import as_arrays, standard_stats
 from chainstop.errors import InputError
 from chainstop.keywords import Keywords, shows_settings, takes_any_setting
-from chainstop.report import Report
+from chainstop.report import Report, ShowsReport
 from chainstop.runs.live import LiveRun
 from chainstop.settings import parse_settings
 from chainstop.verdict.entry_point import EntryPoint
 from chainstop.verdict.writing import unchecked_report
-from chainstop.views.holder import ShowsReport
 from chainstop.views.live import open_status
 
 

@@ -9,7 +9,7 @@ from typing import Any, Self, Unpack
 from chainstop.draws import as_draws
 from chainstop.errors import ChainstopError, ConvergenceWarning, InputError, warn
 from chainstop.keywords import Keywords, shows_settings, takes_any_setting
-from chainstop.report import Report
+from chainstop.report import Report, ShowsReport
 from chainstop.runs.live import LiveRun, Run, store_report
 from chainstop.samplers.pymc.attach import (
     Judged,
@@ -25,7 +25,6 @@ from chainstop.samplers.sampling.patching import close_block, open_block
 from chainstop.samplers.sampling.request import parse_request
 from chainstop.settings import Settings, parse_settings
 from chainstop.verdict.writing import unchecked_report
-from chainstop.views.holder import ShowsReport
 
 
 @shows_settings

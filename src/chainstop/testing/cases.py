@@ -32,7 +32,6 @@ class Cases:
 
     def faulty(self) -> dict[str, Draws]:
         """Make the faulty runs that a criterion may catch."""
-        good = self._run()
         diverging = np.random.default_rng(0).random(self._size) < 0.05
         return {
             "drifting": self._run(known.drifting(*self._size)),
@@ -40,8 +39,8 @@ class Cases:
             "split_modes": self._run(known.split_modes(*self._size)),
             "unequal_scales": self._run(known.unequal_scales(*self._size)),
             "slow": self._run(known.ar1(*self._size, tau=self.draws / 2)),
-            "divergences": _with_statistic(good, diverging=diverging),
-            "low_bfmi": _with_statistic(good, energy=known.ar1(*self._size, tau=40)),
+            "divergences": self._run(diverging=diverging),
+            "low_bfmi": self._run(energy=known.ar1(*self._size, tau=40)),
         }
 
     def hard(self) -> dict[str, Draws]:
@@ -77,7 +76,7 @@ class Cases:
     def _size(self) -> tuple[int, int]:
         return self.chains, self.draws
 
-    def _run(self, planted: Any = None, *, tau: float = 3, seed: int = 0) -> Draws:
+    def _run(self, planted: Any = None, *, tau: float = 3, seed: int = 0, **stats: Any) -> Draws:
         # Planted series use seed 0, and the rest must be independent of them.
         x = known.ar1(*self._size, (5,), tau=tau, seed=seed + 1)
         if planted is not None:
@@ -89,10 +88,7 @@ class Cases:
                 "lp": -0.5 * x[..., 0] ** 2,
                 "energy": x[..., 4],
                 "diverging": np.zeros(self._size, dtype=bool),
+                **stats,
             },
             ensemble=None if groups is None else np.arange(self.chains) * groups // self.chains,
         )
-
-
-def _with_statistic(run: Draws, **statistics: Any) -> Draws:
-    return replace(run, sample_stats={**run.sample_stats, **statistics})

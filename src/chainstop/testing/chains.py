@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from chainstop.arguments import is_number, whole_number
+from chainstop.arguments import positive_number, whole_number
 from chainstop.arrays import Floats
-from chainstop.errors import SettingError
 
 Shape = tuple[int, ...]
 
@@ -20,9 +19,7 @@ def ar1(
     """
     from scipy.signal import lfilter
 
-    if not is_number(tau) or tau <= 0:
-        raise SettingError(f"tau must be a positive number, not {tau!r}.")
-    phi = (tau - 1) / (tau + 1)
+    phi = (positive_number("tau", tau) - 1) / (tau + 1)
     noise = np.random.default_rng(seed).standard_normal(_size(chains, draws, shape))
     noise[:, 1:] *= np.sqrt(1 - phi**2)
     return lfilter([1.0], [1.0, -phi], noise, axis=1)
@@ -34,9 +31,7 @@ def heavy_tails(
     """Healthy but hard: `ar1` mapped to Student's t. At ``df=1`` (Cauchy) there is no mean."""
     from scipy.special import ndtr, stdtrit
 
-    if not is_number(df) or df <= 0:
-        raise SettingError(f"df must be a positive number, not {df!r}.")
-    return stdtrit(df, ndtr(ar1(chains, draws, shape, seed=seed)))
+    return stdtrit(positive_number("df", df), ndtr(ar1(chains, draws, shape, seed=seed)))
 
 
 def drifting(

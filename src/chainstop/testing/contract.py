@@ -6,9 +6,9 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import wraps
-from typing import Any
+from typing import Any, NamedTuple
 
-from chainstop.arguments import whole_number
+from chainstop.arguments import as_list, whole_number
 from chainstop.criteria import Criterion
 from chainstop.draws import Draws, Scalars, Selection
 from chainstop.draws.convert import group_names, group_of
@@ -58,23 +58,17 @@ class Audit:
         return "\n".join([heading, *(f"  {row}" for row in table(rows, right=[1]))])
 
 
-@dataclass
-class Trial:
+class Trial(NamedTuple):
     """What a criterion did with one run.
 
     Attributes:
-        passed: Its own verdict. The rule also fails frozen chains and NaN by itself, which would
-            flatter the criterion, so that is left out.
         error: What its measure raised.
-        unusable: Why the rule could not use what its measure returned.
-        altered: Whether it changed its input, or tried to.
+        misconduct: What it did that is a breach on any run.
     """
 
-    value: float = math.nan
-    passed: bool = False
-    error: BaseException | None = None
-    unusable: str | None = None
-    altered: bool = False
+    value: float
+    error: BaseException | None
+    misconduct: str | None
 
 
 def check_criterion(
@@ -108,7 +102,7 @@ def check_criterion(
         None if ensembles is None else whole_number("ensembles", ensembles, 1),
     )
     faulty = cases.faulty()
-    catches = [catches] if isinstance(catches, str) else list(catches)
+    catches = as_list(catches)
     for name in catches:
         if name not in faulty:
             raise SettingError(
@@ -121,7 +115,7 @@ def check_criterion(
     breaches = list(_inconsistencies(criterion, healthy["ar1"], trials["ar1"]))
     for name in healthy:
         for seed in range(1, _SEEDS):
-            if not trials[name].passed:
+            if not criterion.passes(trials[name].value):
                 trials[name] = _trial(criterion, cases.healthy(seed)[name])
     trials |= {name: _trial(criterion, run) for name, run in (cases.hard() | faulty).items()}
     values = {name: trial.value for name, trial in trials.items()}
@@ -134,30 +128,24 @@ def check_criterion(
     breaches += [f"On {', '.join(map(repr, names))}: {breach}" for breach, names in where.items()]
     if breaches:
         lines = [f"{criterion.name} breaks the contract.", *(f"- {b}" for b in breaches)]
-        cause = next((trial.error for trial in trials.values() if _crashed(trial)), None)
+        errors = (trial.error for trial in trials.values() if trial.error)
+        cause = next((error for error in errors if not isinstance(error, ChainstopError)), None)
         raise ContractError("\n".join(map(plain, lines))) from cause
-    caught = tuple(name for name in faulty if not trials[name].passed)
+    # The rule also fails frozen chains and NaN by itself, which would flatter the criterion.
+    caught = tuple(name for name in faulty if not criterion.passes(values[name]))
     return Audit(criterion, values, caught, tuple(name for name in faulty if name not in caught))
 
 
-def _crashed(trial: Trial) -> bool:
-    return trial.error is not None and not isinstance(trial.error, ChainstopError)
-
-
 def _breach(criterion: Criterion, trial: Trial, *, healthy: bool, planted: bool) -> str | None:
-    if trial.altered:
-        return "it alters its input, or tries to. Work on a copy."
-    if trial.error is not None and (healthy or _crashed(trial)):
+    if trial.misconduct:
+        return trial.misconduct
+    if trial.error is not None and (healthy or not isinstance(trial.error, ChainstopError)):
         return f"it raised {describe(trial.error).rstrip('.')}."
-    if trial.unusable:
-        return trial.unusable
     value = number(trial.value, criterion.threshold)
     needs = f"(needs {criterion.comparison} {number(criterion.threshold)})"
-    if healthy and not trial.passed:
-        return f"it fails healthy draws, with {value} {needs}."
-    if planted and trial.passed:
-        return f"it misses the fault, with {value} {needs}."
-    return None
+    if criterion.passes(trial.value):
+        return f"it misses the fault, with {value} {needs}." if planted else None
+    return f"it fails healthy draws, with {value} {needs}." if healthy else None
 
 
 def _inconsistencies(criterion: Criterion, run: Draws, first: Trial) -> Iterator[str]:
@@ -183,31 +171,30 @@ def _inconsistencies(criterion: Criterion, run: Draws, first: Trial) -> Iterator
 
 def _trial(criterion: Criterion, draws: Draws) -> Trial:
     """Evaluate a criterion once, as the rule does, and watch what its measure does."""
-    trial = Trial()
+    raised, altered = None, False
 
     @wraps(criterion.measure)
     def watched(**arguments: Any) -> Any:
+        nonlocal raised, altered
         before = _groups(arguments.get("idata"), copy=True)
         try:
             return criterion.measure(**arguments)
         except (Exception, SystemExit) as error:
-            trial.error = error
-            trial.altered = isinstance(error, ValueError) and "read-only" in str(error)
+            raised, altered = error, isinstance(error, ValueError) and "read-only" in str(error)
             return math.nan
         finally:
             after = _groups(arguments.get("idata"), copy=False)
-            trial.altered |= before.keys() != after.keys() or not all(
+            altered |= before.keys() != after.keys() or not all(
                 group.identical(after[name]) for name, group in before.items()
             )
 
-    errors: dict[str, str] = {}
     estimates = Estimates(MemoryTable(draws, Scalars(draws, Selection())), 0)
     tried = replace(criterion, measure=watched)
-    outcomes = Outcomes([tried], estimates, min(_EVERY, max(1, draws.length // 6)), errors)
-    trial.value = outcomes.evaluate(tried, draws.length).value
-    trial.passed = criterion.passes(trial.value)
-    trial.unusable = errors.get(criterion.name)
-    return trial
+    outcomes = Outcomes([tried], estimates, min(_EVERY, max(1, draws.length // 6)), {})
+    value = outcomes.evaluate(tried, draws.length).value
+    if altered:
+        return Trial(value, raised, "it alters its input, or tries to. Work on a copy.")
+    return Trial(value, raised, outcomes.errors.get(criterion.name))
 
 
 def _groups(idata: Any, *, copy: bool) -> dict[str, Any]:

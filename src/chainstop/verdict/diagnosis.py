@@ -14,7 +14,7 @@ from chainstop.stats.autocorr import tau_and_window
 from chainstop.stats.between import PARTS
 from chainstop.stats.guard import scaled
 from chainstop.stats.rank import Ranked
-from chainstop.verdict.sampler_warnings import sampler_fault
+from chainstop.verdict.hamiltonian import sampler_fault
 
 #: The chance of calling a healthy run's chains apart, over all its scalars.
 _FALSE_ALARM = 0.002

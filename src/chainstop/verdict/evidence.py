@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from chainstop.arguments import canonical
 from chainstop.arrays import Bools, Floats, Ints
@@ -17,7 +19,6 @@ from chainstop.report_data import Cause, CriterionResult, StoppedBy
 from chainstop.rule.outcomes import Outcomes
 from chainstop.settings import Settings
 from chainstop.verdict.entry_point import EntryPoint
-from chainstop.verdict.sampler_warnings import diverged
 
 #: How many of the worst scalars are read again, by each of two measures.
 _SUSPECTS = 4
@@ -122,3 +123,18 @@ class Evidence:
         if lp is None or len(lp.shape) != 2 or lp.dtype.kind != "f":
             return None
         return np.asarray(lp[:, slice(*self.span)], dtype=float)
+
+
+def statistic(draws: Draws, name: str, start: int, stop: int) -> NDArray[Any] | None:
+    """One numeric statistic as ``(chain, draw, step method)``."""
+    held = draws.sample_stats.get(name)
+    if held is None or held.dtype.kind not in "biuf":
+        return None
+    steps = int(np.prod(held.shape[2:]))
+    return np.asarray(held[:, start:stop]).reshape(draws.chains, stop - start, steps)
+
+
+def diverged(draws: Draws, start: int, stop: int) -> Bools | None:
+    """Which of draws `start` to `stop` diverged, if the sampler says."""
+    diverging = statistic(draws, "diverging", start, stop)
+    return None if diverging is None else np.asarray((diverging > 0).any(axis=-1))

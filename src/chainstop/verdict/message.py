@@ -9,11 +9,11 @@ from chainstop.report_data import Cause, Status
 from chainstop.rule.streaks import Streaks
 from chainstop.stats.ess import LEAST_DRAWS
 from chainstop.verdict.causes import explanation, misread_or_impossible
-from chainstop.verdict.causes.divergences import divergence_warning
 from chainstop.verdict.causes.transient import brief_transient, wild_opening
 from chainstop.verdict.diagnosis import diagnose
 from chainstop.verdict.evidence import Evidence
 from chainstop.verdict.forecast import forecast, starts
+from chainstop.verdict.hamiltonian import divergence_warning
 from chainstop.verdict.shortfalls import precision, shortfalls, usual_standard
 from chainstop.wording import count, listing, rounded, sentence
 

@@ -35,16 +35,8 @@ _LACKS = {
     "maxArchange": _UNSETTLED,
     "maxTauGrowth": _UNSETTLED,
 }
-#: The criteria whose messages can name every scalar that fails.
-_PER_SCALAR = {
-    "maxRhat",
-    "maxGR",
-    "minTz",
-    "minAfactor",
-    "minBulkESS",
-    "minTailESS",
-    "maxTailError",
-}
+#: A message names every scalar that fails one of these, or a separable criterion.
+_PER_SCALAR = {"maxGR", "minTz", "minAfactor"}
 #: With fewer draws than this ESS cannot be estimated, and each chain counts as one draw.
 _LEAST_FOR_ESS = 30
 
@@ -70,7 +62,7 @@ def shortfalls(evidence: Evidence, most: int = 2) -> str:
 
 def _lack(evidence: Evidence, criterion: Criterion) -> str:
     result, who = evidence.results[criterion.name], []
-    if criterion.name in _PER_SCALAR:
+    if criterion.separable or criterion.name in _PER_SCALAR:
         with np.errstate(all="ignore"):
             values = criterion.measure(stats=evidence.stats)
         order = np.argsort(values if criterion.above is not None else -values)

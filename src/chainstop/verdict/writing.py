@@ -11,18 +11,17 @@ import numpy as np
 
 from chainstop.criteria import Criterion
 from chainstop.report import Report
-from chainstop.report_data import CriterionResult, StoppedBy, Warmup
+from chainstop.report_data import CriterionResult, StoppedBy
 from chainstop.rule.constants import skipped
 from chainstop.rule.outcomes import Outcome, Outcomes
 from chainstop.rule.streaks import Streaks
 from chainstop.settings import Settings
 from chainstop.stats.energy import only_hamiltonian
 from chainstop.stats.ess import LEAST_DRAWS
-from chainstop.verdict.causes.divergences import divergence_warning
 from chainstop.verdict.entry_point import SAVED, EntryPoint
 from chainstop.verdict.evidence import Evidence
+from chainstop.verdict.hamiltonian import divergence_warning, sampler_warnings
 from chainstop.verdict.message import on_converged, on_unconverged
-from chainstop.verdict.sampler_warnings import sampler_warnings
 from chainstop.verdict.shortfalls import heavy_tails_warning, is_built_in
 
 _UNEVALUATED = Outcome(math.nan, passed=False)
@@ -52,24 +51,14 @@ def latest_results(streaks: Streaks) -> dict[str, CriterionResult]:
     return results
 
 
-def unchecked_report(
-    settings: Settings,
-    message: str,
-    *,
-    stopped_by: StoppedBy | None = None,
-    chains: int = 0,
-    draws: int = 0,
-    burn: int = 0,
-    notes: Iterable[str] = (),
-    warmup: Warmup | None = None,
-) -> Report:
+def unchecked_report(settings: Settings, message: str, *, notes: Iterable[str] = ()) -> Report:
     """The report on a run that was not judged. `message` says why, and is among the warnings."""
     return Report(
         status="undetermined",
-        stopped_by=stopped_by,
-        chains=chains,
-        draws=draws,
-        burn=burn,
+        stopped_by=None,
+        chains=0,
+        draws=0,
+        burn=0,
         draws_needed=None,
         message=message,
         warnings=[message, *notes, *settings.registry.problems],
@@ -77,7 +66,6 @@ def unchecked_report(
         every=settings.every,
         preset=settings.preset,
         plugins=dict(settings.registry.versions),
-        warmup=warmup,
     )
 
 
@@ -90,7 +78,6 @@ def build_report(
     stopped_by: StoppedBy | None,
     notes: Iterable[str] = (),
     entry_point: EntryPoint = SAVED,
-    warmup: Warmup | None = None,
 ) -> Report:
     """The report on the first `n` kept draws, which may run past the last check."""
     outcomes, estimates = streaks.outcomes, streaks.outcomes.estimates
@@ -103,23 +90,18 @@ def build_report(
         parameters = _parameters(outcomes, n)
         streaks.note_tau(n)
     evidence = Evidence(outcomes, n, results, settings, entry_point, stopped_by)
-    verdict = (
-        on_converged(evidence)
-        if converged and n >= LEAST_DRAWS
-        else on_unconverged(evidence, streaks)
-    )
-    report = unchecked_report(
-        settings,
-        verdict.message,
+    passed = converged and n >= LEAST_DRAWS
+    verdict = on_converged(evidence) if passed else on_unconverged(evidence, streaks)
+    report = replace(
+        unchecked_report(settings, verdict.message, notes=notes),
+        cause=verdict.cause,
         stopped_by=stopped_by,
         chains=draws.chains,
         draws=max(n, 0),
         burn=min(estimates.cut, draws.length),
-        notes=notes,
-        warmup=warmup,
     )
     if n < LEAST_DRAWS:
-        return replace(report, cause=verdict.cause)
+        return report
     amiss = outcomes.health(n).fault or verdict.status == "not_mixing" or not streaks.checks
     warnings = [
         verdict.message if amiss and not draws.not_mcmc else "",
@@ -136,7 +118,6 @@ def build_report(
     return replace(
         report,
         status=verdict.status,
-        cause=verdict.cause,
         draws_needed=verdict.needed,
         warnings=list(dict.fromkeys(filter(None, warnings))),
         criteria=results,

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import base64
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
 from html import escape
 from importlib import resources
+from typing import NamedTuple
 
 from chainstop.report_data import ReportData
 from chainstop.views.criteria import report_rows
@@ -20,8 +20,7 @@ _MOST_ROWS = 2000
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-@dataclass(frozen=True)
-class Gallery:
+class Gallery(NamedTuple):
     """One section of plots: PNG images, each with the text that stands for it."""
 
     heading: str
@@ -128,36 +127,30 @@ def _criteria(report: ReportData) -> list[str]:
 
 
 def _parameters(report: ReportData, show: Show) -> list[str]:
-    rows, total = (
-        parameter_rows(report, show, columns_for(report)),
-        len(report.parameter_columns["label"]),
-    )
-    if not rows:
-        return []
-    which = "worst first" if len(rows) == total else f"{len(rows):,} of {total:,}, worst first"
-    return [_heading(f"Parameters ({which})"), _parameter_table(report, rows)]
+    total = len(report.parameter_columns["label"])
+    shown, table = _parameter_table(report, show)
+    which = "worst first" if shown == total else f"{shown:,} of {total:,}, worst first"
+    return [_heading(f"Parameters ({which})"), table] if shown else []
 
 
 def _reference(report: ReportData) -> list[str]:
     """The whole table and the key to its columns, folded away."""
-    total = len(report.parameter_columns["label"])
-    if not total:
-        return []
-    key = "".join(f"<li><b>{c.heading}</b>: {c.meaning}</li>" for c in columns_for(report))
-    parts = [f"<details><summary>What the columns mean</summary><ul>{key}</ul></details>"]
+    total, folded = len(report.parameter_columns["label"]), {}
     if total > _FEW:
         which = f"All {total:,}" if total <= _MOST_ROWS else f"The worst {_MOST_ROWS:,}"
-        table = _parameter_table(report, parameter_rows(report, _MOST_ROWS, columns_for(report)))
-        parts.insert(0, f"<details><summary>{which} parameters</summary>{table}</details>")
-    return parts
+        folded[f"{which} parameters"] = _parameter_table(report, _MOST_ROWS)[1]
+    if total:
+        key = "".join(f"<li><b>{c.heading}</b>: {c.meaning}</li>" for c in columns_for(report))
+        folded["What the columns mean"] = f"<ul>{key}</ul>"
+    return [f"<details><summary>{name}</summary>{body}</details>" for name, body in folded.items()]
 
 
-def _parameter_table(report: ReportData, rows: Sequence[Sequence[str]]) -> str:
-    header = [
-        "parameter",
-        *(f'<span title="{c.meaning}">{c.heading}</span>' for c in columns_for(report)),
-    ]
-    return _table("Parameters", header, [[_text(cell) for cell in row] for row in rows], {0})
+def _parameter_table(report: ReportData, show: Show) -> tuple[int, str]:
+    """The number of parameters that `show` picks, and their table."""
+    columns = columns_for(report)
+    header = ["parameter", *(f'<span title="{c.meaning}">{c.heading}</span>' for c in columns)]
+    rows = [[_text(cell) for cell in row] for row in parameter_rows(report, show, columns)]
+    return len(rows), _table("Parameters", header, rows, {0})
 
 
 def _table(

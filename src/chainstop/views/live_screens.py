@@ -1,4 +1,7 @@
-"""The places where a panel can be redrawn: a terminal, a sampler's own bars, a notebook."""
+"""The places where a panel can be redrawn: a terminal, a sampler's own bars, a notebook.
+
+Each has a `width` and a `height`. `show` replaces what is shown, and `leave` does so a last time.
+"""
 
 from __future__ import annotations
 
@@ -9,17 +12,18 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Literal
 
-from chainstop.views.live_text import Panel
+Tone = Literal["title", "quiet", "good", "plain", "alarm"]
+Panel = list[tuple[Tone, str]]
 
-_STYLES = {"title": "bold", "quiet": "dim", "good": "green", "plain": "none", "alarm": "yellow"}
-_CSS = {
-    "title": "font-weight:bold",
-    "quiet": "opacity:.65",
-    "good": "color:#2e8540",
-    "plain": "",
-    "alarm": "color:#c06000",
+#: Each tone's style in a terminal, and in a notebook.
+_STYLES = {
+    "title": ("bold", "font-weight:bold"),
+    "quiet": ("dim", "opacity:.65"),
+    "good": ("green", "color:#2e8540"),
+    "plain": ("none", ""),
+    "alarm": ("yellow", "color:#c06000"),
 }
 #: JupyterLab gives a ``<pre>`` in an output the font of the text around it, and wraps its lines.
 _PRE = (
@@ -27,19 +31,6 @@ _PRE = (
     "white-space:pre;overflow-x:auto"
 )
 _CLEAR_BELOW, _DOWN, _SAVE, _RESTORE = "\x1b[J", "\x1bD", "\x1b7", "\x1b8"
-
-
-class Screen(Protocol):
-    @property
-    def width(self) -> int: ...
-    @property
-    def height(self) -> int: ...
-
-    def show(self, panel: Panel) -> None:
-        """Replace what is shown."""
-
-    def leave(self, panel: Panel) -> None:
-        """Replace what is shown for the last time."""
 
 
 def is_terminal(stream: Any) -> bool:
@@ -56,14 +47,11 @@ def encodable(text: str, stream: Any) -> str:
     return text.encode(encoding, "replace").decode(encoding) if isinstance(encoding, str) else text
 
 
-def _segments(panel: Panel, stream: Any) -> Any:
-    from rich.segment import Segment, Segments
-    from rich.style import Style
+def _styled(panel: Panel, stream: Any) -> Any:
+    from rich.text import Text
 
-    segments = []
-    for tone, line in panel:
-        segments += [Segment(encodable(line, stream), Style.parse(_STYLES[tone])), Segment.line()]
-    return Segments(segments)
+    lines = [(f"{encodable(line, stream)}\n", _STYLES[tone][0]) for tone, line in panel]
+    return Text.assemble(*lines, end="", no_wrap=True, overflow="ignore")
 
 
 class Footer:
@@ -110,7 +98,7 @@ class Footer:
 
     def _rendered(self, panel: Panel) -> str:
         with self._console.capture() as capture:
-            self._console.print(_segments(panel, self._stream))
+            self._console.print(_styled(panel, self._stream))
         return capture.get()
 
 
@@ -171,14 +159,14 @@ class BesideBars:
 
     def show(self, panel: Panel) -> None:
         first = self._shown is None
-        self._shown = _segments(panel, self._bars.console.file)
+        self._shown = _styled(panel, self._bars.console.file)
         if first:
             self._bars.get_renderables = self._renderables
             self._bars.refresh()
 
     def leave(self, panel: Panel) -> None:
         vars(self._bars).pop("get_renderables", None)
-        self._bars.console.print(_segments(panel, self._bars.console.file))
+        self._bars.console.print(_styled(panel, self._bars.console.file))
 
     def _renderables(self) -> Iterator[Any]:
         yield from type(self._bars).get_renderables(self._bars)
@@ -200,7 +188,7 @@ class NotebookOutput:
     def show(self, panel: Panel) -> None:
         from IPython.display import display
 
-        lines = [f'<span style="{_CSS[tone]}">{html.escape(line)}</span>' for tone, line in panel]
+        lines = [f'<span style="{_STYLES[tone][1]}">{html.escape(x)}</span>' for tone, x in panel]
         bundle = {
             "text/plain": "\n".join(line for _, line in panel),
             # The classes keep MathJax from typesetting a label that holds dollar signs.
@@ -217,3 +205,6 @@ class NotebookOutput:
     def leave(self, panel: Panel) -> None:
         if panel:
             self.show(panel)
+
+
+Screen = Footer | BesideBars | NotebookOutput

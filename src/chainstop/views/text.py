@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import textwrap
 from collections.abc import Sequence
@@ -84,27 +85,11 @@ def warning_text(report: ReportData) -> str:
     )
 
 
-def table(
-    rows: Sequence[Sequence[str]], right: Sequence[int] = (), fold: bool = False
-) -> list[str]:
-    """Rows in aligned columns, with those numbered in `right` set flush right.
-
-    With `fold`, a first cell that would make the table too wide gets a line of its own.
-    """
+def table(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> list[str]:
+    """Rows in aligned columns, with those numbered in `right` set flush right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    if fold:
-        widths[0] = min(widths[0], max(_WIDTH - sum(widths[1:]) - 2 * len(widths), len(rows[0][0])))
-    lines = []
-    for first, *rest in rows:
-        lines += [first] if len(first) > widths[0] else []
-        cells = enumerate(
-            zip([first if len(first) <= widths[0] else "", *rest], widths, strict=True)
-        )
-        padded = (
-            cell.rjust(size) if at in right else cell.ljust(size) for at, (cell, size) in cells
-        )
-        lines.append("  ".join(padded).rstrip())
-    return lines
+    forms = [f"{{:{'>' if at in right else '<'}{width}}}" for at, width in enumerate(widths)]
+    return ["  ".join(forms).format(*row).rstrip() for row in rows]
 
 
 def report_text(report: ReportData) -> str:
@@ -156,3 +141,41 @@ def wrapped(text: str, bullet: str = "", width: int = _WIDTH) -> list[str]:
         break_on_hyphens=False,
     )
     return [line.replace("\0", " ") for line in lines]
+
+
+def methods_text(report: ReportData) -> str:
+    """A paragraph for a paper's methods. Each bound is rounded so that it stays true."""
+    ran = f"We ran {count(report.chains, 'chain')} and kept {count(report.draws, 'draw')} from each"
+    before = [f"a warm-up of {report.warmup.draws:,} draws"] if report.warmup else []
+    before += [f"a discarded burn-in of {report.burn:,}"] if report.burn else []
+    tool = f"chainstop {report.plugins.get('chainstop') or ''}".strip()
+    tool += f" and its {report.preset} preset" if report.preset else ""
+    rule = [f"{k} {c.comparison} {number(c.threshold)}" for k, c in report.criteria.items()]
+    outcome = "The run met them all" if report.converged else "The run did not converge by them"
+    if report.stopped_by == "criteria" and report.converged:
+        outcome = (
+            f"They were checked every {report.every:,} draws, and sampling ended once all held"
+        )
+    sentences = [
+        f"{ran}{', after ' if before else ''}{listing(before)}",
+        f"Convergence was assessed with {tool}, by the criteria {listing(rule, len(rule))}",
+        outcome,
+    ]
+    table = report.parameter_columns
+    keys = "rhat", "ess_bulk", "ess_tail", "n_over_tau"
+    if table["label"] and all(math.isfinite(value) for key in keys for value in table[key]):
+        rhat = math.ceil(1000 * max(table["rhat"])) / 1000
+        bulk, tail, length = (math.floor(min(table[key])) for key in keys[1:])
+        sentences.append(
+            f"Over {count(len(table['label']), 'scalar parameter')}, the rank-normalised split "
+            f"R-hat was at most {rhat:.3f}, and the bulk and tail effective sample sizes were at "
+            f"least {bulk:,} and {tail:,} (Vehtari et al. 2021). The run was at least "
+            f"{count(length, 'integrated autocorrelation time')} long"
+        )
+    if heavy := [
+        x for x, k in zip(table["label"], table.get("pareto_k", ()), strict=False) if k > 0
+    ]:
+        sentences.append(f"The tails of {listing(heavy)} were too heavy for a standard deviation")
+    if report.divergences is not None:
+        sentences.append(f"It had {count(report.divergences, 'divergent transition')}")
+    return plain(f"{'. '.join(sentences)}.")

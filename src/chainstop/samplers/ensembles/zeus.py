@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from chainstop.arguments import whole_number
 from chainstop.errors import InputError
 from chainstop.keywords import Keywords, shows_settings, takes_any_setting
-from chainstop.report import Report
+from chainstop.report import Report, ShowsReport
 from chainstop.runs.live import Run
 from chainstop.samplers.ensembles.variables import Names, name_columns
 from chainstop.samplers.ensembles.walkers import Walkers, checked_start, require_sampler
@@ -24,7 +24,6 @@ from chainstop.samplers.interrupts import interrupts_held
 from chainstop.settings import parse_settings
 from chainstop.verdict.entry_point import EntryPoint
 from chainstop.verdict.writing import unchecked_report
-from chainstop.views.holder import ShowsReport
 
 _FIRST_ROWS = 64
 

@@ -13,9 +13,9 @@ from chainstop.draws import Draws
 from chainstop.draws.convert import group_names, group_of
 from chainstop.draws.idata import posterior_of, set_group, to_idata
 from chainstop.errors import describe, warn
+from chainstop.hooks import Observers
 from chainstop.report import Report
 from chainstop.runs.live import LiveRun, Run, attach_report, store_report, warn_unless_converged
-from chainstop.runs.observers import Observers
 from chainstop.runs.saved import check_draws, load
 from chainstop.samplers.protocol import Sampler
 from chainstop.samplers.pymc.attach import is_trace
@@ -137,7 +137,7 @@ def _conclude(
             saver.add_whole(draws, posterior_of(idata).attrs)
             report = _with_notes(report, saver.finish(Run(idata, report)))
             store_report(idata, report)
-    Observers(request.settings, {}).finished(report)
+    Observers(request.settings.registry.observers, {}).finished(report)
     warn_unless_converged(report)
     return Run(idata, report)
 

@@ -14,12 +14,11 @@ import numpy as np
 from chainstop.estimates.cache import Estimates
 from chainstop.rule.faults import Fault
 from chainstop.verdict.causes.axes import swapped_axes
-from chainstop.verdict.causes.divergences import divergences, remedy_for_divergences
 from chainstop.verdict.causes.log_density import far_below, impossible
 from chainstop.verdict.causes.modes import switched_labels, wrapped_angle
 from chainstop.verdict.causes.transient import transient
-from chainstop.verdict.evidence import Evidence, Finding
-from chainstop.verdict.sampler_warnings import are_many, diverged, tally
+from chainstop.verdict.evidence import Evidence, Finding, diverged
+from chainstop.verdict.hamiltonian import are_many, divergences, remedy_for_divergences, tally
 
 #: A finding is named as the runner-up if its strength is within this much of the leader's.
 _CLOSE = 0.15
