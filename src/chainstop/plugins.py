@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from importlib import metadata
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 from chainstop import readers
@@ -75,7 +78,7 @@ def load_registry(plugins: Sequence[Any] = (), reserved: Collection[str] = ()) -
             loaded[name] = plugin
             registry.versions[name] = None if version is None else str(version)
 
-    for name, package in () if disabled else _packages_with_plugins():
+    for name, package in () if disabled else _packages_with_plugins(tuple(map(_changed, sys.path))):
         entries: Iterable[metadata.EntryPoint] = ()
         with _left_out(registry), _blamed_on(name, "has entry points that cannot be read"):
             entries = sorted(package.entry_points.select(group="chainstop"), key=lambda e: e.name)
@@ -106,8 +109,19 @@ def load_registry(plugins: Sequence[Any] = (), reserved: Collection[str] = ()) -
             registry.problems.append(f"{error} It was left out.")
 
 
-def _packages_with_plugins() -> list[tuple[str, metadata.Distribution]]:
-    """List them by name. `metadata.entry_points` would raise on any package's damaged file."""
+def _changed(folder: str) -> Hashable:
+    """A value that changes when a package is installed in `folder`, or removed."""
+    with suppress(OSError, TypeError, ValueError):
+        return (found := Path(folder).stat()).st_ino, found.st_mtime_ns, folder
+    return None
+
+
+@lru_cache(maxsize=1)
+def _packages_with_plugins(_folders: Hashable) -> list[tuple[str, metadata.Distribution]]:
+    """List them by name. `metadata.entry_points` would raise on any package's damaged file.
+
+    The search takes longer than a small check, so it is repeated only if `_folders` have changed.
+    """
     found: dict[str, tuple[str, metadata.Distribution]] = {}
     for package in metadata.distributions():
         with suppress(OSError, ValueError):
