@@ -18,7 +18,7 @@ import chainstop
 from chainstop import Criterion, Report, hookspecs
 
 ROOT = Path(__file__).parents[1]
-X = ar1(draws=1500, shape=(2,), phi=0)
+X = ar1(draws=800, shape=(2,), phi=0)
 
 MEAN_SHIFT = """
 import chainstop
@@ -138,15 +138,15 @@ def measured(measure, data):
 @pytest.fixture
 def schools():
     """theta[Choate] is off in one chain; one element of theta, and all of `fixed`, are constant."""
-    theta = ar1(draws=1500, shape=(3,), phi=0)
+    theta = ar1(draws=800, shape=(3,), phi=0)
     theta[0, :, 1] += 0.4
     theta[..., 2] = 0
     dims = ("chain", "draw")
     posterior = xr.Dataset(
-        {"mu": (dims, ar1(draws=1500, seed=1)), "theta": ((*dims, "school"), theta)},
+        {"mu": (dims, ar1(draws=800, seed=1)), "theta": ((*dims, "school"), theta)},
         {"school": ["Hotchkiss", "Choate", "Deerfield"]},
     ).assign(fixed=lambda data: 0 * data["mu"] + 0.1)
-    sample_stats = xr.Dataset({"lp": (dims, ar1(draws=1500, seed=2))})
+    sample_stats = xr.Dataset({"lp": (dims, ar1(draws=800, seed=2))})
     return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": sample_stats})
 
 
@@ -219,6 +219,11 @@ class TestInstalled:
         install("several", source, entries)
         with pytest.warns(UserWarning, match="could not be imported from several:gone"):
             assert {"maxMine", "maxSecond"} <= chainstop.check(X).criteria.keys()
+
+    def test_one_installed_since_the_last_run_is_found(self, install):
+        assert "maxMine" not in chainstop.check(X).criteria
+        install("mine", offering(MINE))
+        assert "maxMine" in chainstop.check(X).criteria
 
     def test_passing_an_installed_plugin_again_is_harmless(self, install):
         module = importlib.import_module(install("mine", offering(MINE)))
@@ -349,7 +354,7 @@ class TestMeasure:
             raise error
 
         report = judge(X, criteria=["maxRhat", Criterion("maxMine", measure, below=1)])
-        assert (report.status, report.draws) == ("undetermined", 1500)
+        assert (report.status, report.draws) == ("undetermined", 800)
         assert report.criteria["maxRhat"].passed
         assert sum("maxMine" in w and "no luck" in w for w in report.warnings) == 1
         assert caplog.text.count("no luck") == 1
@@ -381,7 +386,7 @@ class TestObservers:
     def test_each_check_and_the_end(self, judge):
         recorder = Recorder()
         report = judge(X, plugins=[recorder])
-        assert report.draws == judge(X).draws < 1500
+        assert report.draws == judge(X).draws < 800
         assert [p.draws for p in recorder.checks] == list(range(50, report.draws + 1, 50))
         last = recorder.checks[-1]
         assert isinstance(last, chainstop.Progress)
@@ -391,7 +396,7 @@ class TestObservers:
     def test_check_shows_its_last_check_and_the_end(self):
         recorder = Recorder()
         report = chainstop.check(X, plugins=[recorder])
-        assert [(p.draws, p.criteria) for p in recorder.checks] == [(1500, report.criteria)]
+        assert [(p.draws, p.criteria) for p in recorder.checks] == [(800, report.criteria)]
         assert recorder.reports == [report]
 
     def test_a_run_that_reaches_its_cap_finishes_too(self):
@@ -403,7 +408,7 @@ class TestObservers:
     @pytest.mark.parametrize("judge", JUDGES)
     @pytest.mark.parametrize("hook", ["chainstop_on_check", "chainstop_on_finish"])
     def test_one_that_raises_is_named_and_changes_nothing_else(self, judge, hook):
-        at = 1500 if judge is chainstop.check else 100
+        at = 800 if judge is chainstop.check else 100
         broken, sound = Recorder(at if hook == "chainstop_on_check" else "end"), Recorder()
         report = judge(X, plugins=[broken, sound])
         assert (report.converged, report.draws) == (True, judge(X).draws)

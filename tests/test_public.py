@@ -107,6 +107,7 @@ def test_a_break_would_be_noticed(new, broken):
     assert list(broken_calls(lambda a, b=1, *, c=2: None, new)) == broken
 
 
+@pytest.mark.slow
 def test_importing_chainstop_is_enough_to_reach_its_modules():
     modules = ", ".join(path for path in MODULES if path != "chainstop.cli")
     subprocess.run([sys.executable, "-c", f"import chainstop; {modules}"], check=True)

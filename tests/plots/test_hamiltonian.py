@@ -131,6 +131,7 @@ def awkward():
 
 
 @pytest.mark.parametrize("name", awkward())
+@pytest.mark.slow
 def test_awkward_runs_are_drawn_or_explained(name):
     figure, axes = plt.subplots(3)
     for plot, ax in zip([plots.divergences, plots.energy, plots.trace], axes, strict=True):

@@ -11,6 +11,7 @@ import chainstop
 from chainstop import ChainstopError, plots
 from chainstop.views.criteria import report_rows
 
+pytestmark = pytest.mark.slow
 HOSTILE = [
     "<script>window.hacked=1</script>",
     '"><img src=x onerror="window.hacked=1">',

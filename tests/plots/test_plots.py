@@ -312,6 +312,7 @@ AWKWARD = {
 
 
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.slow
 def test_awkward_draws_are_drawn_or_explained(name):
     figure, axes = plt.subplots(len(PLOTS))
     for plot, ax in zip(PLOTS, axes, strict=True):
@@ -321,6 +322,7 @@ def test_awkward_draws_are_drawn_or_explained(name):
 
 
 @pytest.mark.parametrize("name", ["$x_$", "_<b>\\frac{", "a\nb", "long" * 60 + "[7]"])
+@pytest.mark.slow
 def test_names_stay_text(name):
     criterion = chainstop.Criterion(name, lambda stats: stats.sd, below=2)
     figure, axes = plt.subplots(len(PLOTS) - 1)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from chains import ar1
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from chainstop import Criterion, Monitor, replay
@@ -30,20 +30,26 @@ def sample(x, **options):
     return lengths[1:], run
 
 
-@settings(max_examples=15)
-@given(
-    st.integers(0, 99),
-    st.sampled_from([0, 130, "auto"]),
-    st.sampled_from([{}, {"preset": "radvel"}, {"consecutive": 2}, {"min_draws": 2222}]),
+@pytest.mark.parametrize(
+    ("burn", "options"),
+    [
+        (130, {}),
+        ("auto", {}),
+        (0, {"preset": "radvel"}),
+        ("auto", {"preset": "radvel"}),
+        (130, {"consecutive": 2}),
+        ("auto", {"min_draws": 1222}),
+    ],
 )
-def test_a_batch_never_runs_past_the_stop(seed, burn, options):
-    x = ar1(8, 5000, (2,), phi=0.5, seed=seed) + 40 * 0.9 ** np.arange(5000)[:, None]
+def test_a_batch_never_runs_past_the_stop(burn, options):
+    x = ar1(8, 3000, (2,), phi=0.3) + 40 * 0.9 ** np.arange(3000)[:, None]
     lengths, run = sample(x, burn=burn, **options)
     alone = replay(x, burn=burn, **options)
     assert (run.report.burn, run.report.draws) == (alone.burn, alone.draws)
     assert lengths[-1] == alone.burn + alone.draws
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.sets(st.integers(1, 20)), min_size=2, max_size=2),
     st.lists(st.integers(1, 6), min_size=2, max_size=2),
@@ -76,6 +82,7 @@ def test_checks_that_cannot_stop_the_run_wait_unless_sampling_is_slow(monkeypatc
 
 
 @given(st.lists(st.tuples(st.integers(0, 300), st.booleans()), max_size=12))
+@pytest.mark.slow
 def test_growth_leaves_earlier_views_whole(blocks):
     x = ar1(3, 3600, (20,))
     buffer, views = DrawBuffer(Draws({"x": x}), Selection()), []

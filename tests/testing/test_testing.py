@@ -156,6 +156,7 @@ def test_a_criterion_of_a_plugin_that_is_not_installed():
     assert "slow" in testing.check_criterion("max_tau", plugins=[Plugin()], draws=1000).caught
 
 
+@pytest.mark.slow
 def test_it_needs_no_test_framework():
     code = (
         "import sys, chainstop; chainstop.testing.check_criterion('maxGR', draws=1000);"

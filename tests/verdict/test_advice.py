@@ -95,6 +95,7 @@ def test_emcee_goes_on_by_the_line_given(from_file, tmp_path):
     np.testing.assert_array_equal(sampler.get_chain()[:100], first)
 
 
+@pytest.mark.slow
 def test_a_callback_run_takes_the_setting_and_the_line_given():
     options = {"tune": 200, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
     options["compute_convergence_checks"] = False

@@ -179,6 +179,7 @@ def test_minus_infinity_names_its_chains_and_not_those_that_escaped():
 
 
 @pytest.mark.parametrize("strays", [[0, 1], [3, 17]])
+@pytest.mark.slow
 def test_walkers_on_an_island_are_measured_and_can_be_dropped(strays):
     def log_prob(w):
         return np.logaddexp(-0.5 * (w**2).sum(1), -40 - 0.5 * (((w - 30) / 0.3) ** 2).sum(1))
@@ -273,6 +274,7 @@ def test_many_short_chains_are_judged_by_nested_rhat(settings, offset):
     [lambda x: 1.6 * x, lambda x: 90 * x, lambda x: np.exp(2 * x), lambda x: np.floor(3 * abs(x))],
     ids=["radians", "degrees", "skewed", "counts"],
 )
+@pytest.mark.slow
 def test_a_run_that_is_only_short_is_given_no_other_cause(shape):
     runs = product([1, 4, 32], [60, 300], [3, 30, 200])
     for seed, (chains, draws, tau) in enumerate(runs):

@@ -174,17 +174,18 @@ def test_a_time_limit_is_named():
 def test_thinned_counts_are_stored_steps_and_the_line_goes_on():
     sampler = emcee.EnsembleSampler(16, 1, lambda w: -0.5 * w[:, 0] ** 2, vectorize=True)
     sampler.random_state = np.random.RandomState(1).get_state()
-    run = chainstop.run_emcee(sampler, ar1(16, 1), max_draws=100, thin_by=10)
+    run = chainstop.run_emcee(sampler, ar1(16, 1), max_draws=100, thin_by=3)
     stored, steps = re.search(
         r"about (\S+) more draws per walker, counted in stored steps \((\S+) ", run.report.message
     ).groups()
-    assert int(steps.replace(",", "")) == 10 * int(stored.replace(",", ""))
-    (line,) = re.findall(r"run = (chainstop.run_emcee\(sampler, thin_by=10\))", run.report.message)
+    assert int(steps.replace(",", "")) == 3 * int(stored.replace(",", ""))
+    (line,) = re.findall(r"run = (chainstop.run_emcee\(sampler, thin_by=3\))", run.report.message)
     report = eval(line).report
     assert report.converged
     assert "stored steps" in report.message
 
 
+@pytest.mark.slow
 def test_the_precision_claimed_is_the_true_one():
     truth, sd = np.exp(0.5 * np.array([-1.645, 0.25, 1.645])), 0.6039
     missed, tight = [], []

@@ -289,6 +289,7 @@ SHOWN = [
 ]
 
 
+@pytest.mark.slow
 def test_in_a_notebook_beside_pymcs_bars(tmp_path):
     # rich draws no bars without ipywidgets, and the status must not need it.
     without_widgets = "import sys; sys.modules['ipywidgets'] = None" + NOTEBOOK

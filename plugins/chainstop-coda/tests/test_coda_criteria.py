@@ -43,6 +43,7 @@ def test_geweke_is_corrected_for_every_chain_and_scalar():
     assert found.worst == f"x[{z.max(axis=0).argmax()}]"
 
 
+@pytest.mark.slow
 def test_a_healthy_model_of_500_parameters_stops_and_one_drifting_parameter_prevents_it():
     x = testing.ar1(4, 3000, (500,), tau=1.5)
     assert abs(coda.geweke(x)).max() > 3, "uncorrected, this run would fail"

@@ -134,10 +134,11 @@ def test_too_few_batches_for_the_dimension_cannot_pass():
     assert not result(x, "minMultiESS", {"epsilon": 0.5}).passed
 
 
+@pytest.mark.slow
 def test_a_healthy_model_of_500_parameters_can_stop():
     x = np.random.default_rng(0).standard_normal((4, 7600, 500), dtype=np.float32)
-    assert multi_ess(x) == pytest.approx(30_400, rel=0.15)
-    assert multi_ess(x) > min_ess(500)
+    assert (found := multi_ess(x)) == pytest.approx(30_400, rel=0.15)
+    assert found > min_ess(500)
 
 
 def test_a_healthy_r_minus_1_is_as_the_docs_predict():

@@ -70,11 +70,12 @@ def two_modes(x):
 
 
 @unconverged
-@pytest.mark.parametrize("preset", [None, "radvel"])
-def test_ensembles_in_separate_modes_never_pass(preset):
+def test_ensembles_in_separate_modes_never_pass():
     samplers = [seeded(seed, two_modes) for seed in range(2)]
-    run = run_emcee(samplers, [ball(0) - 30, ball(1) + 30], max_draws=2500, preset=preset)
+    run = run_emcee(samplers, [ball(0) - 30, ball(1) + 30], max_draws=2500)
     assert (run.report.status, length(run)) == ("not_mixing", 2500)
+    replayed = chainstop.replay(run.idata, preset="radvel")
+    assert (replayed.status, replayed.stopped_by) == ("not_mixing", "cap")
 
 
 @unconverged

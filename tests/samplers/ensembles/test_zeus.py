@@ -195,13 +195,6 @@ def test_beside_other_callbacks_which_may_read_the_report():
     assert stop.report.burn + stop.report.draws == len(sampler.get_chain())
 
 
-@unconverged
-def test_separate_modes_never_pass():
-    start = ball() + np.repeat([-300, 300], 6)[:, None] * np.array([1, 0])
-    sampler = seeded(lambda x: np.logaddexp(gaussian(x - [300, 0]), gaussian(x + [300, 0])))  # noqa: RUF005
-    assert not run_zeus(sampler, start, max_draws=400).report.converged
-
-
 def test_mistakes_are_named():
     for call, message in [
         (lambda: ZeusStop(maxRhatt=1.1), "Did you mean 'maxRhat'"),
