@@ -10,7 +10,7 @@ from typing import Any
 from chainstop.report_data import Progress, ReportData
 from chainstop.views import live_screens as screens
 from chainstop.views.criteria import Row, progress_rows, report_rows
-from chainstop.views.live_screens import Panel, Tone
+from chainstop.views.live_screens import Panel, Screen, Tone
 from chainstop.views.text import (
     criteria_table,
     further_warnings,
@@ -63,9 +63,7 @@ class PanelStatus:
         redraws: False shows it only when the run has ended.
     """
 
-    def __init__(
-        self, screen: screens.Screen, *, under_bars: bool = False, redraws: bool = True
-    ) -> None:
+    def __init__(self, screen: Screen, *, under_bars: bool = False, redraws: bool = True) -> None:
         self._screen, self._under_bars = screen, under_bars
         self._latest: Progress | None = None
         self._redraws, self._next_redraw = redraws, 0.0

@@ -48,10 +48,11 @@ def encodable(text: str, stream: Any) -> str:
 
 
 def _styled(panel: Panel, stream: Any) -> Any:
-    from rich.text import Text
+    from rich.segment import Segment, Segments
+    from rich.style import Style
 
-    lines = [(f"{encodable(line, stream)}\n", _STYLES[tone][0]) for tone, line in panel]
-    return Text.assemble(*lines, end="", no_wrap=True, overflow="ignore")
+    lines = [Segment(encodable(x, stream), Style.parse(_STYLES[tone][0])) for tone, x in panel]
+    return Segments(lines, new_lines=True)
 
 
 class Footer:
