@@ -21,7 +21,9 @@ PAGES = [
     for page in sorted(ROOT.glob(pattern))
 ]
 #: These start threads, or leave them.
-LAST = {"numpyro.md", "performance.md", "sample.md"}
+LAST = {"README.md", "checkpoints.md", "numpyro.md", "performance.md", "sample.md", "warmup.md"}
+#: These need more to be installed, and are run by the tests that have it.
+ELSEWHERE = {"docs/libraries.md", "plugins/chainstop-stan/README.md"}
 
 
 def name(page):
@@ -41,15 +43,13 @@ def python_blocks(page):
     [
         pytest.param(page, id=name(page), marks=[pytest.mark.order_last] * (page.name in LAST))
         for page in PAGES
-        # That plugin's own tests run its page, where CmdStan is installed.
-        if python_blocks(page) and page.parent.name != "chainstop-stan"
+        if python_blocks(page) and name(page) not in ELSEWHERE
     ],
 )
 @pytest.mark.slow
 @pytest.mark.filterwarnings("default")
 def test_the_code_runs(page, tmp_path, monkeypatch, recwarn):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(ROOT)  # for the examples
     monkeypatch.setenv("MPLBACKEND", "agg")
     np.random.seed(0)  # noqa: NPY002
     random.seed(0)

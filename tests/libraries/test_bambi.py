@@ -1,8 +1,5 @@
 """Bambi shifts its intercept after sampling, and drops the offsets of its group effects."""
 
-import re
-from pathlib import Path
-
 import bambi as bmb
 import numpy as np
 import pandas as pd
@@ -52,16 +49,6 @@ def test_bambi_survives_a_time_limit_in_tuning(model):
     with pytest.warns(chainstop.ConvergenceWarning, match="tuning"), chainstop.Stop(max_time=0.2):
         idata = model.fit(tune=10**7, chains=2, inference_method="pymc", progressbar=False)
     assert chainstop.Report.from_idata(idata).stopped_by == "time"
-
-
-@pytest.mark.parametrize(
-    "name", ["pymc.md", pytest.param("sample.md", marks=pytest.mark.order_last)]
-)
-def test_the_manuals_example(name):
-    page = (Path(__file__).parents[2] / "docs" / name).read_text(encoding="utf-8")
-    names = {}
-    exec(re.search(r"```py\n(.*?)```", page, re.DOTALL)[1], names)
-    assert chainstop.Report.from_idata(names["idata"]).converged
 
 
 def test_the_advice_for_a_short_fit_works(model, tmp_path):

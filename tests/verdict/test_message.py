@@ -86,9 +86,7 @@ CAUSES = {
     for words, cause in re.findall(r"(?m)^\| `([^`]*)` \| (?:`(\w+)`|None) \|", MANUAL)
     if words in SYMPTOMS
 }
-ROWS = dict(
-    re.findall(r"(?m)^\| `(.*?)` \|.*\| (.*) \|$", re.sub(r"(?s)\| You came.*?##", "", MANUAL))
-)
+ROWS = dict(re.findall(r"(?m)^\| `(.*?)` \|.*\| (.*) \|$", MANUAL))
 
 
 def test_the_manual_has_a_row_for_every_cause():
@@ -122,8 +120,8 @@ def test_a_variables_name_does_not_change_the_cause(name):
 
 def test_the_manual_shows_a_real_report():
     shown = str(check(chainstop.testing.ar1(draws=500, tau=10)))
-    page = (DOCS / "report.md").read_text(encoding="utf-8")
-    assert shown in page
+    assert shown in (DOCS / "report.md").read_text(encoding="utf-8")
+    page = (DOCS / "paper.md").read_text(encoding="utf-8")
     methods = check(chainstop.testing.ar1(draws=3000, tau=2), preset="stan").methods()
     assert methods.partition(", by the criteria")[2] in " ".join(page.split())
 
