@@ -15,12 +15,15 @@ from sphinx.application import Sphinx
 #: The navigation: paths from the top of the repository, without ".md". A page that is missing
 #: here fails the build.
 PAGES = {
+    "Getting started": ["docs/tutorial", "docs/glossary", "docs/upgrading"],
+    "Guides": ["docs/libraries", "docs/emcee", "docs/slurm", "docs/ci", "docs/paper"],
     "Samplers": [
         "docs/sample",
+        "docs/warmup",
+        "docs/checkpoints",
         "docs/pymc",
         "docs/nutpie",
         "docs/numpyro",
-        "docs/emcee",
         "docs/stan",
         "docs/monitor",
     ],
