@@ -14,7 +14,7 @@ from chainstop.views.html import Gallery, report_page
 from chainstop.views.parameters import Show
 
 #: Each panel is about 40 kB, and a page is meant to be sent to people.
-_MOST_PANELS = 24
+_MOST_PARAMETERS = 24
 #: The kind of plot that shows a cause best. Any other shows in the traces.
 _SHOWN_BY = {"divergences": "divergences", "energy": "energy", "spreads": "rank"}
 _ON_ESS = {"minBulkESS", "minTailESS"}
@@ -52,7 +52,7 @@ def _sections(subject: Subject, show: Show) -> list[tuple[str, str, list[PlotPan
     }
     shown = {"divergences": "all", "history": "all", "lag-scatter": subject.labels(show)[:1] or 0}
     found = {
-        name: panels[:_MOST_PANELS]
+        name: panels if name == "history" else panels[:_MOST_PARAMETERS]
         for name, kind in KINDS.items()
         if not lacks.get(name) and (panels := kind.panels(subject, shown.get(name, show)))
     }

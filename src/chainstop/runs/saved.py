@@ -148,7 +148,7 @@ def replay_draws(draws: Draws, settings: Settings, *, meter: Meter | None = None
 
     report = None
     try:
-        schedule.advance(listen if status or meter else None, survey=True)
+        schedule.advance(listen if status or meter else None, evaluate_all=True)
         report = schedule.report(stopped_by=schedule.stopped_by or "cap")
     finally:
         if status:

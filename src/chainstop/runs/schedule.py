@@ -24,11 +24,11 @@ from chainstop.verdict.forecast import forecast, starts
 from chainstop.verdict.writing import build_report, latest_results
 
 #: A run on display has everything evaluated, and is diagnosed, each time it grows by this factor.
-_SURVEY_GROWTH = 1.5
+_DIAGNOSIS_GROWTH = 1.5
 _FORECAST_GROWTH = 1.15
-#: `give_up` needs this many surveys in a row to find the run not mixing, and this many kept draws.
+#: `give_up` needs this many diagnoses in a row of not mixing, and this many kept draws.
 #: For a fault that is final, one is enough.
-_STRIKES, _LEAST_TO_GIVE_UP = 2, 400
+_IN_A_ROW, _LEAST_TO_GIVE_UP = 2, 400
 
 
 def burn_in_for(settings: Settings, table: Table, every: int, estimates: Estimates) -> BurnIn:
@@ -79,11 +79,11 @@ class CheckSchedule:
         self._fixed = isinstance(self._burn_in, FixedBurnIn)
         self.streaks = self._streaks(self._estimates(self._burn_in.cut_at(0) if self._fixed else 0))
         self.checked = self.cut
-        self._next_survey = 2 * settings.every
+        self._next_diagnosis = 2 * settings.every
         self._trouble: Fault | None = None
-        self._strikes = 0
+        self._not_mixing = 0
         self._forecasts: dict[str, float] = {}
-        self._next_forecast = self._surveyed = 0
+        self._next_forecast = self._diagnosed = 0
 
     @property
     def length(self) -> int:
@@ -107,7 +107,7 @@ class CheckSchedule:
         total = min(self.checked + every * self.streaks.checks_to_go(), self._burn_in.next_review)
         total = max(total, self.cut + settings.least_live)
         if settings.give_up:
-            total = min(total, self._next_survey)
+            total = min(total, self._next_diagnosis)
         total = max(
             total, self.next_check, self.floor, self.not_before, self.cut + settings.min_draws
         )
@@ -117,13 +117,13 @@ class CheckSchedule:
         self,
         listener: Callable[[Progress], None] | None = None,
         *,
-        survey: bool = False,
+        evaluate_all: bool = False,
         seconds_per_draw: float | None = None,
     ) -> None:
         """Make every check that the table's draws allow, up to the stop."""
         shown = listener is not None or self.observers.want_checks
         while self.stopped_by is None and self.next_check <= self.table.draws.length:
-            self._check(self.next_check, survey or shown)
+            self._check(self.next_check, evaluate_all or shown)
             if shown and self.streaks.checks:
                 progress = self.progress(seconds_per_draw)
                 self.observers.checked(progress)
@@ -136,7 +136,7 @@ class CheckSchedule:
         needed: int | None = n
         if self.stopped_by != "criteria":
             # The criteria's own forecasts move slowly and cost more than a check, so they are kept.
-            if n >= self._next_forecast or self._surveyed == n:
+            if n >= self._next_forecast or self._diagnosed == n:
                 self._next_forecast = int(n * _FORECAST_GROWTH)
                 self._forecasts |= starts(outcomes, n)
             needed = None if fault else forecast(self.streaks, n, self.settings, self._forecasts)
@@ -170,7 +170,7 @@ class CheckSchedule:
             streaks.record(earlier)
         return streaks
 
-    def _check(self, total: int, survey: bool) -> None:
+    def _check(self, total: int, evaluate_all: bool) -> None:
         cut, before = self._burn_in.cut_at(total), self.streaks.outcomes.estimates
         n = total - cut
         if cut != self.cut:
@@ -184,9 +184,9 @@ class CheckSchedule:
             self.streaks.record(n)
             if n >= self.settings.least_live and total >= self.floor and self.streaks.satisfied():
                 self._stop_or_wait(n)
-            elif total >= self._next_survey:
-                self._next_survey, self._surveyed = int(total * _SURVEY_GROWTH), n
-                self._survey(n, total, evaluate=survey)
+            elif total >= self._next_diagnosis:
+                self._next_diagnosis, self._diagnosed = int(total * _DIAGNOSIS_GROWTH), n
+                self._diagnose(n, total, evaluate=evaluate_all)
         if self.stopped_by and total < self.not_before:
             self.stopped_by, self.floor, self.settings = None, self.not_before, self._given
         self.checked = total
@@ -202,18 +202,18 @@ class CheckSchedule:
         elif full is None or passes_clearly(self.streaks.outcomes, n, full):
             self.stopped_by = "criteria"
 
-    def _survey(self, n: int, total: int, *, evaluate: bool) -> None:
+    def _diagnose(self, n: int, total: int, *, evaluate: bool) -> None:
         for criterion in self.settings.criteria if evaluate else ():
             self.streaks.outcomes.evaluate(criterion, n)
         if evaluate or self.settings.give_up:
             self._trouble = diagnose(self.streaks.outcomes, n)
             stuck = self._trouble is not None and self._trouble.status == "not_mixing"
-            self._strikes = self._strikes + 1 if stuck else 0
+            self._not_mixing = self._not_mixing + 1 if stuck else 0
             # A later cut could drop divergences, but it never drops NaN.
             final = self._trouble is not None and self._trouble.final and (self._fixed or not stuck)
             if (
                 self.settings.give_up
-                and (final or (self._strikes >= _STRIKES and n >= _LEAST_TO_GIVE_UP))
+                and (final or (self._not_mixing >= _IN_A_ROW and n >= _LEAST_TO_GIVE_UP))
                 and n >= self.settings.min_draws
                 and total >= self.floor
             ):

@@ -16,7 +16,7 @@ from chainstop.samplers.ensembles import emcee_ensemble
 from chainstop.samplers.ensembles.emcee_ensemble import Ensemble
 from chainstop.samplers.ensembles.emcee_steps import ROUND_SECONDS, Dispatcher, take_steps
 from chainstop.samplers.ensembles.variables import Columns, Names, name_columns
-from chainstop.samplers.ensembles.walkers import Walkers, require_sampler
+from chainstop.samplers.ensembles.walkers import EnsembleRun, require_sampler
 from chainstop.samplers.interrupts import interrupts_held
 from chainstop.settings import parse_settings
 from chainstop.verdict.entry_point import EntryPoint
@@ -70,7 +70,7 @@ def run_emcee(
     longest = ROUND_SECONDS if executor is None else math.inf
     lengths = [ensemble.length for ensemble in ensembles]
     existing = max(min(lengths), min(max(lengths), max_draws))
-    run = Walkers(
+    run = EnsembleRun(
         parsed,
         columns,
         [one.nwalkers for one in samplers],
@@ -81,7 +81,7 @@ def run_emcee(
         entry_point=EntryPoint("emcee", thin_by),
     )
 
-    def advance(some: Sequence[Ensemble], count: int, judge: Walkers | None) -> None:
+    def advance(some: Sequence[Ensemble], count: int, judge: EnsembleRun | None) -> None:
         left = started + (parsed.max_time or math.inf) - time.monotonic()
         try:
             take([ensemble.sampler for ensemble in some], count, min(left, longest), **options)
@@ -110,7 +110,7 @@ def run_emcee(
 
 
 def _resume(
-    ensembles: Sequence[Ensemble], run: Walkers, advance: Callable[..., None], existing: int
+    ensembles: Sequence[Ensemble], run: EnsembleRun, advance: Callable[..., None], existing: int
 ) -> None:
     """Bring every ensemble up to `existing` steps, and judge those."""
     try:
@@ -123,7 +123,7 @@ def _resume(
                 run.feed_steps([(e.get_chain()[:n], e.get_log_prob()[:n]) for e in ensembles])
 
 
-def _keep(ensembles: Sequence[Ensemble], judge: Walkers | None, *, failing: bool) -> None:
+def _keep(ensembles: Sequence[Ensemble], judge: EnsembleRun | None, *, failing: bool) -> None:
     """Store the steps that every ensemble has taken, and pass them to any `judge`."""
     if count := min(len(ensemble.steps) for ensemble in ensembles):
         with interrupts_held(insistent=True, deliver=not failing):

@@ -25,7 +25,7 @@ from chainstop.wording import count
 Steps = tuple[NDArray[Any], NDArray[Any]]
 
 
-class Walkers(LiveRun):
+class EnsembleRun(LiveRun):
     """A live run whose chains are the walkers of one or more ensembles.
 
     Args:

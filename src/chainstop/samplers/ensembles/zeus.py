@@ -19,7 +19,7 @@ from chainstop.keywords import Keywords, shows_settings, takes_any_setting
 from chainstop.report import Report, ShowsReport
 from chainstop.runs.live import Run
 from chainstop.samplers.ensembles.variables import Names, name_columns
-from chainstop.samplers.ensembles.walkers import Walkers, checked_start, require_sampler
+from chainstop.samplers.ensembles.walkers import EnsembleRun, checked_start, require_sampler
 from chainstop.samplers.interrupts import interrupts_held
 from chainstop.settings import parse_settings
 from chainstop.verdict.entry_point import EntryPoint
@@ -28,7 +28,7 @@ from chainstop.verdict.writing import unchecked_report
 _FIRST_ROWS = 64
 
 
-class ZeusRun(Walkers):
+class ZeusRun(EnsembleRun):
     """Follows zeus's growing chain, and takes its new steps only when a check is due."""
 
     _seen: tuple[NDArray[Any], NDArray[Any]] | None = None
