@@ -8,6 +8,7 @@ import chainstop
 from chainstop.estimates import blocked
 
 
+@pytest.mark.slow
 @pytest.mark.order_last
 def test_a_large_run_is_judged_on_the_cluster(cli, saved, monkeypatch):
     expected = chainstop.check(saved["apart"])

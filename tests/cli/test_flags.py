@@ -5,7 +5,8 @@ import pytest
 
 import chainstop
 from chainstop import Report
-from chainstop.cli.commands import COMMANDS
+from chainstop.cli.invocation import read_invocation
+from chainstop.cli.parser import COMMANDS
 from chainstop.keywords import SETTINGS
 from chainstop.settings import registry_for
 from chainstop.wording import flag_for
@@ -72,8 +73,10 @@ def test_every_setting_and_criterion_is_a_flag(cli, command):
 )
 def test_flags_are_the_keywords_and_leave_the_file_alone(cli, saved, flags, settings):
     expected = chainstop.check(saved["short"], **settings)
-    for arguments in ([*flags.split(), saved["short"]], [saved["short"], *flags.split()]):
-        assert Report.from_json(cli("check", "--json", *arguments).out) == expected
+    flags, path = flags.split(), str(saved["short"])
+    assert Report.from_json(cli("check", "--json", *flags, path).out) == expected
+    before, after = (read_invocation(["check", *a]) for a in ([*flags, path], [path, *flags]))
+    assert before.options == after.options
 
 
 def test_a_file_that_looks_like_a_value_is_a_file(cli, saved, data_dir):

@@ -30,7 +30,9 @@ def _files(_in_empty_folder, data_dir, plugin):
     plugin.rename("my_checks.py")
 
 
-@pytest.mark.parametrize("line", COMMANDS)
+@pytest.mark.parametrize(
+    "line", [pytest.param(c, marks=[pytest.mark.slow] * (" -o " in c)) for c in COMMANDS]
+)
 def test_commands(cli, line):
     program, *arguments = shlex.split(line.partition(" > ")[0])
     result = cli(*arguments)
@@ -39,6 +41,7 @@ def test_commands(cli, line):
     assert "-o" not in arguments or Path(arguments[arguments.index("-o") + 1]).stat().st_size
 
 
+@pytest.mark.slow
 def test_flags(cli):
     assert len(FLAGS) > 10
     for flags in FLAGS:

@@ -5,19 +5,20 @@ from pathlib import Path
 import pytest
 from matplotlib.image import imread
 
-from chainstop.cli.commands import PLOTS
+from chainstop.cli.parser import PLOTS
 
 
+@pytest.mark.slow
 def test_report_writes_the_page_and_exits_with_the_verdict(cli, saved):
     result = cli("report", saved["apart"], "--show", "1", "--preset", "stan")
     assert result.code == 1
-    assert result.out.startswith("Not converged: not mixing")
     assert result.out.endswith("Wrote chainstop.html\n")
     page = Path("chainstop.html").read_text(encoding="utf-8")
     assert "<h1>apart.nc</h1>" in page
     assert 'alt="Traces, theta[[bold]]"' in page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", PLOTS)
 def test_each_kind_of_plot(cli, saved, data_dir, kind):
     path = saved["short"]

@@ -1,14 +1,21 @@
-"""What only a real process shows: descriptors, signals, encodings, terminals and imports."""
+"""What only a real process shows: descriptors, signals, terminals and imports."""
 
 import json
 import os
 import pty
+import shutil
 import signal
 import subprocess
 import sys
 from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+pytestmark = pytest.mark.slow
 
 SLOW = """
 import pathlib, sys, time
@@ -22,34 +29,28 @@ def chainstop_on_finish(report):
 """
 
 
-def test_the_script_is_installed():
-    script = Path(sys.executable).with_name("chainstop")
-    done = subprocess.run([script, "--version"], capture_output=True, text=True, check=True)
+def imported(importtime):
+    return {line.rpartition("|")[2].strip().partition(".")[0] for line in importtime.splitlines()}
+
+
+def test_the_script_is_installed_and_starts_without_any_format_library():
+    command = [Path(sys.executable).with_name("chainstop"), "--version"]
+    env = {**os.environ, "PYTHONPROFILEIMPORTTIME": "1"}
+    done = subprocess.run(command, capture_output=True, text=True, check=True, env=env)
     assert done.stdout == f"chainstop {version('chainstop')}\n"
+    assert imported(done.stderr) & {"numpy", "h5py", "zarr"} == {"numpy"}
 
 
-def test_json_stands_alone_whatever_a_plugin_prints(spawn, saved, plugin):
-    process = spawn("check", saved["good"], "--json", "--plugins", plugin)
+def test_json_stands_alone_and_check_imports_nothing_heavy(spawn, saved, plugin):
+    stats = xr.Dataset({"diverging": (("chain", "draw"), np.zeros((4, 3000), bool))})
+    shutil.copy(saved["good"], "a.nc")
+    stats.to_netcdf("a.nc", "a", group="sample_stats", engine="h5netcdf")
+    process = spawn("check", "a.nc", "--json", "--plugins", plugin, python=["-X", "importtime"])
     out, err = process.communicate()
-    assert json.loads(out)["converged"]
-    assert process.returncode == 0
+    assert (json.loads(out)["converged"], process.returncode) == (True, 0)
     assert "from compiled code" in err
-
-
-def test_check_imports_nothing_heavy(spawn, saved):
-    process = spawn("check", saved["good"], python=["-X", "importtime"])
-    _, err = process.communicate()
-    imported = {line.rpartition("|")[2].strip().partition(".")[0] for line in err.splitlines()}
-    assert process.returncode == 0
-    assert "numpy" in imported
-    assert not imported & {"arviz", "dask", "matplotlib", "pandas", "pymc", "rich", "xarray"}
-
-
-def test_an_ascii_terminal(spawn, saved):
-    env = {"PYTHONIOENCODING": "ascii"}
-    out, err = spawn("check", saved["short"], "--show", "all", env=env).communicate()
-    assert ("theta[\\xe9\\x1b[2J]" in out, err) == (True, "")
-    assert "N/tau" in spawn("criteria", env=env).communicate()[0]
+    heavy = {"arviz", "dask", "matplotlib", "pandas", "pymc", "rich", "xarray"}
+    assert imported(err) & {"h5py", *heavy} == {"h5py"}
 
 
 def test_a_closed_pipe_keeps_the_verdict(spawn, saved):

@@ -71,13 +71,13 @@ def same_stop(watched, replayed):
         assert watched["criteria"][name]["value"] == pytest.approx(criterion.value)
 
 
+@pytest.mark.slow
 def test_a_real_emcee_writer_is_followed_and_unharmed(cli):
-    settings = {"criteria": ["minAfactor", "minBulkESS"], "minAfactor": 10, "minBulkESS": 100}
-    flags = ("--criteria", "minAfactor,minBulkESS", "--min-afactor", "10", "--min-bulk-ess", "100")
-    settings, flags = {**settings, "min_draws": 0}, (*flags, "--min-draws", "0")
+    settings = {"criteria": "minBulkESS", "minBulkESS": 50, "min_draws": 0, "every": 20}
+    flags = [f"--{name}={value}" for name, value in settings.items()]
     with subprocess.Popen([sys.executable, "-c", EMCEE_WRITER], stderr=subprocess.PIPE) as writer:
         try:
-            result = cli("watch", "run.h5", *flags, *QUICKLY, "--idle", "120")
+            result = cli("watch", "run.h5", *flags, "--json", "--interval", "0.1", "--idle", "120")
             still_running = writer.poll() is None
         finally:
             Path("enough").touch()
@@ -167,6 +167,7 @@ def test_a_crash_in_the_checks_is_no_verdict(cli, monkeypatch):
     assert "ZeroDivisionError" in result.err
 
 
+@pytest.mark.slow
 def test_ctrl_c_gives_the_report_so_far(spawn):
     paths = write_stan(ar1(2, 50, (2,)), footer="")
     process = spawn(

@@ -7,7 +7,7 @@ import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 
-from chainstop.cli import compiling, console
+from chainstop.cli import console, judging, listing, watching
 from chainstop.cli.invocation import read_invocation
 from chainstop.cli.judging import INTERRUPTED, NOT_JUDGED, Answer, failure
 from chainstop.errors import ChainstopError, SettingError, require
@@ -39,23 +39,15 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _answer(arguments: list[str]) -> Answer:
-    if arguments[:1] == ["compile"]:
-        return Answer(compiling.run(arguments[1:]), 0)
     if isinstance(invocation := read_invocation(arguments), str):
         return Answer(invocation, 0)
-    # Each command's module is imported only when it runs, which keeps the start short.
-    match invocation.options.command:
-        case "check" | "replay":
-            from chainstop.cli.judging import run
-        case "report" | "plot":
-            from chainstop.cli.pictures import run
-        case "watch":
-            from chainstop.cli.watching import run
-        case _:
-            from chainstop.cli.listing import run
-    address = getattr(invocation.options, "scheduler", None)
+    command, address = invocation.options.command, invocation.options.scheduler
     with nullcontext() if address is None else _connected(address):
-        return run(invocation)
+        if command in {"report", "plot"}:
+            from chainstop.cli import pictures  # the plots take long to import
+
+            return pictures.run(invocation)
+        return {"watch": watching, "criteria": listing}.get(command, judging).run(invocation)
 
 
 @contextmanager

@@ -25,30 +25,20 @@ _LOG_SECONDS = 10.0
 @contextmanager
 def output_to_stderr() -> Iterator[None]:
     """Send whatever is printed meanwhile to standard error, and each warning as one line."""
-    with warnings.catch_warnings(), _descriptor_to_stderr(), redirect_stdout(sys.stderr):
+    with warnings.catch_warnings(), ExitStack() as stack:
         warnings.simplefilter("ignore", ConvergenceWarning)  # the verdict says as much
-        warnings.showwarning = _show_warning
-        yield
-
-
-@contextmanager
-def _descriptor_to_stderr() -> Iterator[None]:
-    """Redirect the descriptor too, since a plugin's compiled code or subprocess writes to it."""
-    stream = sys.stdout
-    with ExitStack() as stack:
+        warnings.showwarning = lambda text, *_, **__: say(f"warning: {' '.join(str(text).split())}")
+        # The descriptor goes too, since a plugin's compiled code or subprocess writes to it.
         with suppress(OSError, ValueError, AttributeError):  # closed, or not a real file
-            out, err = stream.fileno(), sys.stderr.fileno()
-            stream.flush()
+            out, err = sys.stdout.fileno(), sys.stderr.fileno()
+            sys.stdout.flush()
             saved = os.dup(out)
             stack.callback(os.close, saved)
             stack.callback(os.dup2, saved, out)
-            stack.callback(_write, stream, "")
+            stack.callback(_write, sys.stdout, "")
             os.dup2(err, out)
-        yield
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    say(f"warning: {' '.join(str(message).split())}")
+        with redirect_stdout(sys.stderr):
+            yield
 
 
 def say(text: str) -> None:
@@ -66,8 +56,10 @@ def emit(text: str) -> None:
 def _write(stream: TextIO | None, text: str) -> OSError | None:
     if stream is None:
         return None
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    spelt = {ord(c): word for c, word in _SPELLINGS.items() if not c.encode(encoding, "ignore")}
     try:
-        stream.write(_encodable(text, getattr(stream, "encoding", None) or "utf-8"))
+        stream.write(text.translate(spelt).encode(encoding, "backslashreplace").decode(encoding))
         stream.flush()
     except OSError as error:
         # Python flushes again as it exits, and a failure there would replace our exit code.
@@ -77,13 +69,6 @@ def _write(stream: TextIO | None, text: str) -> OSError | None:
             os.close(nowhere)
         return error
     return None
-
-
-def _encodable(text: str, encoding: str) -> str:
-    for symbol, spelling in _SPELLINGS.items():
-        if not symbol.encode(encoding, "ignore"):
-            text = text.replace(symbol, spelling)
-    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 class Activity:

@@ -10,28 +10,19 @@ import os
 import sys
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from chainstop.arguments import canonical
-from chainstop.cli.commands import COMMANDS, OVERVIEW, parser_for
-from chainstop.cli.flags import Flags, peek
+from chainstop.cli.parser import COMMANDS, OVERVIEW, CommandParser
 from chainstop.cli.values import items, labels_or_range, show_of, value_of
-from chainstop.errors import SettingError, describe, suggest
+from chainstop.errors import ChainstopError, SettingError, describe, suggest
 from chainstop.plugins import Registry
 from chainstop.settings import Settings, parse_settings, registry_for
-
-
-@dataclass(frozen=True)
-class Config:
-    """A TOML file's settings. Its `plugins` are apart, as they decide which settings exist."""
-
-    path: Path | None = None
-    settings: dict[str, Any] = field(default_factory=dict)
-    plugins: list[str] = field(default_factory=list)
+from chainstop.stats import compiled
 
 
 @dataclass(frozen=True)
@@ -52,26 +43,63 @@ class Invocation:
 
 
 def read_invocation(arguments: Sequence[str]) -> Invocation | str:
-    """Read and validate a command line. If it only asks for help or the version, return that."""
-    command, rest = arguments[0] if arguments else "", arguments[1:]
+    """Read and validate a command line. If it asks for no run and no list, return its answer."""
+    command, *words = arguments or [""]
     if command in {"-h", "--help", "help"}:
         return OVERVIEW
     if command in {"-V", "--version"}:
         return f"chainstop {metadata.version('chainstop')}"
     if command not in COMMANDS:
         raise _not_a_command(command)
-    config = _find_config(next(reversed(peek(rest, "config")), None))
-    registry = registry_for(_import_plugins([*config.plugins, *items(peek(rest, "plugins"))]))
-    parser = parser_for(command)
-    options, given = Flags(parser, registry).parse(rest)
+    parser = CommandParser(command)
+    end = words.index("--") if "--" in words else len(words)
+    words, files = words[:end], words[end + 1 :]
+    if command == "compile":  # no setting or plugin bears on it, so none is read
+        return parser.format_help().rstrip() if parser.read(words, files).help else _compile()
+    path, table = _find_config(next(reversed(_peek(words, "config")), None))
+    stored, plugins = _stored_settings(path, table) if path else ({}, [])
+    registry = registry_for(_import_plugins([*plugins, *items(_peek(words, "plugins"))]))
+    parser.add_settings(registry)
+    options = parser.read(words, files)
     if options.help:
         return parser.format_help().rstrip()
-    if command != "criteria" and not (options.files and all(options.files)):
-        parser.error("give at least one FILE" if not options.files else "a FILE is an empty name")
-    options.show = show_of(options.show) if getattr(options, "show", None) else None
-    given.pop("plugins", None)
-    used = config.path if config.settings or config.plugins else None
-    return Invocation(options, _settings(given, config, registry), used)
+    options.show = options.show and show_of(options.show)
+    given = {name: value for name, value in options.given.items() if name != "plugins"}
+    kept = {n: v for n, v in stored.items() if not _overruled(canonical(n), v, given, registry)}
+    try:
+        settings = parse_settings({**kept, **given}, registry=registry)
+    except SettingError as error:
+        try:
+            parse_settings(given, registry=registry)
+        except SettingError as own:
+            if str(own) == str(error):
+                raise
+        raise SettingError(f"{path}: {error}") from error
+    return Invocation(options, settings, path if stored or plugins else None)
+
+
+def _peek(words: Sequence[str], name: str) -> list[str]:
+    """The values of a flag that must be known before the parser can be built."""
+    values = []
+    for at, word in enumerate(words):
+        spelt, equals, value = word.partition("=")
+        if spelt.startswith("--") and canonical(spelt) == name:
+            values += [value] if equals else [v for v in words[at + 1 : at + 2] if v[:1] != "-"]
+    return values
+
+
+def _compile() -> str:
+    """Fill numba's cache now, so that no run has to."""
+    if variable := compiled.disabled_by():
+        raise SettingError(f"Nothing is compiled while {variable} is set.")
+    try:
+        compiled.compile_all()
+    except Exception as error:
+        raise ChainstopError(
+            f"The kernels could not be compiled ({describe(error)}). If numba's cache is read-only "
+            "or damaged, set NUMBA_CACHE_DIR to a new folder. Runs give the same results without."
+        ) from error
+    return "The kernels are compiled."
 
 
 def _not_a_command(first: str) -> SettingError:
@@ -83,23 +111,6 @@ def _not_a_command(first: str) -> SettingError:
     return SettingError(f"{problem} The commands are {', '.join(COMMANDS)}; see chainstop --help.")
 
 
-def _settings(given: Mapping[str, Any], config: Config, registry: Registry) -> Settings:
-    stored = {
-        name: value
-        for name, value in config.settings.items()
-        if not _overruled(canonical(name), value, given, registry)
-    }
-    try:
-        return parse_settings({**stored, **given}, registry=registry)
-    except SettingError as error:
-        try:
-            parse_settings(given, registry=registry)
-        except SettingError as own:
-            if str(own) == str(error):
-                raise
-        raise SettingError(f"{config.path}: {error}") from error
-
-
 def _overruled(key: str, value: Any, given: Mapping[str, Any], registry: Registry) -> bool:
     """Whether the flags replace a stored setting, or choose criteria that it would undo."""
     if key in map(canonical, given) or (key == "criteria" and "preset" in given):
@@ -109,68 +120,46 @@ def _overruled(key: str, value: Any, given: Mapping[str, Any], registry: Registr
     return False
 
 
-def _find_config(given: str | None) -> Config:
-    """Read the file `given`, or else the nearest pyproject.toml that has a ``[tool.chainstop]``."""
-    if given is not None:
-        path = Path(given).expanduser()
-        document = _parsed(path, _text(path))
-        table = _section(document)
-        if table is None and ("tool" in document or path.name == "pyproject.toml"):
+def _find_config(given: str | None) -> tuple[Path | None, Any]:
+    """Find the table of settings in the file `given`, or else in the nearest pyproject.toml."""
+    folders = (Path.cwd(), *Path.cwd().parents) if given is None else ()
+    nearest = (Path(os.path.relpath(folder / "pyproject.toml")) for folder in folders)
+    readable = (path for path in nearest if os.access(path, os.R_OK) and path.is_file())
+    for path in readable if given is None else [Path(given).expanduser()]:
+        try:
+            text = path.read_text(encoding="utf-8-sig", errors="replace")
+            # A project that never mentions us is none of our business, even if its file is broken.
+            document = tomllib.loads(text) if given or "chainstop" in text else {}
+        except OSError as error:
+            raise SettingError(f"Cannot read settings from {path}: {error.strerror}.") from error
+        except tomllib.TOMLDecodeError as error:
+            raise SettingError(f"{path} is not valid TOML: {error}.") from error
+        if isinstance(tool := document.get("tool"), dict) and "chainstop" in tool:
+            return path, tool["chainstop"]
+        if given and (tool is not None or path.name == "pyproject.toml"):
             raise SettingError(f"{path} has no [tool.chainstop] table.")
-        return _config(path, document.get("chainstop", document) if table is None else table)
-    here = Path.cwd()
-    for folder in (here, *here.parents):
-        path = Path(os.path.relpath(folder / "pyproject.toml"))
-        # A project that never mentions us is none of our business, even if its file is broken.
-        if os.access(path, os.R_OK) and path.is_file() and "chainstop" in (text := _text(path)):
-            table = _section(_parsed(path, text))
-            if table is not None:
-                return _config(path, table)
-    return Config()
+        if given:
+            return path, document.get("chainstop", document)
+    return None, {}
 
 
-def _text(path: Path) -> str:
-    try:
-        return path.read_text(encoding="utf-8-sig", errors="replace")
-    except OSError as error:
-        raise SettingError(f"Cannot read settings from {path}: {error.strerror}.") from error
-
-
-def _parsed(path: Path, text: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        raise SettingError(f"{path} is not valid TOML: {error}.") from error
-
-
-def _section(document: dict[str, Any]) -> Any:
-    tool = document.get("tool")
-    return tool.get("chainstop") if isinstance(tool, dict) else None
-
-
-def _config(path: Path, table: Any) -> Config:
+def _stored_settings(path: Path, table: Any) -> tuple[dict[str, Any], list[str]]:
+    """Read a file's settings. Its plugins are apart, as they decide which settings exist."""
     if not isinstance(table, dict):
         raise SettingError(f"{path}: chainstop must be a table of settings, not {table!r}.")
-    settings: dict[str, Any] = {}
-    plugins: list[str] = []
+    settings, plugins = {}, []
     for name, stored in table.items():
-        key = canonical(name)
-        value = value_of(name, [stored]) if isinstance(stored, str) else stored
+        key, value = canonical(name), value_of(name, [stored]) if type(stored) is str else stored
         if key == "plugins":
             if not isinstance(value, list) or not all(isinstance(item, str) for item in value):
                 raise SettingError(f"{path}: plugins must be a list of module names or .py files.")
             plugins += [_beside(path, item) if item.endswith(".py") else item for item in value]
-        elif key == "coords" and isinstance(value, dict):
-            settings[name] = {
-                dim: labels_or_range(dim, at)
-                if dim in {"chain", "draw"} and type(at) is str
-                else at
-                for dim, at in value.items()
-            }
-        else:
-            logged = key == "progress" and isinstance(value, str)
-            settings[name] = _beside(path, value) if logged else value
-    return Config(path, settings, plugins)
+            continue
+        if key == "coords" and isinstance(value, dict):
+            ranges = (dim for dim in ("chain", "draw") if isinstance(value.get(dim), str))
+            value = value | {dim: labels_or_range(dim, value[dim]) for dim in ranges}
+        settings[name] = _beside(path, value) if key == "progress" and type(value) is str else value
+    return settings, plugins
 
 
 def _beside(config: Path, name: str) -> str:
@@ -198,13 +187,10 @@ def _import_plugins(names: Iterable[str]) -> list[ModuleType]:
 
 
 def _from_file(path: Path) -> ModuleType:
-    spec = importlib.util.spec_from_file_location(path.name.replace(".", "_"), path)
-    assert spec is not None
-    assert spec.loader is not None
-    module = importlib.util.module_from_spec(spec)
     # Dataclasses look their module up by name. Under its stem, a file called stats.py or
     # emcee.py would displace a real module.
-    sys.modules[spec.name] = module
+    spec: Any = importlib.util.spec_from_file_location(path.name.replace(".", "_"), path)
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     module.__name__ = path.stem
     return module

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import traceback
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -22,7 +21,8 @@ from chainstop.views.parameters import Show, columns_for, parameter_rows
 from chainstop.views.text import headline, report_text, shortfall, table
 from chainstop.wording import count, plain
 
-CONVERGED, NOT_CONVERGED, NOT_JUDGED, INTERRUPTED = 0, 1, 2, 130
+#: Exit codes. A run that was judged and has not converged gives 1.
+CONVERGED, NOT_JUDGED, INTERRUPTED = 0, 2, 130
 
 _FEW = 5
 #: A run's files, and its report or the reason why it has none.
@@ -38,12 +38,15 @@ class Answer(NamedTuple):
 
 def verdict(invocation: Invocation, report: Report, *, wrote: str | None = None) -> Answer:
     """Show a report as the options ask. A command that `wrote` a file leaves the table to it."""
-    code = CONVERGED if report.converged else NOT_CONVERGED
     if invocation.options.json:
-        return Answer(report.to_json(), code)
+        return Answer(report.to_json(), _code(report))
     show = _FEW if invocation.options.show is None else invocation.options.show
     parts = [report_text(report), f"Wrote {plain(wrote)}" if wrote else _parameters(report, show)]
-    return Answer(with_config(invocation, *parts), code)
+    return Answer(with_config(invocation, *parts), _code(report))
+
+
+def _code(result: Report | str) -> int:
+    return NOT_JUDGED if isinstance(result, str) else int(not result.converged)
 
 
 def with_config(invocation: Invocation, *paragraphs: str) -> str:
@@ -98,7 +101,7 @@ def judge(
     options, settings, name = invocation.options, invocation.settings, run_name(paths, short=True)
     activity.begin(f"{position}reading {name}")
     draws = saved.load(list(paths), settings)
-    if options.command == "replay" or getattr(options, "replay", False):
+    if options.command == "replay" or options.replay:
         activity.begin(f"{position}replaying {name}")
         if not activity.on_screen:
             return draws, saved.replay_draws(draws, settings)
@@ -117,10 +120,7 @@ def run_name(paths: Sequence[Path], *, short: bool = False) -> str:
 
 
 def _overview(invocation: Invocation, results: Sequence[RunResult]) -> Answer:
-    codes = [
-        NOT_JUDGED if isinstance(result, str) else CONVERGED if result.converged else NOT_CONVERGED
-        for _, result in results
-    ]
+    codes = [_code(result) for _, result in results]
     for paths, result in results:
         if isinstance(result, str):
             named = any(str(path) in result for path in paths)
@@ -129,9 +129,8 @@ def _overview(invocation: Invocation, results: Sequence[RunResult]) -> Answer:
         return Answer(json.dumps([_entry(*judged) for judged in results]), max(codes))
     header = ("run", "verdict", "chains", "draws", "needed", "warnings", "first failure")
     lines = table([header, *(_row(*judged) for judged in results)], right=[2, 3, 4, 5])
-    tally = Counter(codes)
-    total = f"{tally[CONVERGED]:,} of {count(len(codes), 'run')} converged"
-    total += f"; {tally[NOT_JUDGED]:,} could not be judged." if tally[NOT_JUDGED] else "."
+    total = f"{codes.count(CONVERGED):,} of {count(len(codes), 'run')} converged"
+    total += f"; {codes.count(NOT_JUDGED):,} could not be judged." if NOT_JUDGED in codes else "."
     return Answer(with_config(invocation, total, "\n".join(lines)), max(codes))
 
 

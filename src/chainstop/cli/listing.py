@@ -41,12 +41,8 @@ def run(invocation: Invocation) -> Answer:
 
 
 def _cells(entry: dict[str, Any]) -> list[str]:
-    cells = [
-        entry["name"],
-        entry["flag"],
-        "on" if entry["on"] else "off",
-        f"{entry['comparison']} {number(entry['threshold'])}",
-        entry["consecutive"],
-        f"{entry['plugin']} {entry['version'] or ''}",
-    ]
+    state = "on" if entry["on"] else "off"
+    needs = f"{entry['comparison']} {number(entry['threshold'])}"
+    plugin = f"{entry['plugin']} {entry['version'] or ''}"
+    cells = entry["name"], entry["flag"], state, needs, entry["consecutive"], plugin
     return [plain(cell) for cell in cells]

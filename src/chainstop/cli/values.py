@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -33,20 +33,24 @@ def items(texts: Sequence[str]) -> list[str]:
 
 def value_of(name: str, texts: Sequence[str]) -> Any:
     """The setting `name`, from each time that its flag was given."""
-    convert = _CONVERTERS.get(canonical(name))
-    return convert(texts) if convert else _single_or_pairs(name, texts)
-
-
-def _single_or_pairs(name: str, texts: Sequence[str]) -> Any:
+    match canonical(name):
+        case "criteria" | "varnames" | "plugins":
+            return items(texts)
+        case "coords":
+            return _coords(texts)
+        case "circular":  # a name alone has a period of 2π
+            pairs = (item.rpartition("=") for item in items(texts))
+            return dict((n.strip(), _unless_off(t)) if eq else (t, math.tau) for n, eq, t in pairs)
+        case "preset" | "maxtime" | "filtervars":
+            return _unless_off(texts[-1])
+        case "progress":
+            return _SWITCH.get(texts[-1].lower(), texts[-1])
     if "=" not in texts[-1]:
         return single(texts[-1])
-    pairs = {}
-    for item in items(texts):
-        key, equals, value = item.rpartition("=")
-        if not (key and equals):
-            raise SettingError(f"{flag_for(name)} takes one value or NAME=VALUE pairs, not both.")
-        pairs[key.strip()] = single(value.strip())
-    return pairs
+    triples = [item.rpartition("=") for item in items(texts)]
+    if not all(key for key, _, _ in triples):
+        raise SettingError(f"{flag_for(name)} takes one value or NAME=VALUE pairs, not both.")
+    return {key.strip(): single(value.strip()) for key, _, value in triples}
 
 
 def _coords(texts: Sequence[str]) -> dict[str, Any]:
@@ -57,20 +61,11 @@ def _coords(texts: Sequence[str]) -> dict[str, Any]:
             raise SettingError(f"--coords takes DIM=LABEL,LABEL, not {text!r}.")
         earlier, wanted = coords.get(dim), labels_or_range(dim, labels)
         both = isinstance(earlier, list) and isinstance(wanted, list)
-        coords[dim] = earlier + wanted if both else wanted  # type: ignore[operator]
+        coords[dim] = earlier + wanted if both else wanted
     return coords
 
 
-def _circular(texts: Sequence[str]) -> dict[str, Any]:
-    """Periods by name. A name alone means 2π, and "off" that it is no angle."""
-    pairs = (item.rpartition("=") for item in items(texts))
-    return {
-        (name.strip() if equals else text): _unless_off([text.strip()]) if equals else math.tau
-        for name, equals, text in pairs
-    }
-
-
-def labels_or_range(dim: str, text: str) -> list[str] | slice:
+def labels_or_range(dim: str, text: str) -> Any:
     """Only chains and draws take ``FIRST:LAST``, since any other label may hold a colon."""
     if dim in {"chain", "draw"} and (ends := re.fullmatch(r"([0-9]*):([0-9]*)", text)):
         return slice(*(int(end) if end else None for end in ends.groups()))
@@ -85,20 +80,7 @@ def show_of(texts: Sequence[str]) -> Any:
     return int(wanted[0]) if len(wanted) == 1 and wanted[0].isdecimal() else wanted
 
 
-def _unless_off(texts: Sequence[str]) -> Any:
+def _unless_off(text: str) -> Any:
     """None for "off", which is how a flag cancels a stored setting."""
-    value = single(texts[-1])
+    value = single(text.strip())
     return None if value is False else value
-
-
-_CONVERTERS: dict[str, Callable[[Sequence[str]], Any]] = {
-    "criteria": items,
-    "varnames": items,
-    "plugins": items,
-    "coords": _coords,
-    "circular": _circular,
-    "preset": _unless_off,
-    "maxtime": _unless_off,
-    "filtervars": _unless_off,
-    "progress": lambda texts: _SWITCH.get(texts[-1].lower(), texts[-1]),
-}

@@ -19,10 +19,9 @@ from chainstop.cli.invocation import Invocation
 from chainstop.cli.judging import INTERRUPTED, Answer, verdict
 from chainstop.draws import Draws
 from chainstop.errors import ChainstopError, InputError
-from chainstop.report import Report, StoppedBy
+from chainstop.report import StoppedBy
 from chainstop.report_data import ReportData
 from chainstop.runs.live import LiveRun
-from chainstop.settings import Settings
 from chainstop.verdict.entry_point import EntryPoint
 from chainstop.views.live import LiveStatus, PanelStatus, open_status
 from chainstop.views.live_screens import Footer, is_terminal
@@ -36,49 +35,101 @@ _LONGEST_NAP = 3600.0
 
 
 def run(invocation: Invocation) -> Answer:
-    feeder = Feeder(invocation.settings)
+    watcher = Watcher(invocation)
     try:
-        stopped_by = _follow(invocation, feeder)
-    except KeyboardInterrupt:
-        if feeder.live is None:
+        stopped_by = watcher.follow()
+    except BaseException as error:
+        if watcher.live is None or not isinstance(error, KeyboardInterrupt):
+            watcher.close_status()
             raise
-        return Answer(verdict(invocation, feeder.finish("interrupt")).text, INTERRUPTED)
-    except BaseException:
-        feeder.close_status()
-        raise
-    report = feeder.finish(stopped_by)
-    if feeder.crash:
-        raise ChainstopError(feeder.crash)
-    return verdict(invocation, report)
+        stopped_by = "interrupt"
+    assert watcher.live is not None
+    watcher.live.notes += watcher.notes
+    answer = verdict(invocation, watcher.live.finish(stopped_by))
+    if stopped_by == "interrupt":
+        return Answer(answer.text, INTERRUPTED)
+    # A `LiveRun` swallows what goes wrong inside the checks, to protect a sampler.
+    if watcher.live.failure:
+        raise ChainstopError(watcher.live.failure)
+    return answer
 
 
-class Feeder:
+class Watcher:
     """Feeds a `LiveRun` the draws that it has not seen, and starts again if the run does."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings, self.started = settings, time.monotonic()
+    def __init__(self, invocation: Invocation) -> None:
         self.live: LiveRun | None = None
         self.notes: list[str] = []
+        self._invocation, self._started = invocation, time.monotonic()
         self._status: LiveStatus | None = None
         self._fed = 0
         self._last: dict[str, Any] = {}
 
-    def take(self, draws: Draws) -> bool:
+    def follow(self) -> StoppedBy | None:
+        """Look at the files until the rule halts, time runs out or the run ends."""
+        options, settings, growth = self._invocation.options, self._invocation.settings, Growth()
+        deadline = self._started + (settings.max_time or np.inf)
+        problem: InputError | None = None
+        announced, broken = settings.progress is False, False
+        while True:
+            began, reading, paths = time.monotonic(), 0.0, self._invocation.paths()
+            missing = not all(os.path.exists(path) for path in paths)  # noqa: PTH110
+            changed = growth.changed(paths, has_draws=self.live is not None)
+            finished = not missing and growth.is_finished()
+            # A queue, a compilation or a warm-up can take any time.
+            before_draws = _SETTLED if broken else np.inf
+            patience = options.idle or (growth.patience() if self.live else before_draws)
+            silent = not changed and growth.quiet >= patience
+            # A coarse clock can hide a last write, so the files are read once more before the end.
+            if changed or finished or silent:
+                try:
+                    draws = readers.load(paths, settings.registry.readers)
+                    reading = time.monotonic() - began
+                    if self._feed(draws):
+                        return None
+                    problem, broken = None, False
+                except InputError as error:
+                    broken = not (missing or isinstance(error, readers.NoDrawsYet))
+                    waiting = not broken or (changed and problem is not None)
+                    if waiting and not (announced or finished or self.live):
+                        announced = True
+                        console.say(f"waiting for draws ({str(error).rstrip('.')})")
+                    problem = error
+            now = time.monotonic()
+            if problem and (finished or silent or (now >= deadline and self.live is None)):
+                raise problem
+            if silent and not finished:
+                self.notes.append(
+                    f"The files did not change for {number(patience)} s, so the run was taken to "
+                    "have ended. --idle sets how long to wait."
+                )
+            if finished or silent or now >= deadline:
+                return "cap" if finished or silent else "time"
+            time.sleep(min(max(options.interval, _REST * reading), deadline - now, _LONGEST_NAP))
+
+    def close_status(self) -> None:
+        if self._status:
+            with suppress(OSError):
+                self._status.close(None)
+
+    def _feed(self, draws: Draws) -> bool:
         """Check what is new in `draws`, the whole run so far. Returns whether to stop."""
         if self.live is not None and not self._continues(draws):
             self.close_status()
             console.say("the files now hold other chains or draws; checking from the start")
             self.live, self._fed = None, 0
-        new = slice(self._fed, draws.length)
+        settings, new = self._invocation.settings, slice(self._fed, draws.length)
         posterior, stats = _block(draws.posterior, new), _block(draws.sample_stats, new)
         if self.live is None:
-            self._status = _status_for(self.settings.progress)
+            shown = settings.progress in (None, True) and is_terminal(sys.stderr)
+            panel = _Transient(Footer(sys.stderr)) if shown else None
+            self._status = panel or open_status(settings.progress)
             self.live = LiveRun(
-                self.settings,
+                settings,
                 replace(draws, notes=()),
                 existing=draws.earliest_stop or 0,
                 status=self._status,
-                started=self.started,
+                started=self._started,
                 entry_point=EntryPoint("watch"),
             )
         # What the readers say of unfinished files goes out of date with every read.
@@ -87,22 +138,7 @@ class Feeder:
             return False
         stop = self.live.feed(posterior, stats)
         self._fed, self._last = draws.length, _block(posterior, slice(-1, None))
-        return stop or self.crash is not None
-
-    @property
-    def crash(self) -> str | None:
-        """What went wrong inside the checks. A `LiveRun` swallows that, to protect a sampler."""
-        return self.live.failure if self.live else None
-
-    def finish(self, stopped_by: StoppedBy | None) -> Report:
-        assert self.live is not None
-        self.live.notes += self.notes
-        return self.live.finish(stopped_by)
-
-    def close_status(self) -> None:
-        if self._status:
-            with suppress(OSError):
-                self._status.close(None)
+        return stop or self.live.failure is not None
 
     def _continues(self, draws: Draws) -> bool:
         if draws.length < self._fed or draws.posterior.keys() != self._last.keys():
@@ -118,67 +154,8 @@ def _block(arrays: Mapping[str, Any], draws: slice) -> dict[str, Any]:
     return {name: np.array(array[:, draws]) for name, array in arrays.items()}
 
 
-def _follow(invocation: Invocation, feeder: Feeder) -> StoppedBy | None:
-    """Look at the files until the rule halts, time runs out or the run ends."""
-    options, settings, growth = invocation.options, invocation.settings, Growth()
-    deadline = feeder.started + (settings.max_time or np.inf)
-    problem: InputError | None = None
-    announced, broken = settings.progress is False, False
-    while True:
-        began, reading, paths = time.monotonic(), 0.0, invocation.paths()
-        missing = not all(os.path.exists(path) for path in paths)  # noqa: PTH110
-        changed = growth.changed(paths, has_draws=feeder.live is not None)
-        finished = not missing and growth.is_finished()
-        patience = _patience(options.idle, growth, broken=broken, has_draws=bool(feeder.live))
-        silent = not changed and growth.quiet >= patience
-        # A coarse clock can hide a last write, so the files are read once more before the end.
-        if changed or finished or silent:
-            try:
-                draws = readers.load(paths, settings.registry.readers)
-                reading = time.monotonic() - began
-                if feeder.take(draws):
-                    return None
-                problem, broken = None, False
-            except InputError as error:
-                broken = not (missing or isinstance(error, readers.NoDrawsYet))
-                waiting = not broken or (changed and problem is not None)
-                if waiting and not (announced or finished or feeder.live):
-                    announced = True
-                    console.say(f"waiting for draws ({str(error).rstrip('.')})")
-                problem = error
-        now = time.monotonic()
-        if problem and (finished or silent or (now >= deadline and feeder.live is None)):
-            raise problem
-        if silent and not finished:
-            feeder.notes.append(
-                f"The files did not change for {number(patience)} s, so the run was taken to have "
-                "ended. --idle sets how long to wait."
-            )
-        if finished or silent:
-            return "cap"
-        if now >= deadline:
-            return "time"
-        time.sleep(min(max(options.interval, _REST * reading), deadline - now, _LONGEST_NAP))
-
-
-def _patience(idle: float | None, growth: Growth, *, broken: bool, has_draws: bool) -> float:
-    """Return the seconds without a change after which no more draws are expected."""
-    if idle is not None:
-        return idle
-    if has_draws:
-        return growth.patience()
-    # A queue, a compilation or a warm-up can take any time.
-    return _SETTLED if broken else np.inf
-
-
 class _Transient(PanelStatus):
     """Leaves the screen clear, since the report that follows says it all again."""
 
     def close(self, report: ReportData | None) -> None:  # noqa: ARG002
         self._screen.leave([])
-
-
-def _status_for(progress: Any) -> LiveStatus | None:
-    if progress in (None, True) and is_terminal(sys.stderr):
-        return _Transient(Footer(sys.stderr))
-    return open_status(progress)
