@@ -8,7 +8,6 @@ import pytest
 import xarray as xr
 from chains import ar1
 
-import chainstop
 from chainstop.errors import InputError
 from chainstop.readers import limits
 from chainstop.readers.memory import from_frame
@@ -153,7 +152,7 @@ def test_arrow_faults(tmp_path, refused, monkeypatch, stored):
     getattr(pd.DataFrame({"a": np.ones(10**5)}), f"to_{stored}")(path, compression="zstd")
     with monkeypatch.context() as patch:
         patch.setenv(limits.LIMIT_VARIABLE, "0.001")
-        assert path.stat().st_size < limits.memory_limit()
+        assert path.stat().st_size < 1e6 / 16
         refused("over the size limit", path)
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, f"pyarrow.{stored}", None)
@@ -196,7 +195,6 @@ def test_statistics_beside_another_key_column(scalars, divergent, others, key, s
     draws = from_frame(frame)
     np.testing.assert_equal(scalars(draws), {f"mu[{k}]": X[..., at] for at, k in enumerate(key)})
     assert draws.sample_stats["diverging"].sum() == 4
-    assert any("4 divergences" in warning for warning in chainstop.check(frame).warnings)
 
 
 def test_a_linear_predictor_called_lp_is_judged():

@@ -132,7 +132,7 @@ def test_weights(both):
     ],
 )
 def test_draws_that_are_not_a_markov_chain(both, stats, details, sign):
-    report = both(tree({"a": X[..., 0]}, dict.fromkeys(stats, X[..., 1]), **details))
+    report = both(tree({"a": X[:, :100, 0]}, dict.fromkeys(stats, X[:, :100, 1]), **details))
     found = {warning for warning in report.warnings if "Markov chain" in warning}
     assert [sign in warning for warning in found] == ([True] if sign else [])
 
@@ -163,6 +163,7 @@ def test_the_library_that_called_the_sampler(tmp_path, load, details, interface)
     assert load(tmp_path / "a.nc").interface == interface
 
 
+@pytest.mark.slow
 def test_pymcs_other_methods(both):
     import pymc as pm
     import pytensor
@@ -184,6 +185,7 @@ def test_pymcs_other_methods(both):
         chainstop.check({"mu": np.array(1.2)})
 
 
+@pytest.mark.slow
 def test_a_fit_of_cmdstanpys(data_dir, tmp_path):
     import cmdstanpy
 

@@ -179,7 +179,7 @@ def test_grouping_everything_into_runs(data_dir):
 )
 def test_other_samplers_files(data_dir, load, name, shape, names, said):
     path = data_dir.parent / "cases/files" / name
-    draws, report = load(path), chainstop.check(path)
+    report = chainstop.check(draws := load(path))
     assert ((draws.chains, draws.length), list(draws.posterior)) == (shape, names)
     assert said in " ".join([report.message, *report.warnings])
     failing = {"nan_column": "undetermined", "cobaya_tempered": "undetermined"}

@@ -7,8 +7,7 @@ import math
 import numpy as np
 
 from chainstop.arrays import Floats
-from chainstop.draws.container import Draws
-from chainstop.draws.scalars import Scalars
+from chainstop.draws import Draws, Scalars
 from chainstop.errors import SettingError, suggest
 
 
@@ -19,16 +18,11 @@ def periods_of(draws: Draws, scalars: Scalars) -> Floats:
     angles = {**draws.roles.periods, **asked}
     for key, period in sorted(angles.items(), key=lambda item: item[0] not in draws.posterior):
         name = key if key in draws.posterior else key.rpartition("[")[0]
-        span = scalars.spans.get(name, slice(0))
-        if name == key:
-            periods[span] = period or 0
-            known = name in draws.posterior
-        else:
-            labels = [label.replace(", ", ",") for label in scalars.labels[span]]
-            found = np.flatnonzero([label == key.replace(", ", ",") for label in labels])
+        span, known = scalars.spans.get(name, slice(0)), name in draws.posterior
+        if name in scalars.spans:
+            found = np.True_ if name == key else scalars.find(name, [key])[0]
             periods[span][found] = period or 0
-            left_out = name not in scalars.spans or not scalars.is_whole(name)
-            known = bool(len(found)) or (name in draws.posterior and left_out)
+            known = bool(found.any()) or not scalars.is_whole(name)
         if key in asked and not known:
             hint = suggest(key, [*draws.posterior, *scalars.labels[span]])
             raise SettingError(f"circular: there is no variable or element {key!r}.{hint}")

@@ -10,10 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chainstop.arrays import Floats, Ints
+from chainstop.draws import Draws, Scalars, Selection
 from chainstop.draws.angles import periods_of
-from chainstop.draws.container import Draws
 from chainstop.draws.roles import Roles
-from chainstop.draws.scalars import Scalars, Selection
 from chainstop.draws.table import Table
 from chainstop.errors import InputError
 from chainstop.wording import listing

@@ -201,16 +201,14 @@ def _from_dicts(groups: Mapping[str, Any]) -> Draws:
 
 
 def _from_datasets(posterior: Any, sample_stats: Any) -> Draws:
-    stats = {} if sample_stats is None else _variables(sample_stats)
-    coords = {str(name): c.values for name, c in posterior.coords.items() if c.ndim == 1}
-    return from_variables(_variables(posterior), stats, coords, posterior.attrs)
-
-
-def _variables(dataset: Any) -> dict[str, Dimensioned]:
-    found = {}
-    for name, array in dataset.data_vars.items():
-        variable = array.variable
+    def dimensioned(variable: Any) -> Dimensioned:
         # A Variable that is still on disk stays there; slicing it reads only the slice.
         on_disk = variable.chunks is None and not getattr(variable, "_in_memory", True)
-        found[str(name)] = tuple(map(str, variable.dims)), variable if on_disk else variable.data
-    return found
+        return tuple(map(str, variable.dims)), variable if on_disk else variable.data
+
+    arrays, stats = (
+        {str(name): dimensioned(array.variable) for name, array in (group or {}).items()}
+        for group in (posterior, sample_stats)
+    )
+    coords = {str(name): c.values for name, c in posterior.coords.items() if c.ndim == 1}
+    return from_variables(arrays, stats, coords, posterior.attrs)

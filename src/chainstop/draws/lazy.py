@@ -93,30 +93,22 @@ def first_draws(array: Any, length: int) -> Any:
 
 
 def arranged(array: Any, axes: Sequence[int | None]) -> Any:
-    """Put the axes in the order of `axes`, where None is a new axis of length one."""
+    """Put the axes in the order of `axes`. One of length 1 may be left out, or added as None."""
     if list(axes) == list(range(len(array.shape))):
         return array
-    if _slices_freely(array):
-        moved = array.transpose([axis for axis in axes if axis is not None])
-        return moved[tuple(None if axis is None else slice(None) for axis in axes)]
     shape = [1 if axis is None else array.shape[axis] for axis in axes]
-    return LazyArray(partial(_read_arranged, array, tuple(axes)), shape, array.dtype)
+    if not _slices_freely(array):
+        return LazyArray(partial(_read_arranged, array, tuple(axes)), shape, array.dtype)
+    kept = [axis for axis in axes if axis is not None]
+    moved = array.transpose([*kept, *(axis for axis in range(array.ndim) if axis not in kept)])
+    return moved.reshape(shape)
 
 
 def _read_arranged(array: Any, axes: Sequence[int | None], box: Box) -> NDArray[Any]:
-    stored = tuple(box[axes.index(axis)] for axis in range(len(array.shape)))
+    stored = tuple(
+        box[axes.index(at)] if at in axes else slice(1) for at in range(len(array.shape))
+    )
     return arranged(np.asarray(array[stored]), axes)
-
-
-def element(array: Any, index: int) -> Any:
-    """Take ``array[..., index]`` without reading it."""
-    if _slices_freely(array):
-        return array[..., index]
-    return LazyArray(partial(_read_element, array, index), array.shape[:-1], array.dtype)
-
-
-def _read_element(array: Any, index: int, box: Box) -> NDArray[Any]:
-    return np.asarray(array[(*box, slice(index, index + 1))])[..., 0]
 
 
 def concatenated(arrays: Sequence[Any], axis: int = 0) -> Any:

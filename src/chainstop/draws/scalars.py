@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from datetime import datetime
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,106 +13,20 @@ from numpy.typing import NDArray
 
 from chainstop.arrays import Bools, Floats, Ints
 from chainstop.draws.container import Draws
-from chainstop.draws.pieces import Piece, Variable, assemble, boxes_of
+from chainstop.draws.lazy import extent
+from chainstop.draws.selection import Selection, is_element, label_text
 from chainstop.errors import InputError, SettingError, suggest
+from chainstop.stats.layout import copy_by_scalar
 from chainstop.wording import listing
-
-_UNITS = ("D", "h", "m", "s", "ms", "us", "ns", "ps")
 
 
 @dataclass(frozen=True)
-class Selection:
-    """ArviZ's ``var_names``, ``filter_vars`` and ``coords``, and the period of each angle."""
+class Piece:
+    """A box of one variable's array, and the scalars wanted from it."""
 
-    var_names: tuple[str, ...] | None = None
-    filter_vars: str | None = None
-    coords: Mapping[str, Any] = field(default_factory=dict)
-    circular: Mapping[str, float | None] = field(default_factory=dict)
-
-    def names(self, available: Sequence[str]) -> list[str]:
-        """The variables selected, wholly or in part, from `available`, in its order."""
-        if self.var_names is None:
-            return list(available)
-        wanted: set[str] = set()
-        unwanted: set[str] = set()
-        for pattern, excludes in self._patterns(available):
-            matches = self._matches(pattern, available)
-            if excludes:
-                unwanted.update(matches)
-            elif matches := matches or _owners(pattern, available):
-                wanted.update(matches)
-            else:
-                raise SettingError(
-                    f"var_names: {pattern!r} matches no variable.{suggest(pattern, available)} "
-                    f"The variables are {listing(available, 12)}."
-                )
-        names = [n for n in available if (n in wanted or not wanted) and n not in unwanted]
-        if not names:
-            raise SettingError(f"var_names={list(self.var_names)} leaves no variable to judge.")
-        return names
-
-    def unnamed(self, available: Sequence[str]) -> list[tuple[str, bool]]:
-        """The patterns that match no variable, and so can only be labels, and which exclude."""
-        return [p for p in self._patterns(available) if not self._matches(p[0], available)]
-
-    def asks_for(self, name: str, available: Sequence[str]) -> bool:
-        """Whether all of a selected variable is wanted, but for what is excluded."""
-        wanted = [pattern for pattern, excludes in self._patterns(available) if not excludes]
-        return not wanted or any(name in self._matches(pattern, available) for pattern in wanted)
-
-    def _patterns(self, available: Sequence[str]) -> Iterator[tuple[str, bool]]:
-        for pattern in self.var_names or ():
-            excludes = pattern.startswith("~") and pattern not in available
-            yield pattern[excludes:], excludes
-
-    def _matches(self, pattern: str, available: Sequence[str]) -> list[str]:
-        if self.filter_vars == "like":
-            return [name for name in available if pattern in name]
-        if self.filter_vars == "regex":
-            return [name for name in available if re.search(pattern, name)]
-        return [pattern] if pattern in available else []
-
-    def positions(self, draws: Draws, dim: str, size: int) -> Ints:
-        """The positions selected along one dimension."""
-        if dim not in self.coords:
-            return np.arange(size)
-        labels, wanted = draws.labels_of(dim, size), self.coords[dim]
-        if isinstance(wanted, slice):
-            import pandas as pd
-
-            try:
-                span = pd.Index(labels).slice_indexer(wanted.start, wanted.stop, wanted.step)
-                found = np.arange(size)[span]
-            except (KeyError, TypeError) as error:
-                raise SettingError(f"coords: {wanted} does not fit {dim!r}: {error}") from error
-        else:
-            asked = np.atleast_1d(wanted)
-            if labels.dtype.kind == "M":
-                asked = asked.astype(labels.dtype)
-            # Compared as text, so that a label from a command line finds a numeric coordinate.
-            texts = np.array([[str(label), _short(label)] for label in labels]).reshape(-1, 2)
-            for label in map(_short, asked):
-                if label not in texts:
-                    near = suggest(label, texts[:, 1].tolist())
-                    raise SettingError(f"coords: {dim!r} has no {label!r}.{near}")
-            found = np.flatnonzero(np.isin(texts, [_short(label) for label in asked]).any(axis=1))
-        if not found.size:
-            raise SettingError(f"coords selects nothing along {dim!r}.")
-        return found
-
-    def samples(self, draws: Draws) -> Draws:
-        """Apply the ``chain`` and ``draw`` entries of ``coords``."""
-        if not {"chain", "draw"} & set(self.coords):
-            return draws
-        return draws.take(
-            self.positions(draws, "chain", draws.chains),
-            self.positions(draws, "draw", draws.length),
-        )
-
-
-def _owners(label: str, available: Sequence[str]) -> list[str]:
-    """The variables that `label` could be an element of."""
-    return [name for name in available if label.startswith(f"{name}[") and label.endswith("]")]
+    name: str
+    box: tuple[slice, ...]
+    wanted: Ints | None
 
 
 class Scalars:
@@ -127,26 +39,22 @@ class Scalars:
 
     def __init__(self, draws: Draws, selection: Selection) -> None:
         self._draws, self.selection = draws, selection
-        self._variables: dict[str, Variable] = {}
-        self.size = 0
-        ignored, available = [], list(draws.posterior)
-        labels = selection.unnamed(available)
-        self._unfound = dict.fromkeys(labels, available)
-        for name in selection.names(available):
-            array = draws.posterior[name]
-            if array.dtype.kind not in "biuf":
-                ignored.append(name)
-                continue
-            shape, dims = tuple(array.shape[2:]), draws.dims_of(name)
-            positions = tuple(
-                selection.positions(draws, dim, size) for dim, size in zip(dims, shape, strict=True)
-            )
-            variable = Variable(name, self.size, shape, dims, positions)
-            if own := [label for label in labels if _owners(label[0], [name])]:
-                variable = self._picked(variable, own, whole=selection.asks_for(name, available))
-            if variable.size:
-                self._variables[name] = variable
-                self.size += variable.size
+        #: Each variable's columns, and the flat position of each in the variable's own array.
+        self.spans: dict[str, slice] = {}
+        self._elements: dict[str, Ints] = {}
+        self.size, available = 0, list(draws.posterior)
+        names, asked = selection.names(available), selection.unnamed(available)
+        ignored = [name for name in names if draws.posterior[name].dtype.kind not in "biuf"]
+        self._unfound = dict.fromkeys(asked, available)
+        for name in (name for name in names if name not in ignored):
+            grid = np.zeros(self._shape(name), bool)
+            grid[np.ix_(*(selection.positions(draws, *side) for side in self._sides(name)))] = True
+            self._elements[name] = np.flatnonzero(grid)
+            if own := [label for label in asked if is_element(label[0], name)]:
+                self._pick(name, own, whole=selection.asks_for(name, available))
+            if size := len(self._elements[name]):
+                self.spans[name] = slice(self.size, self.size + size)
+                self.size += size
         known = {"chain", "draw", *(d for name in draws.posterior for d in draws.dims_of(name))}
         for dim in selection.coords:
             if dim not in known:
@@ -157,7 +65,7 @@ class Scalars:
             if not excludes:
                 raise SettingError(f"{problem}.{suggest(label, near)} There are {listing(near)}.")
             self.unmatched.append(f"{problem}, so it leaves nothing out.{suggest(label, near)}")
-        if not self.size and labels and not ignored:
+        if not self.size and asked and not ignored:
             raise SettingError("var_names leaves no element to judge.")
         if not self.size:
             held = f" ({listing(ignored)} does not hold real numbers)" if ignored else ""
@@ -165,102 +73,106 @@ class Scalars:
         unreal = [f"Not judged, as not real numbers: {listing(ignored)}."] if ignored else []
         self.notes = (*unreal, *self.unmatched)
 
-    def _picked(self, variable: Variable, asked: list[tuple[str, bool]], whole: bool) -> Variable:
-        """`variable` with the elements that are `asked` for, and without those excluded."""
-        labels = self._labels(variable)
-        # So that beta[0,1] finds beta[0, 1], and a date can be given in full.
-        forms = labels, self._labels(variable, str)
-        unspaced = np.array([[x.replace(", ", ",") for x in form] for form in forms], dtype=object)
-        keep = np.full(len(labels), whole)
-        for label, excludes in sorted(asked, key=lambda pattern: pattern[1]):
-            found = (unspaced == label.replace(", ", ",")).any(axis=0)
-            keep[found] = not excludes
+    def _pick(self, name: str, asked: list[tuple[str, bool]], whole: bool) -> None:
+        """Keep the elements that are `asked` for, and drop those that are excluded."""
+        asked = sorted(asked, key=lambda pattern: pattern[1])
+        keep = np.full(len(self._elements[name]), whole)
+        for pattern, found in zip(asked, self.find(name, [p[0] for p in asked]), strict=True):
+            keep[found] = not pattern[1]
             if found.any():
-                self._unfound.pop((label, excludes), None)
-            elif (label, excludes) in self._unfound:
-                self._unfound[label, excludes] = labels
-        return variable if keep.all() or not variable.shape else variable.keeping(keep)
+                self._unfound.pop(pattern, None)
+            elif pattern in self._unfound:
+                self._unfound[pattern] = self._labels(name)
+        self._elements[name] = self._elements[name][keep]
 
-    @cached_property
-    def spans(self) -> dict[str, slice]:
-        """Each variable's columns."""
-        return {v.name: slice(v.offset, v.offset + v.size) for v in self._variables.values()}
+    def find(self, name: str, labels: Sequence[str]) -> list[Bools]:
+        """Mark the columns of a variable that have each of `labels`."""
+        # So that beta[0,1] finds beta[0, 1], and a date can be given in full.
+        forms = self._labels(name), self._labels(name, str)
+        unspaced = np.array([[x.replace(", ", ",") for x in form] for form in forms], dtype=object)
+        return [(unspaced == label.replace(", ", ",")).any(axis=0) for label in labels]
+
+    def _shape(self, name: str) -> tuple[int, ...]:
+        return tuple(self._draws.posterior[name].shape[2:])
+
+    def _sides(self, name: str) -> list[tuple[str, int]]:
+        return list(zip(self._draws.dims_of(name), self._shape(name), strict=True))
+
+    def _indices(self, name: str, some: Ints | slice = slice(None)) -> tuple[Ints, ...]:
+        """Where `some` of a variable's columns lie along each of its dimensions."""
+        shape = self._shape(name)
+        return np.unravel_index(self._elements[name][some], shape) if shape else ()
 
     def sizes(self, name: str) -> dict[str, int]:
         """The selected length of each of a variable's dimensions."""
-        variable = self._variables[name]
-        return dict(zip(variable.dims, variable.selected_shape, strict=True))
+        sides = zip(self._draws.dims_of(name), self._indices(name), strict=True)
+        return {dim: len(np.unique(at)) for dim, at in sides}
 
     def is_whole(self, name: str) -> bool:
         """Whether every element of a variable is selected."""
-        return self._variables[name].size == np.prod(self._variables[name].shape)
+        return len(self._elements[name]) == math.prod(self._shape(name))
 
     def elements(self, name: str) -> Ints:
         """The flat position of each of a variable's columns in its own array."""
-        variable = self._variables[name]
-        at = variable.indices(np.arange(variable.size))
-        return np.ravel_multi_index(at, variable.shape) if at else np.zeros(1, np.intp)
+        return self._elements[name]
 
     def on_grid(self, name: str, marked: Bools) -> Bools:
         """One variable's part of `marked` in the shape of `sizes`, true where it has no column."""
-        variable = self._variables[name]
-        grid = np.ones(variable.selected_shape, bool)
-        grid.flat[slice(None) if variable.kept is None else variable.kept] = marked[
-            self.spans[name]
-        ]
-        return grid
+        grid = np.ones(self._shape(name), bool)
+        grid.flat[self._elements[name]] = marked[self.spans[name]]
+        return grid if self.is_whole(name) else grid[np.ix_(*map(np.unique, self._indices(name)))]
 
     @cached_property
     def labels(self) -> NDArray[Any]:
         """A label such as ``theta[Choate]`` for every column."""
-        every = [label for v in self._variables.values() for label in self._labels(v)]
-        return np.array(every, dtype=object)
+        return np.array([label for name in self.spans for label in self._labels(name)], object)
 
     @cached_property
     def renamed(self) -> dict[str, str]:
         """Each label as it is now, by its form in version 0.1, which wrote dates in full."""
-        full = [label for v in self._variables.values() for label in self._labels(v, str)]
+        full = [label for name in self.spans for label in self._labels(name, str)]
         return dict(zip(full, self.labels, strict=True))
 
-    def _labels(self, variable: Variable, text: Callable[[Any], str] | None = None) -> list[str]:
-        sides = zip(variable.dims, variable.shape, variable.positions, strict=True)
+    def _labels(self, name: str, text: Callable[[Any], str] = label_text) -> list[str]:
         along = [
-            map(text or _short, self._draws.labels_of(dim, size)[at]) for dim, size, at in sides
+            np.array([*map(text, self._draws.labels_of(*side))], object)[at]
+            for side, at in zip(self._sides(name), self._indices(name), strict=True)
         ]
-        labels = [element_label(variable.name, where) for where in product(*along)]
-        return labels if variable.kept is None else [labels[at] for at in variable.kept]
+        return [element_label(name, at) for at in zip(*along, strict=True)] if along else [name]
 
     def restrict(self, draws: Draws) -> Draws:
         """`draws` with only the selected variables and coordinates."""
-        posterior, coords = {}, dict(draws.coords)
-        for name, variable in self._variables.items():
-            array = draws.posterior[name]
-            for axis, (dim, size, at) in enumerate(
-                zip(variable.dims, variable.shape, variable.positions, strict=True), start=2
-            ):
-                if len(at) != size:
-                    array = array[(slice(None),) * axis + (at,)]
+        posterior, coords = {name: draws.posterior[name] for name in self.spans}, dict(draws.coords)
+        for name in (name for name in self.spans if not self.is_whole(name)):
+            positions = map(np.unique, self._indices(name))
+            for axis, (dim, size) in enumerate(self._sides(name)):
+                if len(at := next(positions)) != size:
+                    posterior[name] = posterior[name][(slice(None),) * (axis + 2) + (at,)]
                     coords[dim] = draws.labels_of(dim, size)[at]
-            posterior[name] = array
         return replace(draws, posterior=posterior, coords=coords)
 
-    def pieces(self, columns: Ints | None = None) -> list[Piece]:
-        """What to read for `columns` (ascending; None for all), without reading much else."""
-        if columns is None or len(columns) == self.size:
-            return self._all_pieces
-        return self._pieces(columns)
-
-    def _pieces(self, columns: Ints) -> list[Piece]:
+    def pieces(self, columns: Ints) -> list[Piece]:
+        """What to read for the ascending `columns`, without reading much else."""
         pieces: list[Piece] = []
-        for variable in self._variables.values():
-            first, last = columns.searchsorted((variable.offset, variable.offset + variable.size))
+        for name, span in self.spans.items():
+            first, last = columns.searchsorted((span.start, span.stop))
             if first < last:
-                pieces.extend(boxes_of(variable, columns[first:last] - variable.offset))
+                pieces += self._boxes(name, columns[first:last] - span.start)
         return pieces
+
+    def _boxes(self, name: str, some: Ints) -> list[Piece]:
+        indices = self._indices(name, some)
+        box = tuple(slice(int(at.min()), int(at.max()) + 1) for at in indices)
+        if (size := math.prod(extent(box))) > 2 * len(some):
+            return [piece for half in np.array_split(some, 2) for piece in self._boxes(name, half)]
+        if size == len(some):
+            return [Piece(name, box, None)]
+        inside = tuple(at - side.start for at, side in zip(indices, box, strict=True))
+        return [Piece(name, box, np.asarray(np.ravel_multi_index(inside, extent(box))))]
 
     @cached_property
     def _all_pieces(self) -> list[Piece]:
-        return self._pieces(np.arange(self.size))
+        return self.pieces(np.arange(self.size))
 
     def read(self, draws: Draws, start: int, stop: int, columns: Ints | None = None) -> Floats:
         """Draws `start` to `stop` of `columns`, as float64 of shape ``(scalar, chain, draw)``."""
@@ -270,26 +182,26 @@ class Scalars:
     def read_into(
         self, out: Floats, draws: Draws, start: int, columns: Ints | None = None
     ) -> Floats:
-        pieces, rows = self.pieces(columns), (slice(None), slice(start, start + out.shape[2]))
+        some = None if len(out) == self.size else columns
+        pieces = self._all_pieces if some is None else self.pieces(some)
+        rows = slice(None), slice(start, start + out.shape[2])
         # Each box is read only as it is copied.
         return assemble(pieces, (draws.posterior[p.name][(*rows, *p.box)] for p in pieces), out)
 
 
+def assemble(pieces: Sequence[Piece], boxes: Any, out: Floats) -> Floats:
+    """Copy the wanted scalars of each of `boxes` into consecutive rows of `out`."""
+    row = 0
+    for piece, box in zip(pieces, boxes, strict=True):
+        array = np.asarray(box)
+        flat = array.reshape(*array.shape[:2], math.prod(array.shape[2:]))
+        if piece.wanted is not None:
+            flat = flat[..., piece.wanted]
+        copy_by_scalar(flat, out[row : row + flat.shape[2]])
+        row += flat.shape[2]
+    return out
+
+
 def element_label(name: str, labels: Sequence[Any]) -> str:
     """``theta[Choate, 2023-01-02]``, from a variable's name and one label in each dimension."""
-    return f"{name}[{', '.join(map(_short, labels))}]" if labels else name
-
-
-def _short(label: Any) -> str:
-    """A coordinate's label, without the digits that say nothing."""
-    if type(label) is str:
-        return label
-    if isinstance(label, np.datetime64):
-        return str(np.datetime_as_string(label, unit="auto"))
-    if isinstance(label, np.timedelta64):
-        return next(
-            (str(x) for unit in _UNITS if (x := label.astype(f"m8[{unit}]")) == label), "NaT"
-        )
-    if isinstance(label, datetime):
-        return re.sub(r"T00:00:00(\+00:00)?$|(?<=T\d\d:\d\d):00(?!\.)", "", label.isoformat())
-    return str(float(f"{label:.15g}") if isinstance(label, float) else label)
+    return f"{name}[{', '.join(map(label_text, labels))}]" if labels else name

@@ -69,11 +69,9 @@ class Table:
     def read(self, start: int, stop: int, columns: Ints | slice = slice(None)) -> Floats:
         """Draws `start` to `stop` of `columns`. The caller must not write to the result."""
         wanted = np.arange(self.scalars.size)[columns]
-        if (wanted[1:] > wanted[:-1]).all():
-            values = self.scalars.read(self.draws, start, stop, wanted)
-        else:
-            order = np.argsort(wanted)
-            values = self.scalars.read(self.draws, start, stop, wanted[order])[np.argsort(order)]
+        values = self.scalars.read(self.draws, start, stop, np.sort(wanted))
+        if (wanted[1:] < wanted[:-1]).any():
+            values = values[wanted.argsort().argsort()]
         return fill_blanks(values, self.blank[wanted])
 
     def centred(self, start: int, stop: int) -> Read:

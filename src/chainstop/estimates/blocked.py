@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from chainstop.arrays import Bools, Floats, Ints
 from chainstop.draws import Draws, Scalars
 from chainstop.draws.lazy import is_dask, selected
-from chainstop.draws.pieces import Piece, assemble
+from chainstop.draws.scalars import Piece, assemble
 from chainstop.draws.table import MemoryTable, Table, fill_blanks
 from chainstop.estimates.cache import Estimates
 from chainstop.stats.layout import available_cores

@@ -15,10 +15,12 @@ from numpy.typing import NDArray
 from chainstop.draws import Draws
 from chainstop.draws.names import folded
 from chainstop.errors import InputError
+from chainstop.readers import limits
 
 #: One column: floats, or text as objects.
 Cells = NDArray[Any]
 _Index = tuple[str, ...]
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
 
 def find(columns: Mapping[str, Cells], names: Sequence[str]) -> list[str]:
@@ -60,6 +62,17 @@ def occurrence(values: Cells) -> Cells:
     return seen
 
 
+def are_counts(weights: Cells) -> Cells:
+    return np.asarray(np.isfinite(weights) & (weights >= 0) & (weights == weights.round()))
+
+
+def repeated_rows(chains: Sequence[Cells], weights: Cells, width: int) -> list[Cells]:
+    """Repeat each chain's row numbers by their `weights`, if so many rows of `width` will fit."""
+    rows = len(chains) * max(sum(weights[own].tolist()) for own in chains)
+    limits.check_memory(8 * rows * width, "Repeated by their weights, the rows take")
+    return [own.repeat(weights[own].astype(int)) for own in chains]
+
+
 def check_distinct(names: Sequence[str]) -> None:
     for name, times in Counter(names).items():
         if times > 1:
@@ -72,11 +85,14 @@ def from_columns(
     *,
     dotted: bool = False,
     stack: Callable[[list[str]], Cells] | None = None,
+    chains: Cells | None = None,
+    **fields: Any,
 ) -> Draws:
     """Build a run from ``(chain, draw)`` columns, of which ``a[1]`` and ``a[2]`` make one variable.
 
-    With `dotted`, ``mu.1`` is ``mu[1]``, as in Stan. `stack` puts the columns that it is
-    given along a last axis, if it has a better way than copying them.
+    With `dotted`, ``mu.1`` is ``mu[1]``, as in Stan. `stack` puts the columns that it is given
+    along a last axis, if it has a better way than copying them. `chains` labels the chains, and
+    `fields` are those of `Draws`.
     """
     stack = stack or (lambda names: np.moveaxis(np.array([columns[n] for n in names]), 0, -1))
     parsed = {column: _parse(column, dotted=dotted) for column in columns}
@@ -98,11 +114,12 @@ def from_columns(
         stacked = stack([found[index] for index in order])
         posterior[name] = stacked.reshape(*stacked.shape[:2], *map(len, axes))
         dims[name] = tuple(f"{name}_dim_{axis}" for axis in range(len(axes)))
-        coords |= dict(zip(dims[name], map(_labels, axes), strict=True))
+        coords |= dict(zip(dims[name], map(np.array, axes), strict=True))
     if not posterior:
         raise InputError("There are no parameter columns, only bookkeeping, so nothing to judge.")
     stats = {n: a > 0 if n == "diverging" else a for n, a in sample_stats.items()}
-    return Draws(posterior, stats, dims, coords)
+    coords |= {} if chains is None else {"chain": chains}
+    return Draws(posterior, stats, dims, coords, **fields)
 
 
 def _parse(column: str, *, dotted: bool) -> tuple[str, _Index]:
@@ -113,20 +130,12 @@ def _parse(column: str, *, dotted: bool) -> tuple[str, _Index]:
     return column, ()
 
 
-def _grid(indices: Sequence[_Index]) -> tuple[Sequence[_Index], list[list[str]]]:
+def _grid(indices: Sequence[_Index]) -> tuple[Sequence[_Index], list[list[Any]]]:
     """Put the elements in row-major order, and find the labels along each axis."""
     if len(set(map(len, indices))) == 1:
-        axes = [list(dict.fromkeys(along)) for along in zip(*indices, strict=True)]
+        axes: list[list[Any]] = [list(dict.fromkeys(along)) for along in zip(*indices, strict=True)]
         if math.prod(map(len, axes)) == len(indices):
-            axes = [sorted(a, key=int) if _are_integers(a) else a for a in axes]
-            return list(itertools.product(*axes)), axes
+            axes = [sorted(map(int, a)) if all(map(_INTEGER.fullmatch, a)) else a for a in axes]
+            return list(itertools.product(*(map(str, axis) for axis in axes))), axes
     # Only some elements were saved, so they lie along one axis and keep their full labels.
     return indices, [[", ".join(index) for index in indices]]
-
-
-def _are_integers(labels: Sequence[str]) -> bool:
-    return all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in labels)
-
-
-def _labels(labels: Sequence[str]) -> NDArray[Any]:
-    return np.array([int(label) for label in labels] if _are_integers(labels) else labels)

@@ -1,4 +1,4 @@
-"""Finding the reader of a path, and saying why a file has none."""
+"""The built-in formats, finding the reader of a path, and saying why a file has none."""
 
 from __future__ import annotations
 
@@ -6,32 +6,41 @@ import codecs
 import re
 import stat
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 from chainstop.draws.names import CHAIN, DRAW, folded
 from chainstop.errors import InputError, describe
-from chainstop.readers.binary import hdf5
-from chainstop.readers.binary.arrow import FEATHER, PARQUET
+from chainstop.readers.binary import arrow, ensembles, hdf5, netcdf, npy, zarr_store
 from chainstop.readers.binary.checkpoint import CHECKPOINT
-from chainstop.readers.binary.ensembles import EMCEE, RADVEL
-from chainstop.readers.binary.netcdf import NETCDF
-from chainstop.readers.binary.npy import NUMPY
-from chainstop.readers.binary.zarr_store import ZARR
+from chainstop.readers.joining import each_file, grouped
 from chainstop.readers.reader import NoDrawsYet, Reader, first_bytes, naming
-from chainstop.readers.text.cmdstan import CMDSTAN
-from chainstop.readers.text.coda import CODA
-from chainstop.readers.text.getdist import COBAYA, GETDIST
-from chainstop.readers.text.json_draws import ARVIZ_JSON, POSTERIORDB
+from chainstop.readers.text import cmdstan, coda, getdist, json_draws, ptmcmc, table
 from chainstop.readers.text.layout import is_content, split
 from chainstop.readers.text.lines import HEAD_BYTES, first_lines, unpacked_head
-from chainstop.readers.text.ptmcmc import PTMCMC
-from chainstop.readers.text.table import TABLE
 
+_FEATHER = (b"ARROW1\0\0", b"FEA1\0\0\0\0")
+_reader = partial(Reader, strict=True)
 #: In the order in which they are asked: the less a format demands of a file, the later.
 BUILT_IN = (
-    *(CHECKPOINT, EMCEE, RADVEL, NETCDF, ZARR, NUMPY, ARVIZ_JSON, POSTERIORDB, PARQUET, FEATHER),
-    *(CMDSTAN, COBAYA, GETDIST, PTMCMC, CODA, TABLE),
+    CHECKPOINT,
+    _reader("emcee HDF5", hdf5.having(ensembles.emcee_groups), each_file(ensembles.read_emcee)),
+    _reader("RadVel HDF5", hdf5.having(ensembles.radvel_numbers), each_file(ensembles.read_radvel)),
+    NETCDF := _reader("netCDF", netcdf.recognises, each_file(netcdf.read)),
+    ZARR := _reader("Zarr", zarr_store.recognises, each_file(zarr_store.read)),
+    NUMPY := _reader("NumPy", npy.recognises, each_file(npy.read)),
+    _reader("ArviZ JSON", json_draws.is_arviz, each_file(json_draws.read)),
+    _reader("posteriordb JSON", json_draws.is_posteriordb, each_file(json_draws.read)),
+    PARQUET := _reader(
+        "Parquet", lambda _, head: head[:5] == b"PAR1\x15", each_file(arrow.parquet)
+    ),
+    FEATHER := _reader("Feather", lambda _, head: head[:8] in _FEATHER, each_file(arrow.feather)),
+    _reader("CmdStan CSV", cmdstan.recognises, cmdstan.read, runs=cmdstan.runs),
+    COBAYA := _reader("Cobaya", getdist.is_cobaya, each_file(getdist.read_cobaya), runs=grouped),
+    GETDIST := _reader("GetDist", getdist.recognises, each_file(getdist.read), runs=grouped),
+    PTMCMC := _reader("PTMCMCSampler", ptmcmc.recognises, each_file(ptmcmc.read)),
+    _reader("CODA", coda.recognises, coda.read, runs=coda.runs),
+    TABLE := _reader("plain table", table.recognises, each_file(table.read)),
 )
 #: The most lines that are taken for titles above a header that has no rows.
 _TITLES = 3
@@ -123,7 +132,7 @@ def refusal(path: Path, readers: Sequence[Reader]) -> InputError:
             "This HDF5 file has no posterior: it is not netCDF, nor emcee's or RadVel's. Save its "
             "draws as (chain, draw, ...) arrays with numpy.savez."
         )
-    if _is_only_a_header(first_lines(path, head)):
+    if _is_only_a_header(first_lines(path)):
         return NoDrawsYet("There are no draws: it has a header but no rows of numbers.")
     if head and not head.strip():
         return InputError("The file is empty but for blank lines.")
@@ -148,13 +157,9 @@ def _is_only_a_header(lines: Sequence[str]) -> bool:
 
 def foreign_kind(path: Path, head: bytes) -> str | None:
     """Name a file that is known not to hold draws that can be read, and say what to do."""
-    start = unpacked_head(path, head).removeprefix(codecs.BOM_UTF8)
+    start = unpacked_head(path).removeprefix(codecs.BOM_UTF8)
     for signature, known in _SIGNATURES.items():
         if re.match(signature, start, re.DOTALL):
             return known
-    return hdf5.reading(path, _known_hdf5) if hdf5.is_hdf5(head) else None
-
-
-def _known_hdf5(file: Any) -> str | None:
-    names = {*file, *file.attrs}
+    names = hdf5.reading(path, lambda file: {*file, *file.attrs}) if hdf5.is_hdf5(head) else set()
     return next((known for own, known in _HDF5_NAMES.items() if names >= set(own.split())), None)

@@ -63,18 +63,21 @@ def joined(parts: dict[str, Draws]) -> Draws:
 
     `parts` is emptied, so that each can be freed as soon as it has been copied.
     """
-    _check(parts)
+    first = next(iter(parts))
+    for key in parts:
+        if not parts[key].length:
+            raise about(key, "There are no draws yet.", NoDrawsYet)
+        if key != first and (difference := _difference(parts[first], parts[key])):
+            cause = f"Its columns differ from those of {first} ({difference})"
+            raise about(key, f"{cause}, so they are not chains of one run.")
     lengths = [part.length for part in parts.values()]
+    if len(parts) == 1:
+        return parts.pop(first)
+    _refuse_copies(parts, min(lengths))
     cut = [shortened(p, np.full(p.chains, p.length), min(lengths)) for p in parts.values()]
     parts.clear()
-    if len(cut) == 1:
-        return cut[0]
-    stats = [
-        name
-        for name, array in cut[0].sample_stats.items()
-        if all(name in p.sample_stats for p in cut)
-        and all(p.sample_stats[name].shape[1:] == array.shape[1:] for p in cut)
-    ]
+    shapes = [{(name, a.shape[1:]) for name, a in part.sample_stats.items()} for part in cut]
+    stats = [name for name in cut[0].sample_stats if name in dict(set.intersection(*shapes))]
     notes = dict.fromkeys(note for part in cut for note in part.notes)
     stops = [part.earliest_stop for part in cut if part.earliest_stop is not None]
     run = replace(
@@ -111,18 +114,6 @@ def _room(groups: Sequence[Mapping[str, Any]], names: Iterable[str]) -> dict[str
         else:
             room[name] = concatenated(arrays)
     return room
-
-
-def _check(parts: Mapping[str, Draws]) -> None:
-    first_name, first = next(iter(parts.items()))
-    for name, part in parts.items():
-        if not part.length:
-            raise about(name, "There are no draws yet.", NoDrawsYet)
-        if part is not first and (difference := _difference(first, part)):
-            cause = f"Its columns differ from those of {first_name} ({difference})"
-            raise about(name, f"{cause}, so they are not chains of one run.")
-    if len(parts) > 1:
-        _refuse_copies(parts, min(part.length for part in parts.values()))
 
 
 def _difference(first: Draws, other: Draws) -> str:

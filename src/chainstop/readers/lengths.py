@@ -75,8 +75,7 @@ def without_padding(draws: Draws) -> Draws:
         f"The run is unfinished: the last {draws.length - ends.max():,} of {draws.length:,} rows "
         "were never written (zeros, NaN or fill values) and are not draws."
     )
-    if ends.max() < draws.length:
-        draws = noted(draws, note)
+    draws = noted(draws, note) if ends.max() < draws.length else draws
     return noted(shortened(draws, ends, int(ends.min())), *trimming_note(ends.tolist()))
 
 
@@ -115,9 +114,7 @@ def shortened(draws: Draws, ends: NDArray[Any], length: int) -> Draws:
             last = np.where(bad[:, None], np.nan, np.asarray(array[:, length - 1 : length]))
             posterior[name] = concatenated([first_draws(array, length - 1), last], axis=1)
             faulty.append(name)
-    coords = dict(draws.coords)
-    if "draw" in coords:
-        coords["draw"] = coords["draw"][:length]
+    coords = {dim: at[:length] if dim == "draw" else at for dim, at in draws.coords.items()}
     stats = {name: first_draws(array, length) for name, array in draws.sample_stats.items()}
     note = f"The draws trimmed from {listing(faulty)} hold NaN or infinity, which still counts."
     cut = replace(draws, posterior=posterior, sample_stats=stats, coords=coords)

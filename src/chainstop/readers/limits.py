@@ -22,13 +22,9 @@ EAGER_BYTES = 128 << 20
 SLAB_BYTES = 32 << 20
 
 
-def memory_limit() -> int:
-    return int(_limit() * _MEMORY_SHARE)
-
-
 def check_memory(size: float, what: str) -> None:
     """Refuse to hold `size` bytes if they are too many. `what` starts the sentence."""
-    _check(size, memory_limit(), what)
+    _check(size, int(_limit() * _MEMORY_SHARE), what)
 
 
 def check_declared(shapes: Iterable[Sequence[int]]) -> None:

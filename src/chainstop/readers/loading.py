@@ -2,28 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from chainstop.draws import Draws
 from chainstop.errors import ChainstopError, InputError
-from chainstop.readers.binary.arrow import FEATHER, PARQUET
-from chainstop.readers.binary.npy import NUMPY
-from chainstop.readers.formats import claimant, failure, foreign_kind, head_of, refusal
+from chainstop.readers import formats
+from chainstop.readers.formats import COBAYA, GETDIST, PTMCMC, TABLE, claimant, head_of
 from chainstop.readers.joining import family, grouped, in_order
 from chainstop.readers.lengths import noted
 from chainstop.readers.memory import files_of, from_memory
 from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader, about, naming
-from chainstop.readers.text.getdist import COBAYA, GETDIST
-from chainstop.readers.text.lines import lines_at
-from chainstop.readers.text.ptmcmc import PTMCMC, temperature_in
-from chainstop.readers.text.table import TABLE
+from chainstop.readers.text.lines import first_lines
+from chainstop.readers.text.ptmcmc import temperature_in
 from chainstop.wording import listing
 
 #: Formats that say nothing of who wrote them, so that a sampler's own outranks them.
-_BARE = (TABLE, NUMPY, PARQUET, FEATHER)
+_BARE = (TABLE, formats.NUMPY, formats.PARQUET, formats.FEATHER)
 
 
 def draws_in(data: Any, readers: Sequence[Reader]) -> Draws:
@@ -43,8 +40,11 @@ def load(paths: Sequence[Path], readers: Sequence[Reader]) -> Draws:
     if not paths:
         raise InputError("There are no files to judge.")
     notes: list[str] = []
-    files = [file for path in paths for file in _files_in(_expanded(path), readers, notes)]
-    _refuse_repeats(files)
+    files = [file for path in paths for file in _files_in(path, readers, notes)]
+    same = grouped(files, lambda f: (s.st_dev, s.st_ino) if (s := f.stat()).st_ino else f.resolve())
+    for first, again, *_ in (names for names in same if len(names) > 1):
+        also = "" if first == again else f" (also as {first})"
+        raise about(again, f"The same file is given twice{also}, and a chain agrees with itself.")
     problems: list[str] = []
     while True:
         reader = _reader_of(files, readers, problems)
@@ -67,24 +67,8 @@ def _read(reader: Reader, files: Sequence[Path], problems: list[str]) -> Draws |
         if isinstance(error, ChainstopError) and not returned:
             kind = NoDrawsYet if early else InputError
             raise kind(f"{error} (reader {reader.name!r})") from error
-        problems.append(failure(reader, error))
+        problems.append(formats.failure(reader, error))
     return None
-
-
-def _expanded(path: Path) -> Path:
-    with suppress(RuntimeError, OSError):  # a name that merely starts with a tilde
-        return path if path.exists() else path.expanduser()
-    return path
-
-
-def _refuse_repeats(files: Sequence[Path]) -> None:
-    for first, again, *_ in (same for same in grouped(files, _identity) if len(same) > 1):
-        also = "" if first == again else f" (also as {first})"
-        raise about(again, f"The same file is given twice{also}, and a chain agrees with itself.")
-
-
-def _identity(file: Path) -> Hashable:
-    return (status.st_dev, status.st_ino) if (status := file.stat()).st_ino else file.resolve()
 
 
 def _reader_of(files: Sequence[Path], readers: Sequence[Reader], problems: list[str]) -> Reader:
@@ -92,7 +76,7 @@ def _reader_of(files: Sequence[Path], readers: Sequence[Reader], problems: list[
     for file in files:
         with naming(file):
             if (reader := claimant(file, readers, problems)) is None:
-                error = refusal(file, readers)
+                error = formats.refusal(file, readers)
                 raise type(error)(" ".join([str(error), *dict.fromkeys(problems)]))
             if found and reader is not found[0]:
                 raise InputError(
@@ -110,15 +94,13 @@ def runs(paths: Sequence[Path], readers: Sequence[Reader]) -> list[list[Path]]:
     """
     paths = list(dict.fromkeys(paths))
     found: dict[Path, Reader] = {}
-    empty = []
+    empty: list[Path] = []
     for path in paths:
         try:
             if (reader := claimant(path, readers, [])) and reader.runs:
                 found[path] = reader
-        except NoDrawsYet:
-            empty.append(path)
-        except (ChainstopError, OSError):
-            continue
+        except (ChainstopError, OSError) as error:
+            empty += [path] if isinstance(error, NoDrawsYet) else []
     leader = {
         path: run[0]
         for alike in grouped(found, lambda path: (path.absolute().parent, id(found[path])))
@@ -142,19 +124,25 @@ def _split(paths: list[Path], reader: Reader) -> list[list[Path]]:
 
 def _files_in(path: Path, readers: Sequence[Reader], notes: list[str]) -> list[Path]:
     """Find a folder's chain files. A file, or a folder that a reader takes whole, is itself."""
+    with suppress(RuntimeError, OSError):  # a name that merely starts with a tilde
+        path = path if path.exists() else path.expanduser()
     with naming(path):
         if path.is_file() or claimant(path, readers, notes):
             return [path]
         entries = [entry for entry in in_order(path.iterdir()) if not entry.name.startswith(".")]
-        found = _formats(entries, readers, notes)
+        filled = [e for e in entries if e.is_dir() or (e.is_file() and e.stat().st_size)]
+        found: dict[Path, Reader] = {}
+        for entry in filled:
+            with suppress(NotAChain):
+                found |= {entry: reader} if (reader := claimant(entry, readers, notes)) else {}
         # Samplers leave tables of their own beside their chains: progress, covariances, data.
         chains = [entry for entry, reader in found.items() if reader not in _BARE]
         if not chains:
             tables = [entry for entry, reader in found.items() if reader is TABLE]
             chains = [entry for entry in found if entry not in tables] + _tables(tables)
         if not chains:
-            for entry in (e for e in entries if e.is_file() and e.stat().st_size):
-                if "pointer" in (foreign := foreign_kind(entry, head_of(entry)) or ""):
+            for entry in filled:
+                if "pointer" in (foreign := formats.foreign_kind(entry, head_of(entry)) or ""):
                     raise about(entry, f"This is {foreign}.")
             kind = InputError if any(entry.is_dir() for entry in entries) else NoDrawsYet
             raise kind("This folder holds no chain files. Folders inside it are not searched.")
@@ -171,21 +159,9 @@ def _files_in(path: Path, readers: Sequence[Reader], notes: list[str]) -> list[P
     return chains
 
 
-def _formats(
-    entries: Sequence[Path], readers: Sequence[Reader], notes: list[str]
-) -> dict[Path, Reader]:
-    found = {}
-    for entry in entries:
-        if entry.is_dir() or (entry.is_file() and entry.stat().st_size):
-            with suppress(NotAChain):
-                if reader := claimant(entry, readers, notes):
-                    found[entry] = reader
-    return found
-
-
 def _tables(paths: Sequence[Path]) -> list[Path]:
     """The tables that are numbered like chains, or all of them if none is."""
     names = [family(path) for path in paths]
     numbered = [path for path, name in zip(paths, names, strict=True) if names.count(name) > 1]
-    headers = {lines_at(path)[0] for path in numbered}
-    return [p for p in paths if not numbered or p in numbered or lines_at(p)[0] in headers]
+    headers = {first_lines(path)[0] for path in numbered}
+    return [p for p in paths if not numbered or p in numbered or first_lines(p)[0] in headers]

@@ -5,6 +5,7 @@ Such draws may pass every criterion, however far from the posterior they are.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,7 +16,7 @@ from chainstop.draws import Draws
 from chainstop.draws import names as known
 from chainstop.draws.convert import RUN_ATTR
 from chainstop.draws.names import folded
-from chainstop.readers.columns import Cells, find
+from chainstop.readers.columns import Cells, are_counts, find
 from chainstop.readers.lengths import kept_draws, noted
 from chainstop.wording import listing
 
@@ -25,6 +26,8 @@ _LEAST_ROWS = 50
 _TOLERANCE = 1e-3
 #: Independent draws have an autocorrelation of this many standard errors once in 150,000 times.
 _CHANCE = 4.5
+#: A parameter is seldom this far below its largest value, as nested sampling's weights are.
+_WIDE = 1e-8
 
 #: The posterior's attributes that are looked at, here or in making `Draws`.
 ATTRS = (
@@ -122,6 +125,27 @@ def _weighs(name: str, columns: Mapping[str, Cells]) -> bool:
         weights = np.exp(column) if folded(name) in known.LOG_WEIGHT else column
         normalised = weights.max() == 1 or abs(weights.sum() - 1) < _TOLERANCE
     return bool((weights >= 0).all() and normalised and len(np.unique(weights)) > 2)
+
+
+def headerless_warning(columns: Mapping[str, Cells]) -> list[str]:
+    """Warn if a table has numbers in place of names, and its first column looks like weights."""
+    names = [name for name in columns if name]
+    if not names or not all(re.fullmatch(r"(var_|V)?[0-9]+", name) for name in names):
+        return []
+    first = columns[names[0]]
+    if first.dtype.kind != "f" or not (first >= 0).all() or not first.any():
+        return []
+    if are_counts(first).all():
+        weighs = len(first) <= 2 or not (np.diff(first) > 0).all()  # or else it counts the rows
+    else:
+        normalised = first.max() == 1 or np.isclose([first.sum(), first.mean()], 1, 1e-3).any()
+        weighs = bool(normalised or np.quantile(first[first > 0], 0.1) <= _WIDE * first.max())
+    warning = (
+        "The table has no header and its first column looks like weights, but it was judged as a "
+        "parameter and no row was repeated. If they are weights, this verdict is void: put the "
+        "run's .paramnames file beside it, or head the columns 'weight minuslogpost ...'."
+    )
+    return [warning] if weighs else []
 
 
 def as_sampled(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -16,18 +15,19 @@ from chainstop.errors import InputError
 from chainstop.readers import interleaving
 from chainstop.readers.columns import (
     Cells,
+    are_counts,
     codes_of,
     find,
     from_columns,
     is_whole,
     levels_of,
     occurrence,
+    repeated_rows,
 )
 from chainstop.readers.lengths import noted, shortened, trimming_note, without_padding
 from chainstop.readers.long_format import widened
-from chainstop.readers.non_mcmc import doubted, with_table_origin
+from chainstop.readers.non_mcmc import doubted, headerless_warning, with_table_origin
 from chainstop.readers.reader import NoDrawsYet
-from chainstop.readers.weights import check_repeats, headerless_warning, take_repeats
 from chainstop.wording import count, listing
 
 #: Rows needed before a column that goes up in equal steps is taken for a counter.
@@ -51,8 +51,7 @@ def from_rows(table: Mapping[str, Cells], *, alone: bool) -> Draws:
     """Read the run in a table's columns. `alone` says that no other file holds more chains."""
     columns, notes = widened(_without_warmup(_ungrouped(table)))
     columns = _without_warmup(columns)  # a long table may have held it as a variable
-    if (first := _first_unnamed(columns)) is not None:
-        notes += headerless_warning(first)
+    notes += headerless_warning(columns)
     keys, walkers = _take_chain_columns(columns)
     order, by = _take_order(columns, keys)
     if (stale := _written_again(columns, keys, order)).any():
@@ -62,17 +61,15 @@ def from_rows(table: Mapping[str, Cells], *, alone: bool) -> Draws:
         )
         columns = {name: column[~stale] for name, column in columns.items()}
         keys, order = [key[~stale] for key in keys], order[~stale]
-    repeats = take_repeats(columns, notes)
+    repeats = _take_repeats(columns, notes)
     unsplit, doubt = columns, None
     columns, stats = split_statistics(columns)
     if texts := [name for name, column in columns.items() if column.dtype.kind == "O"]:
         notes.append(f"Not judged, as they hold text: {listing(texts)}.")
-    columns = {name: column for name, column in columns.items() if name not in texts}
-    counters = [name for name, column in columns.items() if _is_counter(column, name)]
-    columns = {name: column for name, column in columns.items() if name not in counters}
-    labels = None
+    counters = [n for n, column in columns.items() if n not in texts and _is_counter(column, n)]
+    columns = {n: column for n, column in columns.items() if n not in texts and n not in counters}
     if keys:
-        labels, chain = _numbered(keys)
+        chain = codes_of(keys)
     elif len(np.unique(order)) < len(order):
         chain = occurrence(order)
         notes.append(f"{by} repeats, so each repetition was taken as another chain.")
@@ -95,22 +92,19 @@ def from_rows(table: Mapping[str, Cells], *, alone: bool) -> Draws:
         notes.append(f"Not judged, as they only count rows or time: {listing(counters)}.")
     if repeats is not None:
         rows, ends = _repeated(rows, ends, repeats, len(table))
-    parameters = {name: column for name, column in columns.items() if name not in counters}
+    ensemble = keys[0][rows[:, 0]] if len(keys) > 1 else np.zeros(len(rows))
     draws = from_columns(
-        {name: column[rows] for name, column in parameters.items()},
+        {name: column[rows] for name, column in columns.items() if name not in counters},
         {name: column[rows] for name, column in stats.items()},
         dotted="lp__" in table,
+        chains=_chain_labels(keys),
+        ensemble=levels_of(ensemble)[1] if walkers else None,
+        auto_burn=walkers or repeats is not None,
+        roles=Roles(modelled={"lp__", "accept_stat__"} <= table.keys()),
     )
-    draws = replace(draws, roles=Roles(modelled={"lp__", "accept_stat__"} <= table.keys()))
-    if labels is not None:
-        draws = replace(draws, coords={**draws.coords, "chain": labels})
-    if walkers:
-        ensemble = keys[0][rows[:, 0]] if len(keys) > 1 else np.zeros(len(rows))
-        draws = replace(draws, ensemble=np.unique(ensemble, return_inverse=True)[1], auto_burn=True)
     draws = with_table_origin(doubted(draws, doubt), unsplit)
-    draws = noted(shortened(draws, ends, int(ends.min())), *notes, *trimming_note(ends.tolist()))
-    draws = replace(draws, auto_burn=draws.auto_burn or repeats is not None)
-    return without_padding(draws)
+    draws = shortened(draws, ends, int(ends.min()))
+    return without_padding(noted(draws, *notes, *trimming_note(ends.tolist())))
 
 
 def _is_counter(column: Cells, name: str) -> bool:
@@ -131,11 +125,23 @@ def _counts_in_chains(column: Cells, name: str, rows: Cells, ends: Cells) -> boo
     return all(_is_counter(column[own[:end]], name) for own, end in zip(rows, ends, strict=True))
 
 
+def _take_repeats(columns: dict[str, Cells], notes: list[str]) -> Cells | None:
+    """Remove and return the column that counts how often each row repeats, if there is one."""
+    for name in find(columns, known.WEIGHT):
+        column = columns[name]
+        if column.dtype.kind != "f" or not are_counts(column).all():
+            continue
+        # A parameter may be called weight too, but it seldom counts up from one.
+        beside_density = len(columns) > 2 and find(columns, known.MINUS_LOG_DENSITY)
+        if beside_density or (len(columns) > 1 and 1 in column and column.max() > 1):
+            notes.append(f"Each row was repeated as many times as its {name!r} says.")
+            return columns.pop(name)
+    return None
+
+
 def _repeated(rows: Cells, ends: Cells, repeats: Cells, width: int) -> tuple[Cells, Cells]:
     """Repeat each row of `_rows_by_chain`'s result as many times as `repeats` says."""
-    chains = [own[:end] for own, end in zip(rows, ends, strict=True)]
-    check_repeats(len(chains) * max(repeats[own].sum() for own in chains), width)
-    chains = [own.repeat(repeats[own].astype(int)) for own in chains]
+    chains = repeated_rows([own[:end] for own, end in zip(rows, ends, strict=True)], repeats, width)
     ends = np.array([len(own) for own in chains])
     if not ends.all():
         raise NoDrawsYet("There are no draws yet in a chain whose weights are all zero.")
@@ -156,13 +162,6 @@ def _ungrouped(table: Mapping[str, Cells]) -> dict[str, Cells]:
         else:
             columns[name] = column
     return columns
-
-
-def _first_unnamed(columns: Mapping[str, Cells]) -> Cells | None:
-    """Return the first column after any index, if all have numbers in place of names."""
-    names = [name for name in columns if name]
-    numbered = names and all(re.fullmatch(r"(var_|V)?[0-9]+", name) for name in names)
-    return columns[names[0]] if numbered else None
 
 
 def _without_warmup(columns: dict[str, Cells]) -> dict[str, Cells]:
@@ -193,7 +192,7 @@ def _take_chain_columns(columns: dict[str, Cells]) -> tuple[list[Cells], bool]:
 def _take_order(columns: dict[str, Cells], keys: Sequence[Cells]) -> tuple[Cells, str]:
     """Remove the columns that count draws. Returns the one that orders rows, and its name."""
     size = len(next(iter((*columns.values(), *keys)), ()))
-    chain = _numbered(keys)[1] if keys else np.zeros(size, dtype=int)
+    chain = codes_of(keys) if keys else np.zeros(size, dtype=int)
     found = []
     for name in find(columns, (*known.DRAW, *known.MAYBE_DRAW)):
         column, certain = columns[name], folded(name) in known.DRAW
@@ -235,12 +234,10 @@ def _written_again(columns: Mapping[str, Cells], keys: Sequence[Cells], order: C
     return stale & (copied or replaced)
 
 
-def _numbered(keys: Sequence[Cells]) -> tuple[Cells | None, Cells]:
-    """Return the chains' labels, if one column gives them, and each row's chain."""
-    if len(keys) > 1:
-        return None, codes_of(keys)
-    labels, chain = levels_of(keys[0])
-    return (labels.astype(int) if labels.dtype.kind == "f" else labels), chain
+def _chain_labels(keys: Sequence[Cells]) -> Cells | None:
+    """Return the chains' labels, if one column gives them."""
+    labels = levels_of(keys[0])[0] if len(keys) == 1 else None
+    return labels.astype(int) if labels is not None and labels.dtype.kind == "f" else labels
 
 
 def _rows_by_chain(chain: Cells, order: Cells, by: str) -> tuple[Cells, Cells]:

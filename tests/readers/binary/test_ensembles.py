@@ -97,6 +97,7 @@ while not select.select([sys.stdin], [], [], 0)[0]:
 """
 
 
+@pytest.mark.slow
 def test_reading_never_disturbs_a_writer_and_never_sees_wrong_draws(tmp_path, load, monkeypatch):
     monkeypatch.setenv("HDF5_USE_FILE_LOCKING", "TRUE")
     path, seen = tmp_path / "a.h5", {}

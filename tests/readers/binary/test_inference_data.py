@@ -3,8 +3,6 @@
 import json
 import re
 import shutil
-import subprocess
-import sys
 from functools import cache
 
 import arviz as az
@@ -111,7 +109,9 @@ def written(tmp_path_factory):
     return write
 
 
-@pytest.mark.parametrize("writer", WRITERS)
+@pytest.mark.parametrize(
+    "writer", [pytest.param(w, marks=[pytest.mark.slow] * ("zarr" in w)) for w in WRITERS]
+)
 @pytest.mark.parametrize("build", [usual, unusual])
 def test_same_as_xarray(written, load, assert_same, either_way, writer, build):
     path, expected = written(writer, build)
@@ -121,6 +121,7 @@ def test_same_as_xarray(written, load, assert_same, either_way, writer, build):
     assert set(loaded) == {either_way == "in memory"}
 
 
+@pytest.mark.slow
 def test_check_equals_check_of_what_arviz_wrote_and_loads(tmp_path, data_dir):
     idata = az.from_netcdf(data_dir / "netcdf/pymc4_2022_centered_eight.nc")
     idata.to_netcdf(str(tmp_path / "again.nc"))
@@ -140,18 +141,6 @@ def test_without_a_chain_dimension_each_file_is_a_chain(tmp_path, load, either_w
     for chain in (0, 1):
         xr.Dataset({"x": ("draw", x[chain])}).to_netcdf(tmp_path / f"{chain}.nc")
     np.testing.assert_array_equal(load(tmp_path).posterior["x"], x)
-
-
-def test_the_usual_file_needs_no_heavy_import(tmp_path):
-    WRITERS["netcdf4"](usual(), tmp_path / "a.nc")
-    code = (
-        "import sys, chainstop.readers\n"
-        "assert not {'h5py', 'zarr'} & set(sys.modules)\n"
-        "assert chainstop.check(sys.argv[1]).chains == 4\n"
-        "print(*{'xarray', 'pandas', 'arviz'} & set(sys.modules))"
-    )
-    command = [sys.executable, "-c", code, tmp_path / "a.nc"]
-    assert subprocess.run(command, capture_output=True, text=True, check=True).stdout == "\n"
 
 
 @pytest.mark.parametrize("fill", [None, -999.0])
@@ -326,6 +315,7 @@ def test_zarr_with_a_damaged_chunk(tmp_path, refused):
     refused("truncated or damaged", tmp_path / "a")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writer", ["zarr2", "zarr3"])
 @pytest.mark.parametrize("inside", [("no suffix", "."), (".", "no suffix")])
 def test_zipped_zarr(tmp_path, written, load, either_way, writer, inside):

@@ -25,7 +25,7 @@ X = np.arange(3 * 7 * 4 * 2.0).reshape(3, 7, 4, 2)
 @given(st.tuples(st.slices(6), st.slices(5), st.slices(4)), st.integers(0, 3))
 def test_views_index_as_numpy_does(key, rank):
     def views(x):
-        moved = lazy.element(lazy.arranged(x, (2, 1, 0, 3)), 1)
+        moved = lazy.arranged(lazy.selected(x, *[slice(None)] * 3, slice(1, 2)), (2, 1, 0))
         cut = lazy.selected(moved, slice(None), [0, 1, 4, 6])
         longer = lazy.concatenated([cut, -np.ones((4, 1, 3))], axis=1)
         return lazy.concatenated([lazy.first_draws(longer, 5), np.ones((2, 5, 3))])
@@ -40,7 +40,7 @@ def test_views_index_as_numpy_does(key, rank):
 def test_slabs_cover_the_box(monkeypatch, slab):
     monkeypatch.setattr(limits, "SLAB_BYTES", slab)
     box = (slice(1, 3), slice(2, 7), slice(1, 4), slice(0, 2))
-    np.testing.assert_array_equal(on_disk.in_slabs(X.__getitem__, box, X.shape, X.dtype), X[box])
+    np.testing.assert_array_equal(on_disk.in_slabs(X.__getitem__, X.shape, X.dtype, box), X[box])
 
 
 def save(x, path):
@@ -56,6 +56,7 @@ def save(x, path):
         dataset.to_netcdf(path, group="posterior", engine="h5netcdf", encoding=encoding)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["a.npy", "fortran.npy", "a.nc", "compressed.nc", "classic.nc", "a.zarr"]
 )
@@ -86,6 +87,7 @@ print(draws.length, re.search(r"VmHWM:\\s*(\\d+)", Path("/proc/self/status").rea
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="peak memory is read from /proc")
 def test_finding_the_end_of_a_large_file_does_not_load_it(tmp_path):
     x = np.lib.format.open_memmap(tmp_path / "a.npy", "w+", float, (4, 40_000, 500))

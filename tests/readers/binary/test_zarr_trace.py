@@ -16,6 +16,7 @@ from chainstop.readers import NoDrawsYet
 from chainstop.readers.loading import draws_in
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.skipif(pm.__version__.startswith("5."), reason="its ZarrTrace needs Zarr 2"),
     pytest.mark.filterwarnings("ignore::UserWarning:zarr"),
     pytest.mark.filterwarnings("ignore::zarr.errors.UnstableSpecificationWarning"),

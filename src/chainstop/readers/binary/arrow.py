@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from chainstop.draws import Draws
 from chainstop.errors import InputError
 from chainstop.readers import limits
-from chainstop.readers.joining import each_file
 from chainstop.readers.memory import from_frame
-from chainstop.readers.reader import Reader
 
 _WHAT = "Unpacked, the table takes"
 
@@ -25,7 +23,7 @@ def _pyarrow(module: str) -> Any:
         ) from error
 
 
-def _parquet(path: Path) -> Any:
+def parquet(path: Path, files: int) -> Draws:
     # Given a path, pyarrow would take a folder such as chain=1 for a column.
     with path.open("rb") as file:
         table = _pyarrow("parquet").ParquetFile(file)
@@ -33,11 +31,11 @@ def _parquet(path: Path) -> Any:
         chunks = [group.column(at) for group in groups for at in range(group.num_columns)]
         size = sum(max(8 * chunk.num_values, chunk.total_uncompressed_size) for chunk in chunks)
         limits.check_memory(size, _WHAT)
-        return table.read(use_pandas_metadata=True).to_pandas()
+        return from_frame(table.read(use_pandas_metadata=True).to_pandas(), alone=files == 1)
 
 
-def _feather(path: Path) -> Any:
-    feather, dataset = _pyarrow("feather"), _pyarrow("dataset")
+def feather(path: Path, files: int) -> Draws:
+    read_table, dataset = _pyarrow("feather").read_table, _pyarrow("dataset")
     limits.check_memory(path.stat().st_size, _WHAT)
     with path.open("rb") as file:
         if file.read(4) != b"FEA1":  # the first version is never compressed
@@ -45,15 +43,7 @@ def _feather(path: Path) -> Any:
             width = sum(getattr(field.type, "list_size", 1) for field in table.physical_schema)
             limits.check_memory(8 * width * table.count_rows(), _WHAT)
         file.seek(0)
-        table = feather.read_table(file)
+        table = read_table(file)
     limits.check_memory(table.nbytes, _WHAT)
-    return table.to_pandas()
-
-
-def _reader(name: str, marks: tuple[bytes, ...], frame: Callable[[Path], Any]) -> Reader:
-    read = each_file(lambda path, files: from_frame(frame(path), alone=files == 1))
-    return Reader(name, lambda _, head: head.startswith(marks), read, strict=True)
-
-
-PARQUET = _reader("Parquet", (b"PAR1\x15",), _parquet)
-FEATHER = _reader("Feather", (b"ARROW1\0\0", b"FEA1\0\0\0\0"), _feather)
+    frame, table = table.to_pandas(), None  # Arrow's copy is freed
+    return from_frame(frame, alone=files == 1)

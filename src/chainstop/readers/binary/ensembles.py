@@ -11,48 +11,51 @@ from typing import Any
 import numpy as np
 
 from chainstop.draws import Draws
-from chainstop.draws.lazy import arranged, element
+from chainstop.draws.lazy import arranged, selected
 from chainstop.hdf5 import datasets, members
 from chainstop.readers import limits
 from chainstop.readers.binary import hdf5
-from chainstop.readers.joining import each_file, joined
+from chainstop.readers.joining import joined
 from chainstop.readers.lengths import noted, without_padding
-from chainstop.readers.reader import NoDrawsYet, Reader
+from chainstop.readers.reader import NoDrawsYet
 from chainstop.wording import listing
 
 _DEFAULT_GROUP = "mcmc"
 _ATTEMPTS = 5
 
 
-def _ensemble(path: Path, chain: Any, log_prob: Any, steps: int, budget: int) -> Draws:
-    """Read an ensemble's first `steps`, with ArviZ's names for emcee's parameters."""
+def _ensemble(path: Path, chain: Any, log_prob: Any, steps: int, ensembles: int) -> Draws:
+    """Read the first `steps` of one of a run's `ensembles`, with ArviZ's names."""
     if steps < 1:
         raise NoDrawsYet("There are no draws yet.")
     _, count, parameters = chain.shape
     limits.check_declared([(count, steps, parameters)])
-    load = steps * count * parameters * chain.dtype.itemsize <= budget
-    stats = {}
-    if log_prob is not None and log_prob.shape[1:] == (count,) and len(log_prob) >= steps:
-        stats["lp"] = arranged(hdf5.array_of(path, log_prob, load=load, rows=steps), (1, 0))
-    by_walker = arranged(hdf5.array_of(path, chain, load=load, rows=steps), (1, 0, 2))
-    posterior = {f"var_{i}": element(by_walker, i) for i in range(parameters)}
+    small = steps * count * parameters * chain.dtype.itemsize <= limits.EAGER_BYTES // ensembles
+
+    def held(dataset: Any) -> Any:
+        return dataset[:steps] if small else selected(hdf5.unread(path, dataset), slice(steps))
+
+    fits = log_prob is not None and log_prob.shape[1:] == (count,) and len(log_prob) >= steps
+    stats, values = {"lp": arranged(held(log_prob), (1, 0))} if fits else {}, held(chain)
+    each = (selected(values, slice(None), slice(None), slice(i, i + 1)) for i in range(parameters))
+    posterior = {f"var_{i}": arranged(parameter, (1, 0)) for i, parameter in enumerate(each)}
     ensemble = np.zeros(count, dtype=int)
     return Draws(posterior, stats, ensemble=ensemble, free=frozenset(posterior), auto_burn=True)
 
 
-def _backends(group: Any, depth: int = 3) -> dict[str, Any]:
+def emcee_groups(group: Any, depth: int = 3) -> dict[str, Any]:
     """Find the groups that emcee wrote."""
     found = {}
     for name, child in members(group, "Group").items():
         if "nwalkers" in child.attrs and "ndim" in child.attrs:
             found[name] = child
         elif depth > 1:
-            found |= {f"{name}/{k}": v for k, v in _backends(child, depth - 1).items()}
+            found |= {f"{name}/{k}": v for k, v in emcee_groups(child, depth - 1).items()}
     return found
 
 
-def _emcee_groups(path: Path, file: Any, budget: int) -> Draws:
-    groups, notes = _backends(file), []
+def _read_groups(path: Path, files: int, file: Any) -> Draws:
+    groups, notes = emcee_groups(file), []
     full = [name for name, group in groups.items() if group.attrs.get("iteration")]
     wanted = [_DEFAULT_GROUP] if _DEFAULT_GROUP in groups else groups
     if full and (empty := [name for name in wanted if name not in full]):
@@ -74,13 +77,13 @@ def _emcee_groups(path: Path, file: Any, budget: int) -> Draws:
         chain = held["chain"]
         if steps > len(chain):
             raise ValueError(f"it records {steps:,} steps but holds {len(chain):,}")
-        part = _ensemble(path, chain, held.get("log_prob"), steps, budget // len(groups))
+        part = _ensemble(path, chain, held.get("log_prob"), steps, files * len(groups))
         parts[f"{path} ({name})"] = part
     return noted(replace(joined(parts), library="emcee"), *notes)
 
 
-def _read_emcee(path: Path, files: int) -> Draws:
-    read = partial(_emcee_groups, path, budget=limits.EAGER_BYTES // files)
+def read_emcee(path: Path, files: int) -> Draws:
+    read = partial(_read_groups, path, files)
     draws = hdf5.reading(path, read)
     # Without a lock, a read that overlaps a write can see zeros for rows that the file's index
     # does not show yet. A later read would disagree with it.
@@ -102,34 +105,20 @@ def _continues(earlier: Draws, later: Draws) -> bool:
     )
 
 
-def _radvel_numbers(file: Any) -> list[int]:
+def radvel_numbers(file: Any) -> list[int]:
     found = (re.fullmatch(r"([0-9]+)_chain", name) for name in members(file, "Dataset"))
     return sorted(int(match[1]) for match in found if match)
 
 
-def _radvel_ensembles(path: Path, file: Any, budget: int) -> Draws:
-    numbers, held, parts = _radvel_numbers(file), datasets(file), {}
-    for number in numbers:
-        chain, log_prob = held[f"{number}_chain"], held.get(f"{number}_log_prob")
-        part = _ensemble(path, chain, log_prob, len(chain), budget // len(numbers))
-        parts[f"{path} ({number}_chain)"] = part
-    # RadVel empties its samplers when it cuts the burn-in, and then records how much that was.
-    burned = "burned" in held and bool(np.ravel(held["burned"])[0])
-    return replace(joined(parts), auto_burn=not burned, earliest_stop=0 if burned else None)
+def read_radvel(path: Path, files: int) -> Draws:
+    def read(file: Any) -> Draws:
+        numbers, held, parts = radvel_numbers(file), datasets(file), {}
+        for number in numbers:
+            chain, log_prob = held[f"{number}_chain"], held.get(f"{number}_log_prob")
+            part = _ensemble(path, chain, log_prob, len(chain), files * len(numbers))
+            parts[f"{path} ({number}_chain)"] = part
+        # RadVel empties its samplers when it cuts the burn-in, and then records how much that was.
+        burned = "burned" in held and bool(np.ravel(held["burned"])[0])
+        return replace(joined(parts), auto_burn=not burned, earliest_stop=0 if burned else None)
 
-
-def _read_radvel(path: Path, files: int) -> Draws:
-    budget = limits.EAGER_BYTES // files
-    return without_padding(hdf5.reading(path, lambda file: _radvel_ensembles(path, file, budget)))
-
-
-def _is_emcee(path: Path, head: bytes) -> bool:
-    return hdf5.is_hdf5(head) and hdf5.reading(path, lambda file: bool(_backends(file)))
-
-
-def _is_radvel(path: Path, head: bytes) -> bool:
-    return hdf5.is_hdf5(head) and bool(hdf5.reading(path, _radvel_numbers))
-
-
-EMCEE = Reader("emcee HDF5", _is_emcee, each_file(_read_emcee), strict=True)
-RADVEL = Reader("RadVel HDF5", _is_radvel, each_file(_read_radvel), strict=True)
+    return without_padding(hdf5.reading(path, read))

@@ -68,14 +68,17 @@ def _flush_own_handles(path: Path) -> None:
                     h5f.flush(handle)
 
 
-def array_of(path: Path, dataset: Any, *, load: bool, rows: int | None = None) -> Any:
-    """Return a dataset, or its first `rows`, in memory or left on disk."""
-    if load:
-        return dataset[:rows]
-    shape = dataset.shape if rows is None else (rows, *dataset.shape[1:])
+def having(sign: Callable[[Any], Any]) -> Callable[[Path, bytes], bool]:
+    """Make a `Reader.recognises` for the HDF5 files in which `sign` finds something."""
+    return lambda path, head: is_hdf5(head) and reading(path, lambda file: bool(sign(file)))
+
+
+def unread(path: Path, dataset: Any) -> LazyArray:
+    """Describe a dataset, which is read again from `path` whenever it is indexed."""
     if dataset.dtype.kind in "biuf" and (offset := dataset.id.get_offset()) is not None:
-        return contiguous(path, offset, shape, dataset.dtype)
-    return LazyArray(partial(_read_box, path.absolute(), dataset.name), shape, dataset.dtype)
+        return contiguous(path, offset, dataset.shape, dataset.dtype)
+    read = partial(_read_box, path.absolute(), dataset.name)
+    return LazyArray(read, dataset.shape, dataset.dtype)
 
 
 def _read_box(path: Path, name: str, box: Box) -> NDArray[Any]:

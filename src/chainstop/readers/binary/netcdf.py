@@ -17,31 +17,29 @@ from chainstop.hdf5 import datasets, members
 from chainstop.readers.binary import hdf5
 from chainstop.readers.binary.groups import VARIABLE_ATTRS, Group, Stored, draws_of
 from chainstop.readers.binary.on_disk import in_slabs
-from chainstop.readers.joining import each_file
 from chainstop.readers.non_mcmc import ATTRS
-from chainstop.readers.reader import NoDrawsYet, Reader, first_bytes, naming
+from chainstop.readers.reader import NoDrawsYet, first_bytes, naming
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 #: How netCDF marks a dimension without labels, and a variable named like a dimension.
 _BARE_DIMENSION, _CLASHING = "This is a netCDF dimension but not", "_nc4_non_coord_"
 
 
-def _recognises(path: Path, head: bytes) -> bool:
+def recognises(path: Path, head: bytes) -> bool:
     return head.startswith(_CLASSIC) or (hdf5.is_hdf5(head) and hdf5.reading(path, _is_netcdf))
 
 
 def _is_netcdf(file: Any) -> bool:
-    groups = members(file, "Group").values()
     if not len(file):
         raise NoDrawsYet("The HDF5 file is empty: there is no posterior, and no draws.")
     return "_NCProperties" in file.attrs or any(
         "DIMENSION_LIST" in dataset.attrs
-        for group in (file, *groups)
+        for group in (file, *members(file, "Group").values())
         for dataset in members(group, "Dataset").values()
     )
 
 
-def _read(path: Path, files: int) -> Draws:
+def read(path: Path, files: int) -> Draws:
     magic = first_bytes(path, 4)
     if magic == _CLASSIC[2]:
         raise InputError("The CDF-5 form of netCDF cannot be read. Convert it: nccopy -k nc4.")
@@ -62,7 +60,7 @@ def _group(path: Path, name: str, file: Any) -> Group:
         found = [file[references[-1]] for references in dataset.attrs.get("DIMENSION_LIST", ())]
         dims = [scales.get(scale.id) or scale.name.rpartition("/")[2] for scale in found]
         dims = dims or [key if "CLASS" in attrs else "", *[""] * (dataset.ndim - 1)]
-        array = hdf5.array_of(path, dataset, load=False)
+        array = hdf5.unread(path, dataset)
         held[key.removeprefix(_CLASHING)] = Stored(tuple(dims), array, attrs)
     return held, _attrs(file[name or "/"].attrs, (*ATTRS, "coordinates"))
 
@@ -79,9 +77,9 @@ def _classic_group(path: Path) -> Group:
 
     def stored(name: str, variable: Any) -> Stored:
         shape, dtype = variable.shape, variable.data.dtype.newbyteorder("=")
-        read = partial(in_slabs, partial(_read_classic, path, name), shape=shape, dtype=dtype)
+        slabs = partial(in_slabs, partial(_read_classic, path, name), shape, dtype)
         attrs = _attrs(vars(variable), VARIABLE_ATTRS)
-        return Stored(variable.dimensions, LazyArray(read, shape, dtype), attrs)
+        return Stored(variable.dimensions, LazyArray(slabs, shape, dtype), attrs)
 
     with netcdf_file(path, mmap=True) as file:
         held = {name: stored(name, v) for name, v in file.variables.items() if v.shape}
@@ -93,6 +91,3 @@ def _read_classic(path: Path, name: str, box: Box) -> NDArray[Any]:
 
     with naming(path), netcdf_file(path, mmap=True) as file:
         return file.variables[name].data[box].copy()
-
-
-NETCDF = Reader("netCDF", _recognises, each_file(_read), strict=True)

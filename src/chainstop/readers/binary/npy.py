@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from numpy.lib import format as npy
 
 from chainstop.draws import Draws
 from chainstop.draws.lazy import arranged
@@ -20,10 +21,9 @@ from chainstop.draws.names import statistic_name
 from chainstop.errors import InputError
 from chainstop.readers import limits
 from chainstop.readers.binary.on_disk import contiguous
-from chainstop.readers.joining import each_file
 from chainstop.readers.lengths import noted
 from chainstop.readers.memory import from_arrays
-from chainstop.readers.reader import NoDrawsYet, Reader, first_bytes, is_zip
+from chainstop.readers.reader import NoDrawsYet, first_bytes, is_zip
 from chainstop.wording import listing
 
 #: Rows and columns looked at, and the fewest that can show anything.
@@ -32,32 +32,28 @@ _WINDOW, _LEAST = 200, 12
 _SMOOTH, _ROUGH = 0.6, 0.85
 
 
-def _recognises(path: Path, head: bytes) -> bool:
+def recognises(path: Path, head: bytes) -> bool:
     if not is_zip(head):
-        return head.startswith(np.lib.format.MAGIC_PREFIX)
+        return head.startswith(npy.MAGIC_PREFIX)
     with zipfile.ZipFile(path) as archive:
         return any(name.endswith(".npy") for name in archive.namelist())
 
 
-def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    """Read an array's shape, whether it is column-major, and its type."""
-    if np.lib.format.read_magic(stream) == (1, 0):
-        return np.lib.format.read_array_header_1_0(stream)
-    return np.lib.format.read_array_header_2_0(stream)
-
-
-def _pickled(what: str) -> InputError:
-    return InputError(
-        f"{what} holds Python objects as a pickle, which is never loaded because it can run code. "
-        "Save arrays of numbers instead."
-    )
+def _header(stream: IO[bytes], what: str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """Read an array's shape, whether it is column-major, and its type. `what` names it."""
+    old = npy.read_magic(stream) == (1, 0)
+    header = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+    if header[2].hasobject:
+        raise InputError(
+            f"{what} holds Python objects as a pickle, which is never loaded because it can run "
+            "code. Save arrays of numbers instead."
+        )
+    return header
 
 
 def _npy(path: Path, budget: int) -> dict[str, Any]:
     with path.open("rb") as file:
-        shape, column_major, dtype = _header(file)
-        if dtype.hasobject:
-            raise _pickled("It")
+        shape, column_major, dtype = _header(file, "It")
         size, offset = math.prod(shape) * dtype.itemsize, file.tell()
         limits.check_total(size)
         if (held := path.stat().st_size - offset) < size:
@@ -77,15 +73,13 @@ def _npz(path: Path) -> dict[str, Any]:
         names, size = [name for name in archive.zip.namelist() if name.endswith(".npy")], 0
         for name in names:
             with archive.zip.open(name) as stream:
-                shape, _, dtype = _header(stream)
-            if dtype.hasobject:
-                raise _pickled(repr(name.removesuffix(".npy")))
+                shape, _, dtype = _header(stream, repr(name.removesuffix(".npy")))
             size += math.prod(shape) * max(dtype.itemsize, 8)
         limits.check_memory(size, "Unpacked, the arrays take")
         return {name.removesuffix(".npy"): archive[name] for name in names}
 
 
-def _read_file(path: Path, files: int) -> Draws:
+def read(path: Path, files: int) -> Draws:
     zipped = is_zip(first_bytes(path, 4))
     arrays = _npz(path) if zipped else _npy(path, limits.EAGER_BYTES // files)
     numeric = {n: a for n, a in arrays.items() if a.dtype.kind in "biuf" and a.shape}
@@ -93,7 +87,7 @@ def _read_file(path: Path, files: int) -> Draws:
         raise InputError("It holds no array of real numbers, so no draws to judge.")
     if not any(all(array.shape) for array in numeric.values()):
         raise NoDrawsYet("There are no draws yet: the array is empty.")
-    oriented = _oriented(numeric, one_of_several=files > 1)
+    oriented = _oriented(numeric, several=files > 1)
     limits.check_declared(array.shape for array in oriented.posterior.values())
     columns = (zipped or list(arrays) != ["x"]) and all(len(a.shape) == 1 for a in numeric.values())
     draws = from_arrays(oriented.posterior, lone_table=columns and files == 1)
@@ -105,33 +99,25 @@ def _read_file(path: Path, files: int) -> Draws:
     return draws
 
 
-def _oriented(arrays: Mapping[str, Any], *, one_of_several: bool) -> Draws:
+def _oriented(arrays: Mapping[str, Any], *, several: bool) -> Draws:
     """Keep those of `arrays` that hold draws, with their axes as ``(chain, draw, ...)``."""
     shapes = [array.shape for array in arrays.values()]
     flat = [array for array in arrays.values() if len(array.shape) == 1]
     tall = all(s[0] == shapes[0][0] and s[0] > max(s[1:], default=0) for s in shapes)
-    if len(flat) == len(arrays) or (
-        tall
-        and (
-            any(array.dtype.kind == "f" for array in flat)
-            or (one_of_several and max(map(len, shapes)) == 2)
-        )
-    ):
+    one_chain = any(a.dtype.kind == "f" for a in flat) or (several and max(map(len, shapes)) == 2)
+    if len(flat) == len(arrays) or (tall and one_chain):
         draws = _alike({n: arranged(a, (None, *range(len(a.shape)))) for n, a in arrays.items()})
-        if len(flat) == len(arrays):
-            return draws
-        return noted(draws, "Each file was read as one chain, with its draws on the first axis.")
+        note = "Each file was read as one chain, with its draws on the first axis."
+        return draws if len(flat) == len(arrays) else noted(draws, note)
     draws = _alike({name: array for name, array in arrays.items() if len(array.shape) > 1})
     if _draws_come_first(list(draws.posterior.values())):
-        turned = {
-            n: arranged(a, (1, 0, *range(2, len(a.shape)))) for n, a in draws.posterior.items()
-        }
+        arrays = draws.posterior
+        turned = {n: arranged(a, (1, 0, *range(2, len(a.shape)))) for n, a in arrays.items()}
         note = (
             "Values are correlated along the first axis and not the second, so the axes were read "
             f"as emcee's (step, walker, ...): {draws.chains:,} steps of {draws.length:,} walkers."
         )
-        walkers = np.zeros(draws.length, dtype=int)
-        return Draws(turned, ensemble=walkers, notes=(note,))
+        return Draws(turned, ensemble=np.zeros(draws.length, int), notes=(note,))
     if any(max(a.shape[:1] + a.shape[2:]) >= draws.length for a in draws.posterior.values()):
         note = (
             f"The axes were read as (chain, draw, ...): {draws.chains:,} chains of "
@@ -184,6 +170,3 @@ def _roughness(arrays: Sequence[Any]) -> tuple[float, float]:
                 found[axis].extend(ratios[np.isfinite(ratios)].tolist())
     down, across = (float(np.median(ratios)) if ratios else 1.0 for ratios in found)
     return down, across
-
-
-NUMPY = Reader("NumPy", _recognises, each_file(_read_file), strict=True)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import mmap
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -18,7 +17,7 @@ from chainstop.readers.reader import naming
 
 
 def in_slabs(
-    read: Callable[[Box], NDArray[Any]], box: Box, shape: Sequence[int], dtype: np.dtype[Any]
+    read: Callable[[Box], NDArray[Any]], shape: Sequence[int], dtype: np.dtype[Any], box: Box
 ) -> NDArray[Any]:
     """Read `box` of a row-major array in parts that each span little of its file.
 
@@ -40,15 +39,11 @@ def in_slabs(
 def contiguous(path: Path, offset: int, shape: Sequence[int], dtype: np.dtype[Any]) -> LazyArray:
     """Describe the row-major array that starts `offset` bytes into a file."""
     mapped = partial(_read_mapped, path.absolute(), offset, shape, dtype)
-    return LazyArray(partial(in_slabs, mapped, shape=shape, dtype=dtype), shape, dtype)
+    return LazyArray(partial(in_slabs, mapped, shape, dtype), shape, dtype)
 
 
 def _read_mapped(
-    path: Path, offset: int, shape: Sequence[int], dtype: np.dtype[Any], box: Box
+    path: Path, offset: int, shape: Sequence[int], dtype: Any, box: Box
 ) -> NDArray[Any]:
-    with (
-        naming(path),
-        path.open("rb") as file,
-        mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as mapped,
-    ):
-        return np.ndarray(shape, dtype, mapped, offset)[box].copy()
+    with naming(path):
+        return np.array(np.memmap(path, dtype, "r", offset, tuple(shape))[box])

@@ -7,7 +7,7 @@ import json
 import math
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -20,9 +20,8 @@ from chainstop.draws.lazy import Box, LazyArray, selected
 from chainstop.errors import InputError, require
 from chainstop.readers import limits
 from chainstop.readers.binary.groups import Group, Stored, draws_of
-from chainstop.readers.joining import each_file
 from chainstop.readers.lengths import ONLY_TUNING, noted, trimming_note, tuning_note
-from chainstop.readers.reader import NoDrawsYet, Reader, is_zip, naming
+from chainstop.readers.reader import NoDrawsYet, is_zip, naming
 from chainstop.wording import listing
 
 _METADATA = ("zarr.json", ".zgroup", ".zarray")
@@ -42,23 +41,16 @@ _JSON_GROWTH = 30
 STATE = "_sampling_state"
 
 
-def _is_node(folder: Any) -> bool:
-    """`folder` is a `Path` or a `zipfile.Path`, here and below."""
-    return any((folder / name).is_file() for name in _METADATA)
-
-
 def _roots(archive: Any) -> list[str]:
     """Find the outermost folders of a zip archive that hold Zarr."""
     parts = (name.rpartition("/") for name in archive.namelist())
     nodes = {folder for folder, _, name in parts if name in _METADATA}
-    if "" in nodes:
-        return [""]
-    return sorted(node for node in nodes if node.rpartition("/")[0] not in nodes)
+    return [""] if "" in nodes else sorted(n for n in nodes if n.rpartition("/")[0] not in nodes)
 
 
-def _recognises(path: Path, head: bytes) -> bool:
+def recognises(path: Path, head: bytes) -> bool:
     if not is_zip(head):
-        return not head and _is_node(path)
+        return not head and any((path / name).is_file() for name in _METADATA)
     with zipfile.ZipFile(path) as archive:
         return bool(_roots(archive))
 
@@ -96,13 +88,15 @@ def _store(path: Path) -> Iterator[Any]:
             store.close()
 
 
+def _headers(folder: Any, names: Sequence[str] = _METADATA) -> list[dict[str, Any]]:
+    """Read every header in a `Path` or `zipfile.Path`, as Zarr's versions prefer different ones."""
+    return [json.loads((folder / name).read_bytes()) for name in names if (folder / name).is_file()]
+
+
 def _children(folder: Any) -> dict[str, list[dict[str, Any]]]:
-    """Read every header of each member of a group, since Zarr's versions prefer different ones."""
-    children = sorted(folder.iterdir(), key=lambda child: child.name) if _is_node(folder) else []
-    return {
-        node.name: [json.loads((node / n).read_bytes()) for n in _METADATA if (node / n).is_file()]
-        for node in children
-    }
+    """Read the headers of each member of a group."""
+    children = sorted(folder.iterdir(), key=lambda child: child.name) if _headers(folder) else []
+    return {child.name: _headers(child) for child in children}
 
 
 def _group_names(folder: Any) -> list[str]:
@@ -144,7 +138,7 @@ def _screened(folder: Any, *, skip_objects: bool = False) -> list[str]:
     return list(sizes)
 
 
-def _read(path: Path, files: int) -> Draws:
+def read(path: Path, files: int) -> Draws:
     zarr, path = require("zarr", "zarr"), path.absolute()
     with _browsed(path) as (top, prefix), _store(path) as store, _quietly():
         groups = _group_names(top)
@@ -157,15 +151,10 @@ def _read(path: Path, files: int) -> Draws:
                 array = zarr.open_array(store, mode="r", path=f"{prefix}{name}/{key}")
                 unread = LazyArray(partial(_read_box, path, array.path), array.shape, array.dtype)
                 held[key] = _stored(array, unread if array.shape else array[...])
-            return held, _own_attrs(folder)
+            attrs = [header.get("attributes", {}) for header in _headers(folder, ["zarr.json"])]
+            return held, [*attrs, *_headers(folder, [".zattrs"]), {}][0]
 
         return (_trace if STATE in groups else draws_of)(group, groups, files)
-
-
-def _own_attrs(folder: Any) -> Mapping[str, Any]:
-    if (folder / "zarr.json").is_file():
-        return json.loads((folder / "zarr.json").read_bytes()).get("attributes", {})
-    return json.loads((folder / ".zattrs").read_bytes()) if (folder / ".zattrs").is_file() else {}
 
 
 def _stored(array: Any, values: Any) -> Stored:
@@ -210,9 +199,9 @@ def from_trace(root: Any) -> Draws:
     return _trace(group, list(root.group_keys()), 1)
 
 
-def _trace(read: Callable[[str], Group], groups: list[str], files: int) -> Draws:
+def _trace(listed: Callable[[str], Group], groups: list[str], files: int) -> Draws:
     """Read PyMC's ZarrTrace, which keeps tuning in its posterior until the run ends."""
-    state = read(STATE)[0] if STATE in groups else {}
+    state = listed(STATE)[0] if STATE in groups else {}
     if not {"draw_idx", "tuning_steps"} <= state.keys():
         raise NoDrawsYet("There are no draws yet.")
     tuning = int(state["tuning_steps"].array[...])
@@ -224,7 +213,7 @@ def _trace(read: Callable[[str], Group], groups: list[str], files: int) -> Draws
     if (ends <= 0).any():
         waiting = listing(np.flatnonzero(ends <= 0).tolist())
         raise NoDrawsYet(f"There are no draws yet in chain {waiting}, only tuning.")
-    held = {name: read(name)[0] for name in groups if name in ("posterior", "sample_stats")}
+    held = {name: listed(name)[0] for name in groups if name in ("posterior", "sample_stats")}
     arrays = [array for dims, array, _ in held["posterior"].values() if len(dims) > 1]
     # Floats show where each chain ends, and a fault in what is trimmed. Integers do not.
     floats = any(array.dtype.kind == "f" for array in arrays)
@@ -246,6 +235,3 @@ def _trace(read: Callable[[str], Group], groups: list[str], files: int) -> Draws
         notes.append(f"The run is unfinished: it has {ends.min():,} of {planned:,} draws.")
     notes += [] if floats else trimming_note(ends.tolist())
     return noted(draws_of(sampled, held, files), *notes)
-
-
-ZARR = Reader("Zarr", _recognises, each_file(_read), strict=True)

@@ -15,13 +15,13 @@ from chainstop.draws import Draws
 from chainstop.draws.names import arviz_name
 from chainstop.draws.roles import Roles
 from chainstop.errors import InputError
-from chainstop.readers.columns import check_distinct, from_columns
+from chainstop.readers.columns import from_columns
 from chainstop.readers.joining import each_file, family, grouped
 from chainstop.readers.non_mcmc import fixed_param, not_a_chain
-from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader, about
-from chainstop.readers.text.grid import Grid, read_grid
+from chainstop.readers.reader import NoDrawsYet, NotAChain, about
+from chainstop.readers.text.grid import Grid
 from chainstop.readers.text.layout import TableLayout, is_content, split
-from chainstop.readers.text.lines import first_lines, lines_at, lines_of
+from chainstop.readers.text.lines import first_lines, lines_of
 
 _SETTING = re.compile(r'"?#\s*(\w+)\s*=\s*(.*?)(\s*\(Default\))?[",;\s]*')
 _HEADER = re.compile(r"\b(lp|log_p)__", re.IGNORECASE)
@@ -45,8 +45,8 @@ def _settings(lines: Iterable[str]) -> dict[str, str]:
     return found
 
 
-def _recognises(path: Path, head: bytes) -> bool:
-    lines = first_lines(path, head)
+def recognises(path: Path, _head: bytes) -> bool:
+    lines = first_lines(path)
     if len(lines) == 1 and "# stan_version_major = ".startswith(lines[0]):
         return True  # the first write is under way
     settings = _settings(lines)
@@ -84,39 +84,37 @@ def _read_chain(path: Path, _files: int) -> Draws:
     settings = _settings(line for line in lines_of(path) if line.endswith("\n"))
     method = settings.get("method", "sample")
     sampled = method.startswith("sampl")
+    fixed = (settings.get("algorithm") or settings.get("sampler_t", "")).lower() == "fixed_param"
     if not sampled and not method.startswith(_APPROXIMATIONS):
         raise InputError(f"This is the output of Stan's {method} method, not a Markov chain.")
     if (layout := _layout(path)) is None:
         if len(list(islice(filter(is_content, lines_of(path)), 2))) > 1:
             raise InputError("The header line, which starts with lp__, is missing.")
         raise NoDrawsYet("There are no draws yet: the file ends before its header.")
-    check_distinct(layout.names)
-    grid = read_grid(path, layout, is_cut=lambda *_: True, labels=True, exact=False)
-    grid = grid.after(_warmup(grid, settings))
-    columns = {name: c[None] for name, c in zip(layout.names, grid.columns, strict=True)}
+    grid = Grid(path, layout, is_cut=lambda *_: True, labels=True, exact=False)
+    grid.drop_first(_warmup(grid, settings, fixed=fixed))
+    columns = grid.by_name()
     stats = {arviz_name(n): column for n, column in columns.items() if n.endswith("__")}
     deepest = settings.get("max_depth") or settings.get("max_treedepth")
     if deepest and "tree_depth" in stats:
         stats["reached_max_treedepth"] = stats["tree_depth"] >= int(deepest)
     parameters = {name: column for name, column in columns.items() if not name.endswith("__")}
-    notes = list(grid.notes)
     if sampled and (rows := len(grid)) < (expected := _saved(settings, "num_samples")):
-        notes.append(f"{path.name} is unfinished: it has {rows:,} of {expected:,} draws.")
+        grid.notes.append(f"{path.name} is unfinished: it has {rows:,} of {expected:,} draws.")
     place = {name: at for at, name in enumerate(layout.names)}
+    number = settings.get("id") or settings.get("chain_id", "")
     draws = from_columns(
-        parameters, stats, dotted=True, stack=lambda names: grid.stack([place[n] for n in names])
+        parameters,
+        stats,
+        dotted=True,
+        stack=lambda names: grid.stack([place[name] for name in names]),
+        chains=np.array([int(number)]) if number.isdecimal() else None,
     )
-    if (number := settings.get("id") or settings.get("chain_id", "")).isdecimal():
-        draws = replace(draws, coords={**draws.coords, "chain": np.array([int(number)])})
-    draws = replace(draws, notes=tuple(notes), roles=Roles(modelled=True), library="cmdstan")
+    draws = replace(draws, notes=tuple(grid.notes), roles=Roles(modelled=True), library="cmdstan")
     if not sampled:
         method = f"Stan's {method} method"
         return not_a_chain(draws, method, f"{path.name} is the output of {method}")
-    return fixed_param(draws) if _is_fixed(settings) else draws
-
-
-def _is_fixed(settings: Mapping[str, str]) -> bool:
-    return (settings.get("algorithm") or settings.get("sampler_t", "")).lower() == "fixed_param"
+    return fixed_param(draws) if fixed else draws
 
 
 def _saved(settings: Mapping[str, str], name: str) -> int:
@@ -124,8 +122,8 @@ def _saved(settings: Mapping[str, str], name: str) -> int:
     return math.ceil(int(settings.get(name, 0)) / max(1, int(settings.get("thin", 1))))
 
 
-def _warmup(grid: Grid, settings: Mapping[str, str]) -> int:
-    """Count the rows that are warm-up."""
+def _warmup(grid: Grid, settings: Mapping[str, str], *, fixed: bool) -> int:
+    """Count the rows that are warm-up, of which the `fixed` algorithm has none."""
     marks = [c for c in grid.comments if "# Adaptation terminated" in c.text[:30]]
     if len(marks) > 1:
         raise InputError(
@@ -134,16 +132,16 @@ def _warmup(grid: Grid, settings: Mapping[str, str]) -> int:
     warmup = 0
     if marks:
         warmup = marks[0].rows_before
-    elif settings.get("save_warmup", "").lower() in _TRUE and not _is_fixed(settings):
+    elif settings.get("save_warmup", "").lower() in _TRUE and not fixed:
         warmup = _saved(settings, "num_warmup" if "num_warmup" in settings else "warmup")
     if len(grid) <= warmup:
         raise NoDrawsYet(f"There are no draws yet{', only warm-up' if len(grid) else ''}.")
     return warmup
 
 
-def _read(paths: Sequence[Path]) -> Draws:
+def read(paths: Sequence[Path]) -> Draws:
     draws = each_file(_read_chain)(paths)
-    thins = [_settings(lines_at(path)).get("thin", "1") for path in paths]
+    thins = [_settings(first_lines(path)).get("thin", "1") for path in paths]
     for path, thin in zip(paths, thins, strict=True):
         if thin != thins[0]:
             cause = f"It has thin = {thin} but {paths[0]} has {thins[0]}"
@@ -151,8 +149,8 @@ def _read(paths: Sequence[Path]) -> Draws:
     return draws
 
 
-def _runs(paths: Sequence[Path]) -> Iterator[list[Path]]:
-    settings = {path: _settings(lines_at(path)) for path in paths}
+def runs(paths: Sequence[Path]) -> Iterator[list[Path]]:
+    settings = {path: _settings(first_lines(path)) for path in paths}
     for group in grouped(paths, lambda path: (family(path), *map(settings[path].get, _SHARED))):
         # Files may be numbered like chains, and yet have been fitted to different data.
         numbered = len({settings[path].get("id") for path in group}) == len(group)
@@ -160,6 +158,3 @@ def _runs(paths: Sequence[Path]) -> Iterator[list[Path]]:
             yield group
         else:
             yield from grouped(group, lambda path: settings[path]["file"])
-
-
-CMDSTAN = Reader("CmdStan CSV", _recognises, _read, runs=_runs, strict=True)

@@ -14,17 +14,13 @@ from chainstop.draws import Draws
 from chainstop.errors import InputError
 from chainstop.readers.columns import check_distinct, from_columns
 from chainstop.readers.joining import each_file, grouped, in_order
-from chainstop.readers.lengths import noted
-from chainstop.readers.reader import NoDrawsYet, Reader, naming
-from chainstop.readers.text.grid import read_grid
+from chainstop.readers.reader import NoDrawsYet, naming
+from chainstop.readers.text.grid import Grid
 from chainstop.readers.text.layout import TableLayout
-from chainstop.readers.text.lines import first_lines, lines_at, lines_of
+from chainstop.readers.text.lines import first_lines, lines_of
 
 _ENTRY = re.compile(r'"?([^\W\d][^"]*?)"?\s+([0-9]+)\s+([0-9]+)')
 _DRAW = re.compile(r"[0-9]+\s+\S+")
-
-#: A variable's first and last row in a chain file, counted from 1.
-_Ranges = dict[str, tuple[int, int]]
 
 
 def _is_index(lines: Sequence[str]) -> bool:
@@ -48,7 +44,7 @@ def _run_of(path: Path) -> list[Path]:
     for other in in_order(path.parent.iterdir()):
         if other == path or (other.is_file() and not re.search(r"^\.|~$", other.name)):
             with suppress(InputError):
-                files[other] = lines_at(other)[:20]
+                files[other] = first_lines(other)[:20]
     runs = {other: [other] for other, lines in files.items() if _is_index(lines)}
     for other, lines in files.items():
         owners = [i for i in runs if _stem(i) == _stem(other) or i.stem == other.stem] or [*runs]
@@ -61,18 +57,18 @@ def _run_of(path: Path) -> list[Path]:
     return []
 
 
-def _recognises(path: Path, head: bytes) -> bool:
-    lines = first_lines(path, head)
+def recognises(path: Path, _head: bytes) -> bool:
+    lines = first_lines(path)
     named = "coda" in path.name.lower()
     return _is_index(lines) or (_is_chain(lines) and (named or bool(_run_of(path))))
 
 
-def _runs(paths: Sequence[Path]) -> list[list[Path]]:
+def runs(paths: Sequence[Path]) -> list[list[Path]]:
     return grouped(paths, lambda path: [*_run_of(path), path][0].name)
 
 
-def _read(paths: Sequence[Path]) -> Draws:
-    indexes = [path for path in paths if _is_index(lines_at(path))]
+def read(paths: Sequence[Path]) -> Draws:
+    indexes = [path for path in paths if _is_index(first_lines(path))]
     chains = [path for path in paths if path not in indexes]
     indexes = indexes or list(dict.fromkeys(i for chain in chains for i in _run_of(chain)[:1]))
     if not indexes:
@@ -82,35 +78,35 @@ def _read(paths: Sequence[Path]) -> Draws:
     with naming(indexes[-1]):
         if len(indexes) > 1:
             raise InputError(f"This is a second CODA index, after {indexes[0]}: give one run.")
-        ranges = _ranges(indexes[0])
+        spans = _spans(indexes[0])
         if not chains:
             raise InputError("This CODA index has no chain files beside it. Give them too.")
-    return each_file(lambda path, _: _read_chain(ranges, path))(chains)
+    return each_file(lambda path, _: _read_chain(spans, path))(chains)
 
 
-def _ranges(index: Path) -> _Ranges:
+def _spans(index: Path) -> dict[str, slice]:
+    """Read each variable's rows in a chain file."""
     entries = []
     for at, line in enumerate(lines_of(index), start=1):
         if line.strip():
             match = _ENTRY.fullmatch(line.strip())
             if not match or not 1 <= int(match[2]) <= int(match[3]):
                 raise InputError(f"Line {at:,} is not a name, a first row and a last row.")
-            entries.append((match[1], (int(match[2]), int(match[3]))))
+            entries.append((match[1], slice(int(match[2]) - 1, int(match[3]))))
     check_distinct([name for name, _ in entries])
     return dict(entries)
 
 
-def _read_chain(ranges: _Ranges, path: Path) -> Draws:
-    iterations, values = read_grid(path, TableLayout(None, ["iteration", "value"], 0)).columns
+def _read_chain(spans: dict[str, slice], path: Path) -> Draws:
+    iterations, values = Grid(path, TableLayout(None, ["iteration", "value"], 0)).columns
     if not len(values):
         raise NoDrawsYet("The file is empty.")
-    expected = max(last for _, last in ranges.values())
+    expected = max(span.stop for span in spans.values())
     if len(values) != expected:
         raise InputError(
             f"It has {len(values):,} rows but its index lists {expected:,}, so one of them is "
             "truncated or from another run."
         )
-    spans = {name: slice(first - 1, last) for name, (first, last) in ranges.items()}
     for name, span in spans.items():
         if not (np.diff(iterations[span]) > 0).all():
             raise InputError(f"The iterations of {name!r} go back, so the index does not fit.")
@@ -118,13 +114,7 @@ def _read_chain(ranges: _Ranges, path: Path) -> Draws:
     if not len(shared):
         raise InputError("Its variables were monitored over different iterations, sharing none.")
     columns = {n: values[s][np.isin(iterations[s], shared)][None] for n, s in spans.items()}
-    stats = {}
-    if "deviance" in columns and len(columns) > 1:
-        stats["deviance"] = columns.pop("deviance")
-    draws = from_columns(columns, stats)
-    if any(span.stop - span.start > len(shared) for span in spans.values()):
-        return noted(draws, f"Only the {len(shared):,} iterations that all monitors share count.")
-    return draws
-
-
-CODA = Reader("CODA", _recognises, _read, runs=_runs, strict=True)
+    stats = {n: columns.pop(n) for n in spans if n == "deviance" and len(spans) > 1}
+    cut = any(span.stop - span.start > len(shared) for span in spans.values())
+    note = f"Only the {len(shared):,} iterations that all monitors share count."
+    return from_columns(columns, stats, notes=(note,) if cut else ())

@@ -10,17 +10,17 @@ from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
+
 from chainstop.draws import Draws
 from chainstop.draws.names import split_statistics
 from chainstop.errors import InputError
-from chainstop.readers.columns import check_distinct, from_columns
-from chainstop.readers.joining import each_file, grouped
+from chainstop.readers.columns import are_counts, from_columns, repeated_rows
 from chainstop.readers.non_mcmc import temperature_of, tempered
-from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader, naming
-from chainstop.readers.text.grid import Grid, is_short, numbered_rows, read_grid
+from chainstop.readers.reader import NoDrawsYet, NotAChain, naming
+from chainstop.readers.text.grid import Grid, is_short, numbered_rows
 from chainstop.readers.text.layout import TableLayout, headerless, is_content, number
 from chainstop.readers.text.lines import first_lines, lines_of
-from chainstop.readers.weights import are_counts, check_repeats
 
 #: The header is among this many lines that are not blank.
 _OPENING = 10
@@ -36,21 +36,21 @@ def _header(line: str) -> list[str]:
     return names if names[:2] == ["weight", "minuslogpost"] else []
 
 
-def _is_cobaya(path: Path, head: bytes) -> bool:
-    found = any(map(_header, first_lines(path, head)[:_OPENING]))
+def is_cobaya(path: Path, _head: bytes) -> bool:
+    found = any(map(_header, first_lines(path)[:_OPENING]))
     if found and path.name.endswith((".minimum.txt", ".bestfit.txt")):
         raise NotAChain("This is Cobaya's best fit, not a chain. Leave it out.")
     return found
 
 
-def _read_cobaya(path: Path, _files: int) -> Draws:
+def read_cobaya(path: Path, _files: int) -> Draws:
     lines = enumerate(lines_of(path), start=1)
     layout = next(TableLayout(None, names, at) for at, line in lines if (names := _header(line)))
     grid = _counted_rows(path, layout)
     if again := [comment.line for comment in grid.comments if _header(comment.text)]:
         raise InputError(f"Line {again[0]:,} starts a second chain. Give each its own file.")
     root = path.with_name(re.sub(r"(\.\d+)?\.txt(\.\w+)?$", "", path.name) or path.name)
-    return _weighted_chain(grid, layout, root)
+    return _weighted_chain(grid, root)
 
 
 def _names_file(path: Path) -> Path | None:
@@ -69,17 +69,14 @@ def _names(path: Path) -> list[str]:
             return [line.split()[0].rstrip("*") for line in lines_of(path) if is_content(line)]
         declared = {m[1]: m[2].split(",") for m in map(_DECLARED.match, lines_of(path)) if m}
         derived = [name for name, fields in declared.items() if "derived" in fields[5]]
-        varied = [
-            n for n, fields in declared.items() if n not in derived and number(fields[3]) != 0
-        ]
-        return varied + derived
+        return [n for n in declared if n not in derived and number(declared[n][3]) != 0] + derived
 
 
-def _is_getdist(path: Path, head: bytes) -> bool:
-    return bool(head and _names_file(path) and headerless(first_lines(path, head)))
+def recognises(path: Path, head: bytes) -> bool:
+    return bool(head and _names_file(path) and headerless(first_lines(path)))
 
 
-def _read_getdist(path: Path, _files: int) -> Draws:
+def read(path: Path, _files: int) -> Draws:
     source = _names_file(path) or path
     found = headerless(lines_of(path)) or TableLayout(None, [], 0)
     width = len(found.names)
@@ -93,18 +90,17 @@ def _read_getdist(path: Path, _files: int) -> Draws:
     if updates := [c.rows_before for c in grid.comments if "update proposal" in c.text]:
         if updates[-1] == len(grid):
             raise NoDrawsYet("There are no draws yet since the proposal was last updated.")
-        note = (
+        grid.drop_first(updates[-1])
+        grid.notes.append(
             "The rows before MontePython last updated its proposal are not a Markov chain, and "
             "were left out."
         )
-        grid = replace(grid.after(updates[-1]), notes=(*grid.notes, note))
-    return _weighted_chain(grid, layout, source.with_suffix(""))
+    return _weighted_chain(grid, source.with_suffix(""))
 
 
 def _counted_rows(path: Path, layout: TableLayout) -> Grid:
     """Read rows that each begin with a count of repeats."""
-    check_distinct(layout.names)
-    grid = read_grid(path, layout, is_cut=is_short)
+    grid = Grid(path, layout, is_cut=is_short)
     if not (counts := are_counts(grid.columns[0])).all():
         line, cells = next(islice(numbered_rows(path, layout), int(counts.argmin()), None))
         raise InputError(
@@ -114,15 +110,15 @@ def _counted_rows(path: Path, layout: TableLayout) -> Grid:
     return grid
 
 
-def _weighted_chain(grid: Grid, layout: TableLayout, root: Path) -> Draws:
+def _weighted_chain(grid: Grid, root: Path) -> Draws:
     """Build a chain from a weight, minus the log posterior, and then the parameters."""
-    columns = dict(zip(layout.names, grid.columns, strict=True))
-    if not (weights := columns.pop("weight")).any():
+    columns = grid.by_name()
+    if not (weights := columns.pop("weight")[0]).any():
         raise NoDrawsYet("There are no draws yet.")
-    check_repeats(sum(weights.tolist()), len(layout.names))
-    repeated = {name: column.repeat(weights.astype(int))[None] for name, column in columns.items()}
-    draws = from_columns(split_statistics(repeated)[0], {"lp": -repeated["minuslogpost"]})
-    draws = replace(draws, auto_burn=True, notes=grid.notes)
+    (rows,) = repeated_rows([np.arange(len(grid))], weights, len(grid.columns))
+    repeated = {name: column.take(rows, axis=1) for name, column in columns.items()}
+    parameters, stats = split_statistics(repeated)[0], {"lp": -repeated["minuslogpost"]}
+    draws = from_columns(parameters, stats, auto_burn=True, notes=tuple(grid.notes))
     return tempered(draws, temperature_of(columns) or _stated_temperature(root))
 
 
@@ -134,7 +130,3 @@ def _stated_temperature(root: Path) -> float:
                 for match in filter(None, map(_TEMPERATURE.fullmatch, lines_of(path))):
                     return number(match[1]) or 1
     return 1
-
-
-COBAYA = Reader("Cobaya", _is_cobaya, each_file(_read_cobaya), runs=grouped, strict=True)
-GETDIST = Reader("GetDist", _is_getdist, each_file(_read_getdist), runs=grouped, strict=True)

@@ -5,15 +5,11 @@ from __future__ import annotations
 import json
 import re
 from pathlib import Path
-from typing import Any
 
 from chainstop.draws import Draws
 from chainstop.errors import InputError
-from chainstop.readers import limits
-from chainstop.readers.joining import each_file
 from chainstop.readers.memory import from_chains, from_groups
-from chainstop.readers.reader import Reader
-from chainstop.readers.text.lines import HEAD_BYTES, first_lines, unpacked
+from chainstop.readers.text.lines import HEAD_BYTES, first_lines, measured, unpacked
 
 _FIRST_ARRAY = r'\{\s*"(?:[^"\\]|\\.)*"\s*:\s*\['
 _POSTERIOR = re.compile(rf'"posterior"\s*:\s*{_FIRST_ARRAY}')
@@ -25,12 +21,8 @@ _CHAINS = re.compile(rf'\[\s*{_FIRST_ARRAY}\s*([-\d]|null|"?(NaN|NA|-?Inf))')
 _PER_VALUE, _PER_CONTAINER = 40, 80
 
 
-def _opening(path: Path, head: bytes) -> str:
-    return " ".join(first_lines(path, head)).lstrip()
-
-
-def _is_arviz(path: Path, head: bytes) -> bool:
-    text = _opening(path, head)
+def is_arviz(path: Path, _head: bytes) -> bool:
+    text = " ".join(first_lines(path)).lstrip()
     if text.startswith("{") and _POSTERIOR.search(text):
         return True
     if not _OPENING.match(text):
@@ -39,33 +31,22 @@ def _is_arviz(path: Path, head: bytes) -> bool:
         return len(stream.read(HEAD_BYTES + 1)) > HEAD_BYTES
 
 
-def _is_posteriordb(path: Path, head: bytes) -> bool:
-    return bool(_CHAINS.match(_opening(path, head)))
+def is_posteriordb(path: Path, _head: bytes) -> bool:
+    return bool(_CHAINS.match(" ".join(first_lines(path)).lstrip()))
 
 
-def _parsed(path: Path) -> Any:
-    """Parse the file. It is measured first, since compression can hide any size."""
-    length = parsed = 0
+def _parsed_size(text: bytes) -> int:
+    containers = text.count(b"[") + text.count(b"{")
+    return 2 * len(text) + _PER_VALUE * text.count(b",") + _PER_CONTAINER * containers
+
+
+def read(path: Path, _files: int) -> Draws:
+    # It is measured first, since compression can hide any size.
+    measured(path, "In memory, the JSON takes at least", _parsed_size)
     with unpacked(path) as stream:
-        while slab := stream.read(limits.SLAB_BYTES):
-            length += len(slab)
-            parsed += _PER_VALUE * slab.count(b",")
-            parsed += _PER_CONTAINER * (slab.count(b"[") + slab.count(b"{"))
-            limits.check_memory(2 * length + parsed, "In memory, the JSON takes at least")
-    with unpacked(path) as stream:
-        return json.loads(stream.read(length))
-
-
-def _read_arviz(path: Path, _files: int) -> Draws:
-    groups = _parsed(path)
-    if not isinstance(groups.get("posterior"), dict):
+        parsed = json.load(stream)
+    if isinstance(parsed, list):
+        return from_chains(parsed)
+    if not isinstance(parsed.get("posterior"), dict):
         raise InputError("There is no posterior group, so no draws to judge.")
-    return from_groups(groups)
-
-
-def _read_chains(path: Path, _files: int) -> Draws:
-    return from_chains(_parsed(path))
-
-
-ARVIZ_JSON = Reader("ArviZ JSON", _is_arviz, each_file(_read_arviz), strict=True)
-POSTERIORDB = Reader("posteriordb JSON", _is_posteriordb, each_file(_read_chains), strict=True)
+    return from_groups(parsed)

@@ -11,10 +11,8 @@ import numpy as np
 
 from chainstop.draws import Draws
 from chainstop.readers.columns import Cells, check_distinct, from_columns
-from chainstop.readers.joining import each_file
 from chainstop.readers.non_mcmc import tempered
-from chainstop.readers.reader import Reader
-from chainstop.readers.text.grid import is_short, numbered_rows, read_grid
+from chainstop.readers.text.grid import Grid, is_short, numbered_rows
 from chainstop.readers.text.layout import TableLayout, headerless, is_content, number
 from chainstop.readers.text.lines import first_lines, lines_of
 
@@ -37,8 +35,8 @@ def _names(path: Path) -> list[str]:
     return [line.strip() for line in lines if is_content(line)]
 
 
-def _recognises(path: Path, head: bytes) -> bool:
-    lines = first_lines(path, head) if _NAME.fullmatch(path.name) else []
+def recognises(path: Path, _head: bytes) -> bool:
+    lines = first_lines(path) if _NAME.fullmatch(path.name) else []
     layout = headerless(lines)
     if not layout or (width := len(layout.names)) <= len(_STATISTICS):
         return False
@@ -65,17 +63,12 @@ def _are_statistics(lp: Cells, _likelihood: Cells, rate: Cells, swaps: Cells) ->
     return bool(batched and 0 < np.median(rate) < 1 and (len(changes) or (swaps == 1).all()))
 
 
-def _read_chain(path: Path, _files: int) -> Draws:
+def read(path: Path, _files: int) -> Draws:
     layout = headerless(lines_of(path)) or TableLayout(None, [], 0)
     names = _names(path) or [f"var_{at}" for at in range(len(layout.names) - len(_STATISTICS))]
     check_distinct(names)
-    grid = read_grid(path, replace(layout, names=[*names, *_STATISTICS]), is_cut=is_short)
-    columns = [column[None] for column in grid.columns]
-    draws = from_columns(
-        dict(zip(names, columns, strict=False)),
-        dict(zip(_STATISTICS, columns[len(names) :], strict=True)),
-    )
-    return tempered(replace(draws, auto_burn=True, notes=grid.notes), temperature_in(path))
-
-
-PTMCMC = Reader("PTMCMCSampler", _recognises, each_file(_read_chain), strict=True)
+    grid = Grid(path, replace(layout, names=[*names, *_STATISTICS]), is_cut=is_short)
+    columns = dict(zip(names, grid.values.T[:, None], strict=False))
+    stats = dict(zip(_STATISTICS, grid.values.T[len(names) :, None], strict=True))
+    draws = from_columns(columns, stats, auto_burn=True, notes=tuple(grid.notes))
+    return tempered(draws, temperature_in(path))

@@ -12,11 +12,10 @@ from chainstop.draws import Draws
 from chainstop.draws.names import CHAIN, DRAW, VALUE, folded
 from chainstop.errors import InputError
 from chainstop.readers.columns import Cells, check_distinct
-from chainstop.readers.joining import each_file
 from chainstop.readers.lengths import noted
-from chainstop.readers.reader import NoDrawsYet, NotAChain, Reader
+from chainstop.readers.reader import NoDrawsYet, NotAChain
 from chainstop.readers.rows import from_rows
-from chainstop.readers.text.grid import Grid, read_grid
+from chainstop.readers.text.grid import Grid
 from chainstop.readers.text.layout import TableLayout, is_content, layout_of, number, split
 from chainstop.readers.text.lines import first_lines, lines_of
 
@@ -28,8 +27,8 @@ _SUMMARY = (
 )
 
 
-def _recognises(path: Path, head: bytes) -> bool:
-    lines = first_lines(path, head)
+def recognises(path: Path, _head: bytes) -> bool:
+    lines = first_lines(path)
     if lines and lines[0].startswith("Inference for Stan model"):
         raise NotAChain(_SUMMARY)
     try:
@@ -71,11 +70,11 @@ def _is_summary(layout: TableLayout, firsts: Sequence[str]) -> bool:
     return diagnostics + moments >= 2 and (named_rows or diagnostics >= 2 or "rhat" in names)
 
 
-def _read_file(path: Path, files: int) -> Draws:
+def read(path: Path, files: int) -> Draws:
     layout = layout_of(lines_of(path))
     if layout is None:
         raise InputError("There are no rows of numbers.")
-    grid = read_grid(path, layout, is_cut=lambda last, _: layout.is_cut(last), labels=True)
+    grid = Grid(path, layout, is_cut=lambda last, _: layout.is_cut(last), labels=True)
     if not len(grid):
         raise NoDrawsYet("There are no draws yet.")
     notes, table = list(grid.notes), _named(layout.names, grid)
@@ -110,6 +109,3 @@ def _unwritten(table: dict[str, Cells]) -> int:
     zero = np.logical_and.reduce([column == 0 for column in table.values()])
     missing = np.logical_and.reduce([np.isnan(column) for column in table.values()])
     return int((zero | missing)[::-1].argmin())
-
-
-TABLE = Reader("plain table", _recognises, each_file(_read_file), strict=True)

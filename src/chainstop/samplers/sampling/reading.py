@@ -23,8 +23,7 @@ from chainstop.errors import InputError, SettingError
 from chainstop.hdf5 import opened, require_plain
 from chainstop.readers.binary import zarr_store
 from chainstop.readers.binary.hdf5 import is_hdf5
-from chainstop.readers.binary.netcdf import NETCDF
-from chainstop.readers.formats import claimant
+from chainstop.readers.formats import NETCDF, ZARR, claimant
 from chainstop.readers.loading import draws_in
 from chainstop.readers.reader import NoDrawsYet, first_bytes, naming
 from chainstop.samplers.nutpie.options import recorded_options
@@ -262,7 +261,7 @@ def _groups_at(path: Path, settings: Settings) -> dict[str, Any]:
     import xarray as xr
 
     reader = claimant(path, settings.registry.readers, [])
-    if reader is zarr_store.ZARR:
+    if reader is ZARR:
         return zarr_store.datasets(path)
     if reader is not NETCDF:
         return {}
