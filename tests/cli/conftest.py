@@ -8,7 +8,6 @@ import pytest
 import xarray as xr
 from chains import ar1
 
-from chainstop import plugins
 from chainstop.cli import main
 
 PLUGIN = """
@@ -43,15 +42,6 @@ class Result:
         (line,) = self.err.splitlines()
         assert line.startswith("chainstop: error: ")
         assert all(word in line for word in words), line
-
-
-_INSTALLED = plugins._packages_with_plugins()
-
-
-@pytest.fixture(autouse=True)
-def _installed_plugins_are_listed_once(monkeypatch):
-    """Searching every package takes longer than most of these checks."""
-    monkeypatch.setattr(plugins, "_packages_with_plugins", lambda: _INSTALLED)
 
 
 @pytest.fixture(autouse=True)

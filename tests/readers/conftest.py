@@ -3,18 +3,10 @@ from pathlib import Path
 
 import pytest
 
-from chainstop import plugins, readers
+from chainstop import readers
 from chainstop.draws import Scalars, Selection
 from chainstop.errors import InputError
 from chainstop.readers import limits
-
-_INSTALLED = plugins._packages_with_plugins()
-
-
-@pytest.fixture(autouse=True)
-def _installed_plugins_are_listed_once(monkeypatch):
-    """Searching every package takes longer than most of these checks."""
-    monkeypatch.setattr(plugins, "_packages_with_plugins", lambda: _INSTALLED)
 
 
 @pytest.fixture
