@@ -25,12 +25,14 @@ from typing import Any
 import numpy as np
 
 import chainstop
+from chainstop.checkpoint.format import HEAD, ROWS, Contents, read_head
 from chainstop.readers import BUILT_IN, NoDrawsYet, load
-from chainstop.readers.binary.checkpoint import HEAD, Contents, read_head
 
 #: Seconds between the writes of the runs that pause.
 EVERY = 0.5
 KILLS = 8
+#: Seconds after which a job that has written nothing is taken to hang.
+PATIENCE = 60
 #: A rule that never passes, so that each run goes to its cap.
 COMMON = {
     "chains": 4,
@@ -72,12 +74,19 @@ def lines() -> dict[str, Line]:
     return {
         "NUTS, one core": own(smooth, pm.NUTS(model=smooth), 1),
         "NUTS and Gibbs, two cores": own(mixed, compound, 2),
-        "nutpie": partial(sample, 6000, tune=2000, every=1000, model=smooth, nuts_sampler="nutpie"),
+        "nutpie": partial(sample, 20_000, tune=2000, model=smooth, nuts_sampler="nutpie"),
     }
 
 
 def stored(path: Path) -> Contents:
-    return read_head(path)[0] if (path / HEAD).exists() else Contents()
+    return read_head(path).contents
+
+
+def is_torn(path: Path) -> bool:
+    """Whether a write had begun, and not ended."""
+    contents = stored(path)
+    counted = contents.shortest * len(contents.lengths) * contents.record.itemsize
+    return (path / "chainstop.tmp").exists() or (path / ROWS).stat().st_size > counted
 
 
 def kill_once(line: Line, path: Path, delay: float) -> float | None:
@@ -87,16 +96,19 @@ def kill_once(line: Line, path: Path, delay: float) -> float | None:
         os.setsid()
         line()
 
-    parts = stored(path).parts
+    before, deadline = stored(path).shortest, time.monotonic() + PATIENCE
     job = multiprocessing.get_context("fork").Process(target=work)
     job.start()
-    while job.is_alive() and stored(path).parts == parts:
+    while job.is_alive() and stored(path).shortest <= before and time.monotonic() < deadline:
         time.sleep(0.02)
+    hung = time.monotonic() >= deadline
     time.sleep(delay)
     with suppress(ProcessLookupError):
         os.killpg(job.pid, signal.SIGKILL)
     age = time.time() - (path / HEAD).stat().st_mtime
     job.join()
+    if hung:
+        raise TimeoutError(f"A job wrote nothing for {PATIENCE} s.")
     if job.exitcode not in (0, -signal.SIGKILL):
         raise RuntimeError(f"A job ended with {job.exitcode}.")
     return age if job.exitcode and not stored(path).kept else None
@@ -111,8 +123,7 @@ def trial(line: Line, seed: int, tally: Counter[str]) -> float:
         for _ in range(KILLS):
             if (age := kill_once(run, path, delays.uniform(0, every or 0.3))) is None:
                 break
-            unfinished = path / "chainstop.tmp", path / f"draws-{stored(path).parts + 1:06}.h5"
-            tally.update(kills=1, torn=any(map(Path.exists, unfinished)))
+            tally.update(kills=1, torn=is_torn(path))
             oldest = max(oldest, age)
             try:
                 seen.append(load([path], BUILT_IN).posterior["x"])
@@ -127,7 +138,9 @@ def trial(line: Line, seed: int, tally: Counter[str]) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("runs", nargs="?", type=int, default=2, help="for each sampler")
-    runs = parser.parse_args().runs
+    parser.add_argument("--only", default="", help="a part of the name of the samplers to run")
+    arguments = parser.parse_args()
+    runs = arguments.runs
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
     print(
@@ -135,6 +148,8 @@ def main() -> None:
         f"| Oldest checkpoint, at {EVERY} s | Same as unbroken |\n|---|--:|--:|--:|--:|--:|--:|"
     )
     for name, line in lines().items():
+        if arguments.only not in name:
+            continue
         line(random_seed=0)
         tally: Counter[str] = Counter()
         oldest = max(trial(line, seed, tally) for seed in range(runs))

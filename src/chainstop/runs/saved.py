@@ -21,7 +21,7 @@ from chainstop.runs.schedule import CheckSchedule, burn_in_for, streaks_for
 from chainstop.settings import Settings, parse_settings
 from chainstop.stats.ess import LEAST_DRAWS
 from chainstop.stats.layout import available_cores
-from chainstop.verdict.entry_point import EntryPoint
+from chainstop.verdict.entry_point import SAVED, EntryPoint
 from chainstop.verdict.writing import build_report
 from chainstop.views.live import open_status
 
@@ -72,13 +72,15 @@ def check_draws(
     *,
     full_history: bool = False,
     meter: Meter | None = None,
-    ending: EntryPoint | None = None,
+    entry_point: EntryPoint = SAVED,
+    ending: bool = False,
 ) -> Report:
     """Do as `check` does. With `full_history`, the history also samples the earlier checks.
 
     Args:
-        ending: The call whose run would end with these draws, by the criteria or at its cap. It is
-            for that call to tell the observers, if the run does end.
+        entry_point: The call that the verdict answers.
+        ending: Whether that call's run would end with these draws, by the criteria or at its cap.
+            It is then for the call to tell the observers, if the run does end.
     """
     settings = settings.for_run(draws)
     scalars = Scalars(draws, settings.selection)
@@ -118,12 +120,12 @@ def check_draws(
         if as_live.satisfied():
             streaks, converged = as_live, True
     converged = converged and n >= settings.least_saved
+    why: StoppedBy | None = ("criteria" if converged else "cap") if ending else None
+    report = build_report(
+        streaks, n, settings, converged=converged, stopped_by=why, entry_point=entry_point
+    )
     if ending:
-        why: StoppedBy = "criteria" if converged else "cap"
-        return build_report(
-            streaks, n, settings, converged=converged, stopped_by=why, entry_point=ending
-        )
-    report = build_report(streaks, n, settings, converged=converged, stopped_by=None)
+        return report
     observers = Observers(settings.registry.observers, errors)
     if streaks.checks and observers.want_checks:
         last = Progress(

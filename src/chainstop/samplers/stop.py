@@ -22,8 +22,8 @@ from chainstop.samplers.pymc.attach import (
 from chainstop.samplers.pymc.callback import NEVER_CALLED, NOT_STARTED, Callback
 from chainstop.samplers.sampling.driver import run_request, sample
 from chainstop.samplers.sampling.patching import close_block, open_block
-from chainstop.samplers.sampling.request import parse_request
-from chainstop.settings import Settings, parse_settings
+from chainstop.samplers.sampling.request import Request, parse_request
+from chainstop.settings import parse_settings
 from chainstop.verdict.writing import unchecked_report
 
 
@@ -120,18 +120,19 @@ class Stop(Callback, ShowsReport):
             run = run_request(request, on_live=self._follow)
         finally:
             self._sampling = False
-        self._keep(run, request.settings)
+        self._keep(run, request)
         return run.idata
 
     def _follow(self, live: LiveRun) -> None:
         self.latest = live
 
-    def _keep(self, run: Run, settings: Settings) -> None:
+    def _keep(self, run: Run, request: Request) -> None:
         if not isinstance(self.latest, LiveRun) or self.latest.report is not run.report:
             self.latest = run.report
             if not is_trace(run.idata):
                 with suppress(ChainstopError):  # there are no draws
-                    self.latest = Judged(run.report, as_draws(run.idata), settings)
+                    draws = as_draws(run.idata)
+                    self.latest = Judged(run.report, draws, request.settings, request.entry_point)
         if not is_trace(run.idata):
             self._attached, self._lent = run, True
 

@@ -1,6 +1,7 @@
 """``with stop:``."""
 
 import math
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import pymc as pm
@@ -13,6 +14,7 @@ from pymc_cases import (
     convergence_warnings,
     exact_case,
 )
+from scipy.signal import lfilter
 
 import chainstop
 from chainstop import ChainstopError, Report, Stop
@@ -136,3 +138,17 @@ def test_an_edit_that_spoils_the_run_is_not_converged(exact):
     assert not stop.report.converged
     assert not Report.from_idata(idata).converged
     assert len(warned) == 1
+
+
+def test_the_advice_works_for_a_slower_variable_that_a_library_adds(exact):
+    def fit(**settings):
+        with Stop(criteria=["minBulkESS"], minBulkESS=100, **settings) as stop:
+            posterior = exact.sample(None, 20_000)["posterior"]
+            slow = lfilter([1], [1, -0.95], posterior["x"].values, axis=1)
+            posterior["slow"] = posterior["x"].copy(data=slow)
+        return stop.report
+
+    with pytest.warns(chainstop.ConvergenceWarning):
+        short = fit()
+    assert short.cause == "short"
+    assert fit(min_draws=int(re.search(r"Stop\(min_draws=(\d+)\)", short.message)[1])).converged

@@ -16,7 +16,14 @@ from chainstop.report import Report
 from chainstop.runs.live import LiveRun, store_report, warn_unless_converged
 from chainstop.runs.saved import check_draws
 from chainstop.settings import Settings
+from chainstop.verdict.entry_point import EntryPoint
 from chainstop.wording import listing
+
+#: A larger cap would not help a run whose sampled variables have passed.
+_SAMPLE_PAST_THE_STOP = (
+    "The variables as sampled had passed, and these were changed or added afterwards. To sample "
+    "past that point, fit again with chainstop.Stop(min_draws={max_draws}) and a larger draws=."
+)
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,7 @@ class Judged:
     report: Report
     draws: Draws
     settings: Settings
+    entry_point: EntryPoint
     notes: tuple[str, ...] = ()
     failure = None
 
@@ -86,10 +94,10 @@ def report_on_edits(live: LiveRun | Judged, idata: Any) -> Report:
 def _judged_again(live: LiveRun | Judged, idata: Any, change: str) -> Report:
     """It is converged only if the run was too: dropping a variable does not mend the chains."""
     sampled, settings = live.report, replace(live.settings, burn=0)
+    entry_point = replace(live.entry_point, resume_hint=_SAMPLE_PAST_THE_STOP)
     try:
-        report = check_draws(
-            settings.selection.samples(as_draws(idata)), settings, full_history=True
-        )
+        draws = settings.selection.samples(as_draws(idata))
+        report = check_draws(draws, settings, full_history=True, entry_point=entry_point)
     except ChainstopError as error:
         note = f"{change}, but this report is on the variables as they were sampled. {error}"
         return replace(sampled, warnings=[*sampled.warnings, note])

@@ -124,7 +124,8 @@ def checked_afterwards(
 
 def _check(request: Request, draws: Draws) -> Report:
     settings = request.settings
-    return check_draws(load(draws, settings), settings, ending=request.entry_point)
+    draws = load(draws, settings)
+    return check_draws(draws, settings, entry_point=request.entry_point, ending=True)
 
 
 def _conclude(
