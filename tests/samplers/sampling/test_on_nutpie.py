@@ -1,7 +1,7 @@
 """`sample` on nutpie, beside ``pm.sample`` on nutpie."""
 
 import dataclasses
-import datetime
+import datetime as dt
 import itertools
 import os
 import signal
@@ -205,7 +205,7 @@ def test_a_chain_that_dies_leaves_a_whole_result_on_the_error(model, monkeypatch
 
 
 def test_labels_that_nutpie_rejects_are_named_with_a_remedy(model, monkeypatch):
-    days = [datetime.date(2020, 1, day) for day in (1, 2)]
+    days = [dt.date(2020, 1, day) for day in (1, 2)]
     dated = dataclasses.replace(
         nutpie.compile_pymc_model(model, var_names=None, **BACKEND), _coords={"site": days}
     )

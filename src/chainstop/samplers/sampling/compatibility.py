@@ -7,64 +7,30 @@ rebuild of the model and an upgrade of PyMC.
 
 from __future__ import annotations
 
-import hashlib
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from chainstop.errors import InputError, describe
-from chainstop.samplers.protocol import Arrays, at_draws
+from chainstop.samplers.protocol import at_draws
 from chainstop.samplers.sampling.evaluator import Evaluator, spread
+from chainstop.samplers.sampling.model_record import (
+    CANNOT_TELL,
+    CAUSES,
+    PROBES,
+    changed_data,
+    changed_terms,
+    model_data,
+)
 from chainstop.samplers.sampling.previous import PreviousRun
 from chainstop.wording import count, listing, number, plain
 
-#: Draws of each chain at which the model is evaluated, and at which energies are averaged.
-_PROBES, _ENERGY_PROBES = 4, 25
-#: The most draws that a record holds. It has as many points again beyond them, this far out.
-_RECORDED, _STRETCH = 8, -4.0
+#: Draws of each chain at which energies are averaged.
+_ENERGY_PROBES = 25
 #: A stored log density or deterministic may be off by this much, for each of these precisions.
 _TOLERANCE = {"float64": 1e-7, "float32": 1e-3}
-#: Data that were computed on another machine may differ by this much, relative to their size.
-_ROUNDING = 1e-12
-_CAUSES = ", so a prior, a transform, the likelihood or some unstored data has changed."
-_CANNOT_TELL = "chainstop cannot tell whether the earlier draws are of this very model: {}."
-
-
-def record_model(evaluator: Evaluator, values: Arrays, *, tuned: bool) -> dict[str, Any]:
-    """Plain data by which `require_same_model` will know this model again.
-
-    Args:
-        values: Some draws of the free variables, on either scale.
-        tuned: Whether they are past warm-up. Points beyond them are then tried too, since a bound
-            that is moved leaves the density the same at every draw.
-    """
-    import pymc
-
-    length = next(iter(values.values())).shape[1]
-    drawn = evaluator.unconstrained(at_draws(values, spread(length, _PROBES)))
-    drawn = {name: np.concatenate(x.swapaxes(0, 1))[-_RECORDED:] for name, x in drawn.items()}
-    beyond = {
-        name: x.mean(axis=0) + _STRETCH * (x - x.mean(axis=0)) if x.dtype.kind == "f" else x
-        for name, x in drawn.items()
-    }
-    points = {name: x[None] for name, x in drawn.items()}
-    terms, again = (_term_sums(evaluator, points) for _ in range(2))
-    # A term that is itself random, as of a minibatch, never comes out the same.
-    random = [
-        name for name in terms if not np.array_equal(terms[name], again[name], equal_nan=True)
-    ]
-    with suppress(Exception):  # a solver may fail so far out
-        more = {name: np.concatenate([drawn[name], x])[None] for name, x in beyond.items()}
-        points, terms = (more, _term_sums(evaluator, more)) if tuned else (points, terms)
-    return {
-        "pymc": pymc.__version__,
-        "points": {name: x.tolist() for name, x in points.items()},
-        "terms": {name: None if name in random else x.tolist() for name, x in terms.items()},
-        "digests": _digests(evaluator.model),
-    }
 
 
 def require_same_model(evaluator: Evaluator, previous: PreviousRun) -> list[str]:
@@ -75,7 +41,9 @@ def require_same_model(evaluator: Evaluator, previous: PreviousRun) -> list[str]
     """
     model = evaluator.model
     notes: list[str] = []
-    found = [*_variables(evaluator, previous)] or [*_data(model, previous)]
+    found = [*_variables(evaluator, previous)] or [*_stored_data(model, previous)]
+    if not found and previous.model:
+        found = [*changed_data(model, previous.model)]
     for attempt in () if found else ("interpreted", "compiled"):
         # The interpreter lacks some operations, and the rewrites that keep a log density accurate.
         if attempt == "compiled":
@@ -145,20 +113,8 @@ def _was_narrowed(previous: PreviousRun) -> bool:
     return previous.options.get("var_names") is not None and not previous.rows.unconstrained
 
 
-def _data(model: Any, previous: PreviousRun) -> Iterator[str]:
-    """What differs in the data and the labels, going by the run's own copies or else its record."""
-    said = [*_stored_data(model, previous)]
-    if not said and previous.model:
-        then, now = previous.model["digests"], _digests(model)
-        for kind in ("observed data", "constant data", "labels"):
-            both = [name for name in now[kind] if name in then[kind]]
-            if changed := [name for name in both if not _same(then[kind][name], now[kind][name])]:
-                said.append(f"The {kind} of {listing(changed)} differ.")
-    return iter(said)
-
-
 def _stored_data(model: Any, previous: PreviousRun) -> Iterator[str]:
-    observed, data = previous.groups.get("observed_data"), _model_data(model)
+    observed, data = previous.groups.get("observed_data"), model_data(model)
     if observed is not None and observed.data_vars:
         names = [rv.name for rv in model.observed_RVs]
         if gone := [name for name in observed.data_vars if name not in names]:
@@ -177,16 +133,6 @@ def _stored_data(model: Any, previous: PreviousRun) -> Iterator[str]:
             continue
         if all(isinstance(label, str) for label in (*stored, *labels)) and [*stored] != [*labels]:
             yield f"The labels of {dim} were {listing(stored)}, but are now {listing(labels)}."
-
-
-def _model_data(model: Any) -> dict[str, Arrays]:
-    from pymc.backends.arviz import find_constants, find_observations
-
-    found = {"observed data": find_observations(model), "constant data": find_constants(model)}
-    return {
-        kind: {n: np.asarray(x.toarray() if hasattr(x, "toarray") else x) for n, x in of.items()}
-        for kind, of in found.items()
-    }
 
 
 def _change(stored: Any, now: Any) -> str:
@@ -209,50 +155,17 @@ def _change(stored: Any, now: Any) -> str:
     )
 
 
-def _digests(model: Any) -> dict[str, Any]:
-    """For each array of data and each dimension's labels, a hash, a weighted sum and a size."""
-
-    def digest(exact: Any, values: Any = ()) -> list[Any]:
-        flat = np.ravel(values).astype(float)
-        odd = [np.flatnonzero(test(flat)).tolist() for test in (np.isnan, np.isposinf, np.isneginf)]
-        terms = (flat * _weights(flat.size))[np.isfinite(flat)]
-        text = hashlib.sha256(repr((exact, odd)).encode(errors="replace")).hexdigest()[:16]
-        return [text, float(terms.sum()), float(np.abs(terms).sum())]
-
-    data = {
-        kind: {name: digest(x.shape, x) for name, x in arrays.items()}
-        for kind, arrays in _model_data(model).items()
-    }
-    labels = {dim: digest([*map(str, values or ())]) for dim, values in model.coords.items()}
-    return {**data, "labels": labels, "names": list(model.named_vars)}
-
-
-def _same(then: list[Any], now: list[Any]) -> bool:
-    return bool(then[0] == now[0] and abs(then[1] - now[1]) <= _ROUNDING * then[2])
-
-
-def _weights(size: int) -> Any:
-    """Fixed weights, which make a sum depend on the order of its elements."""
-    return np.random.RandomState(0).uniform(0.5, 1, size)
-
-
-def _term_sums(evaluator: Evaluator, points: Arrays) -> Arrays:
-    terms = {name: x[0].reshape(x.shape[1], -1) for name, x in evaluator.terms(points).items()}
-    with np.errstate(all="ignore"):
-        return {name: (x * _weights(x.shape[1])).sum(axis=1) for name, x in terms.items()}
-
-
 def _values(evaluator: Evaluator, previous: PreviousRun, notes: list[str]) -> Iterator[str]:
     """What the model makes of some draws, where that is not what the run recorded."""
     model = evaluator.model
     single = any(x.dtype == np.float32 for x in previous.values.values())
     tolerance = _TOLERANCE["float32" if single else "float64"]
     if previous.model:
-        yield from _terms(evaluator, previous.model, tolerance, notes)
+        yield from changed_terms(evaluator, previous.model, tolerance, notes)
     if not evaluator.can_place(previous.values):
-        notes += [] if previous.model else [_CANNOT_TELL.format("they lack a free variable")]
+        notes += [] if previous.model else [CANNOT_TELL.format("they lack a free variable")]
         return
-    probes = spread(next(iter(previous.values.values())).shape[1], _PROBES)
+    probes = spread(next(iter(previous.values.values())).shape[1], PROBES)
     stored = at_draws(previous.values, probes)
     points = evaluator.unconstrained(stored)
     if names := [each.name for each in model.deterministics if each.name in stored]:
@@ -273,44 +186,14 @@ def _values(evaluator: Evaluator, previous: PreviousRun, notes: list[str]) -> It
         outside = listing([owners[name] for name, x in points.items() if not np.isfinite(x).all()])
         yield f"The run's draws{outside and ' of '}{outside} are impossible under this model."
     elif not np.array_equal(lp, evaluator.log_density(points), equal_nan=True):
-        notes.append(_CANNOT_TELL.format("its log density is itself random"))
+        notes.append(CANNOT_TELL.format("its log density is itself random"))
     # Among several step methods PyMC records it only for the last, and leaves zeros.
     elif recorded is not None and recorded[:, probes, -1].any():
         yield from _density(recorded[:, probes, -1], lp, previous, tolerance)
     elif not previous.model:
-        notes.append(_CANNOT_TELL.format("they do not record their log density"))
+        notes.append(CANNOT_TELL.format("they do not record their log density"))
         if previous.draws and previous.sampler == "pymc" and not _by_other_pymc(previous):
             yield from _energy(evaluator, previous)
-
-
-def _terms(
-    evaluator: Evaluator, record: Mapping[str, Any], tolerance: float, notes: list[str]
-) -> Iterator[str]:
-    """The terms of the log density that differ from the `record`, at the very same points."""
-    import pymc
-
-    upgraded, points = record["pymc"] != pymc.__version__, record["points"]
-    if changed := sorted({value.name for value in evaluator.model.value_vars} ^ points.keys()):
-        yield f"The free variables or their transforms differ in {listing(changed)}."
-        return
-    now = _term_sums(evaluator, {name: np.array(x) for name, x in points.items()})
-    differing = sorted(now.keys() ^ record["terms"].keys())
-    for name, stored in record["terms"].items():
-        if stored is None or name not in now:
-            continue
-        was = np.array(stored)
-        finite = np.isfinite(was) & np.isfinite(now[name])
-        gap, allowed = now[name][finite] - was[finite], tolerance * (100 + np.abs(was[finite]))
-        # Another release may have other normalising constants.
-        if upgraded and gap.size > 1 and np.all(np.abs(gap) > allowed):
-            gap = gap - np.median(gap)
-            notes.append(_CANNOT_TELL.format(f"PyMC has changed, and so has a constant of {name}"))
-        misses = np.abs(gap) / allowed
-        most = 2 * np.sum(misses > 1) > misses.size
-        if most or np.any(misses > 1e3) or np.any(np.isfinite(was) != np.isfinite(now[name])):
-            differing.append(name)
-    if differing:
-        yield f"The log density of {listing(differing)} is not what it was{_CAUSES}"
 
 
 def _mostly_differ(was: Any, now: Any, tolerance: float) -> bool:
@@ -337,7 +220,7 @@ def _density(was: Any, now: Any, previous: PreviousRun, tolerance: float) -> Ite
         at = np.argmax(np.abs(gap))
         yield (
             f"A draw whose log density was {number(was[at], now[at])} in the run has "
-            f"{number(now[at], was[at])} in this model{_CAUSES}"
+            f"{number(now[at], was[at])} in this model{CAUSES}"
         )
 
 
@@ -362,7 +245,7 @@ def _energy(evaluator: Evaluator, previous: PreviousRun) -> Iterator[str]:
     if abs(excess) > 0.25 + 7 * kinetic.std() / np.sqrt(kinetic.size):
         yield (
             f"The log density of the run's draws is about {abs(excess):.2g} or more "
-            f"{'higher' if excess > 0 else 'lower'} in this model than its energies show{_CAUSES}"
+            f"{'higher' if excess > 0 else 'lower'} in this model than its energies show{CAUSES}"
         )
 
 

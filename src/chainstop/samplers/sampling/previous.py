@@ -34,7 +34,7 @@ class PreviousRun:
         sampler: The one that made it, as ``nuts_sampler`` names it, if that is known.
         version: The release of that sampler, if that is known.
         options: The keywords of ``pm.sample`` that it was given, as far as they are known.
-        model: The record of its model that `compatibility.record_model` made, if it has one.
+        model: The record of its model that `model_record.record_model` made, if it has one.
 
     Attributes that only a checkpoint fills:
         checkpoint: The folder, which the call is to go on writing.

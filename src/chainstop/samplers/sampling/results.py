@@ -19,8 +19,8 @@ from chainstop.runs.live import LiveRun, Run, attach_report, store_report, warn_
 from chainstop.runs.saved import check_draws, load
 from chainstop.samplers.protocol import Sampler
 from chainstop.samplers.pymc.attach import is_trace
-from chainstop.samplers.sampling.compatibility import record_model
 from chainstop.samplers.sampling.joining import joined
+from chainstop.samplers.sampling.model_record import record_model
 from chainstop.samplers.sampling.plan import Plan, ignored_arguments
 from chainstop.samplers.sampling.previous import SETUP_ATTR, PreviousRun
 from chainstop.samplers.sampling.request import Request

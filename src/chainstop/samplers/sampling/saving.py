@@ -20,8 +20,8 @@ from chainstop.readers.reader import naming
 from chainstop.runs.live import Run
 from chainstop.samplers.protocol import Block, Sampler
 from chainstop.samplers.pymc.attach import is_trace
-from chainstop.samplers.sampling.compatibility import record_model
 from chainstop.samplers.sampling.groups import filler
+from chainstop.samplers.sampling.model_record import record_model
 from chainstop.samplers.sampling.previous import PreviousRun
 from chainstop.samplers.sampling.request import Request
 from chainstop.wording import listing, plain

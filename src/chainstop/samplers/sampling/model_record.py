@@ -1,0 +1,138 @@
+"""A record of a model as plain data, and what differs between a model and such a record."""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from chainstop.samplers.protocol import Arrays, at_draws
+from chainstop.samplers.sampling.evaluator import Evaluator, spread
+from chainstop.wording import listing
+
+#: Draws of each chain at which the model is evaluated.
+PROBES = 4
+CAUSES = ", so a prior, a transform, the likelihood or some unstored data has changed."
+CANNOT_TELL = "chainstop cannot tell whether the earlier draws are of this very model: {}."
+#: The most draws that a record holds. It has as many points again beyond them, this far out.
+_RECORDED, _STRETCH = 8, -4.0
+#: Data that were computed on another machine may differ by this much, relative to their size.
+_ROUNDING = 1e-12
+
+
+def record_model(evaluator: Evaluator, values: Arrays, *, tuned: bool) -> dict[str, Any]:
+    """Plain data by which `require_same_model` will know this model again.
+
+    Args:
+        values: Some draws of the free variables, on either scale.
+        tuned: Whether they are past warm-up. Points beyond them are then tried too, since a bound
+            that is moved leaves the density the same at every draw.
+    """
+    import pymc
+
+    length = next(iter(values.values())).shape[1]
+    drawn = evaluator.unconstrained(at_draws(values, spread(length, PROBES)))
+    drawn = {name: np.concatenate(x.swapaxes(0, 1))[-_RECORDED:] for name, x in drawn.items()}
+    beyond = {
+        name: x.mean(axis=0) + _STRETCH * (x - x.mean(axis=0)) if x.dtype.kind == "f" else x
+        for name, x in drawn.items()
+    }
+    points = {name: x[None] for name, x in drawn.items()}
+    terms, again = (_term_sums(evaluator, points) for _ in range(2))
+    # A term that is itself random, as of a minibatch, never comes out the same.
+    random = [
+        name for name in terms if not np.array_equal(terms[name], again[name], equal_nan=True)
+    ]
+    with suppress(Exception):  # a solver may fail so far out
+        more = {name: np.concatenate([drawn[name], x])[None] for name, x in beyond.items()}
+        points, terms = (more, _term_sums(evaluator, more)) if tuned else (points, terms)
+    return {
+        "pymc": pymc.__version__,
+        "points": {name: x.tolist() for name, x in points.items()},
+        "terms": {name: None if name in random else x.tolist() for name, x in terms.items()},
+        "digests": _digests(evaluator.model),
+    }
+
+
+def changed_data(model: Any, record: Mapping[str, Any]) -> Iterator[str]:
+    """The data and the labels whose digests differ from the `record`."""
+    then, now = record["digests"], _digests(model)
+    for kind in ("observed data", "constant data", "labels"):
+        both = [name for name in now[kind] if name in then[kind]]
+        if changed := [name for name in both if not _same(then[kind][name], now[kind][name])]:
+            yield f"The {kind} of {listing(changed)} differ."
+
+
+def changed_terms(
+    evaluator: Evaluator, record: Mapping[str, Any], tolerance: float, notes: list[str]
+) -> Iterator[str]:
+    """The terms of the log density that differ from the `record`, at the very same points."""
+    import pymc
+
+    upgraded, points = record["pymc"] != pymc.__version__, record["points"]
+    if changed := sorted({value.name for value in evaluator.model.value_vars} ^ points.keys()):
+        yield f"The free variables or their transforms differ in {listing(changed)}."
+        return
+    now = _term_sums(evaluator, {name: np.array(x) for name, x in points.items()})
+    differing = sorted(now.keys() ^ record["terms"].keys())
+    for name, stored in record["terms"].items():
+        if stored is None or name not in now:
+            continue
+        was = np.array(stored)
+        finite = np.isfinite(was) & np.isfinite(now[name])
+        gap, allowed = now[name][finite] - was[finite], tolerance * (100 + np.abs(was[finite]))
+        # Another release may have other normalising constants.
+        if upgraded and gap.size > 1 and np.all(np.abs(gap) > allowed):
+            gap = gap - np.median(gap)
+            notes.append(CANNOT_TELL.format(f"PyMC has changed, and so has a constant of {name}"))
+        misses = np.abs(gap) / allowed
+        most = 2 * np.sum(misses > 1) > misses.size
+        if most or np.any(misses > 1e3) or np.any(np.isfinite(was) != np.isfinite(now[name])):
+            differing.append(name)
+    if differing:
+        yield f"The log density of {listing(differing)} is not what it was{CAUSES}"
+
+
+def model_data(model: Any) -> dict[str, Arrays]:
+    """The model's "observed data" and "constant data", as dense arrays by name."""
+    from pymc.backends.arviz import find_constants, find_observations
+
+    found = {"observed data": find_observations(model), "constant data": find_constants(model)}
+    return {
+        kind: {n: np.asarray(x.toarray() if hasattr(x, "toarray") else x) for n, x in of.items()}
+        for kind, of in found.items()
+    }
+
+
+def _digests(model: Any) -> dict[str, Any]:
+    """For each array of data and each dimension's labels, a hash, a weighted sum and a size."""
+
+    def digest(exact: Any, values: Any = ()) -> list[Any]:
+        flat = np.ravel(values).astype(float)
+        odd = [np.flatnonzero(test(flat)).tolist() for test in (np.isnan, np.isposinf, np.isneginf)]
+        terms = (flat * _weights(flat.size))[np.isfinite(flat)]
+        text = hashlib.sha256(repr((exact, odd)).encode(errors="replace")).hexdigest()[:16]
+        return [text, float(terms.sum()), float(np.abs(terms).sum())]
+
+    data = {
+        kind: {name: digest(x.shape, x) for name, x in arrays.items()}
+        for kind, arrays in model_data(model).items()
+    }
+    labels = {dim: digest([*map(str, values or ())]) for dim, values in model.coords.items()}
+    return {**data, "labels": labels, "names": list(model.named_vars)}
+
+
+def _same(then: list[Any], now: list[Any]) -> bool:
+    return bool(then[0] == now[0] and abs(then[1] - now[1]) <= _ROUNDING * then[2])
+
+
+def _weights(size: int) -> Any:
+    """Fixed weights, which make a sum depend on the order of its elements."""
+    return np.random.RandomState(0).uniform(0.5, 1, size)
+
+
+def _term_sums(evaluator: Evaluator, points: Arrays) -> Arrays:
+    terms = {name: x[0].reshape(x.shape[1], -1) for name, x in evaluator.terms(points).items()}
+    with np.errstate(all="ignore"):
+        return {name: (x * _weights(x.shape[1])).sum(axis=1) for name, x in terms.items()}
