@@ -47,11 +47,13 @@ def writer(tmp_path):
         yield checkpoint
 
 
-def test_the_first_format_opens():
-    draws, report = read(STORED / "checkpoint_1"), chainstop.check(STORED / "checkpoint_1")
+@pytest.mark.parametrize(("version", "total"), [(1, 24.664843715531), (2, 24.828829204909)])
+def test_each_format_opens(version, total):
+    folder = STORED / f"checkpoint_{version}"
+    draws, report = read(folder), chainstop.check(folder)
     assert (report.chains, report.draws, report.converged) == (2, 12, False)
     assert list(report.parameters.index) == ["mu[north]", "mu[south]", "scale"]
-    assert draws.posterior["scale"].sum() == pytest.approx(24.664843715531, abs=1e-9)
+    assert draws.posterior["scale"].sum() == pytest.approx(total, abs=1e-9)
     assert draws.free == {"mu", "scale"}
     assert {"diverging", "energy", "lp"} <= draws.sample_stats.keys()
 

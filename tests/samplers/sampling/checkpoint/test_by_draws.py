@@ -29,11 +29,11 @@ from chainstop.draws import as_draws
 from chainstop.errors import InputError
 from chainstop.readers import BUILT_IN, NoDrawsYet, load
 
-STORED = Path(__file__).parents[3] / "stored" / "checkpoint_1"
+STORED = Path(__file__).parents[3] / "stored"
 
 
 def small_model():
-    """The model of the stored checkpoint."""
+    """The model of the stored checkpoints."""
     with pm.Model(coords={"site": ["north", "south"]}) as model:
         mu = pm.Normal("mu", dims="site")
         pm.Normal("y", mu, pm.LogNormal("scale", 0, 0.3), observed=[0.5, -1.0], dims="site")
@@ -149,10 +149,11 @@ def test_a_resumed_run_has_a_checkpoint_too(nuts, path):
     assert chainstop.check(path, **RULE).draws == idata["posterior"].sizes["draw"] >= 120
 
 
-def test_the_stored_checkpoint_goes_on_or_is_resumed(path):
-    shutil.copytree(STORED, path)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_checkpoint_goes_on_or_is_resumed(path, version):
+    shutil.copytree(STORED / f"checkpoint_{version}", path)
     options = {"model": small_model(), "cores": 1, "progressbar": False, "quiet": True, **RULE}
-    stored = load([STORED], BUILT_IN)
+    stored = load([path], BUILT_IN)
     resumed = chainstop.sample(resume=path, **options | {"every": 5, "consecutive": 1})
     np.testing.assert_array_equal(resumed["observed_data"]["y"], [0.5, -1.0])
     idata = chainstop.sample(checkpoint=path, min_draws=40, **options)
