@@ -72,6 +72,7 @@ class Checkpoint:
 
     def __exit__(self, *_: object) -> None:
         try:
+            self.write()  # an error in warm-up leaves no result to do it
             self.signals.release()
         finally:
             self._folder.release()

@@ -59,6 +59,11 @@ def read_previous(request: Request, head: Head | None) -> tuple[PreviousRun, lis
         return PreviousRun(), []
     notes = require_same_model(request.evaluator, previous)
     if previous.draws and not previous.checkpoint:
+        if lacking := [n for n in request["var_names"] or () if n not in previous.variables]:
+            raise SettingError(
+                f"var_names asks for {listing(lacking)}, which the run did not store. Add "
+                "deterministics afterwards, with pm.compute_deterministics."
+            )
         names = request["var_names"] or [each.name for each in request.model.unobserved_RVs]
         first = request.evaluator.unconstrained(at_draws(previous.values, slice(1)))
         previous = replace(previous, draws=as_modelled(previous.draws, request.model, names, first))
@@ -94,11 +99,6 @@ def _read_source(request: Request) -> PreviousRun | None:
         raise SettingError(
             "resume returns InferenceData, so it takes neither trace= nor "
             "return_inferencedata=False."
-        )
-    if lacking := [name for name in request["var_names"] or () if name not in run.variables]:
-        raise SettingError(
-            f"var_names asks for {listing(lacking)}, which the run did not store. Add "
-            "deterministics afterwards, with pm.compute_deterministics."
         )
     return run
 

@@ -109,7 +109,17 @@ def test_the_programs_own_handler_of_a_warning_is_left_alone(slow, path):
     with under_way(slow, path, 2, prepare) as (process, _):
         os.killpg(process.pid, signal.SIGUSR1)
         assert ending(process) == 5
-    assert rows(path) > TUNE + 5
+    assert rows(path) >= TUNE  # it exits at once, without the draws in progress
+
+
+def test_an_error_in_warm_up_is_preceded_by_a_write(slow, path):
+    def fail(trace, draw):
+        if draw.draw_idx == TUNE - 1:
+            raise ZeroDivisionError
+
+    with pytest.raises(ZeroDivisionError):
+        line(slow, path, callback=fail, tune=10 * TUNE)
+    assert 0 < rows(path) <= TUNE
 
 
 def test_a_handler_that_returns_lets_the_run_go_on(slow, path):
