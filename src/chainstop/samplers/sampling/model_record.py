@@ -15,8 +15,8 @@ from chainstop.wording import listing
 PROBES = 4
 CAUSES = ", so a prior, a transform, the likelihood or some unstored data has changed."
 CANNOT_TELL = "chainstop cannot tell whether the earlier draws are of this very model: {}."
-#: The most draws that a record holds. It has as many points again beyond them, this far out.
-_RECORDED, _STRETCH = 8, -4.0
+#: The most draws that a record holds. Each is also moved this many times as far from their mean.
+_RECORDED, _STRETCHES = 8, (-4.0, 4.0)
 #: Data that were computed on another machine may differ by this much, relative to their size.
 _ROUNDING = 1e-12
 
@@ -34,10 +34,6 @@ def record_model(evaluator: Evaluator, values: Arrays, *, tuned: bool) -> dict[s
     length = next(iter(values.values())).shape[1]
     drawn = evaluator.unconstrained(at_draws(values, spread(length, PROBES)))
     drawn = {name: np.concatenate(x.swapaxes(0, 1))[-_RECORDED:] for name, x in drawn.items()}
-    beyond = {
-        name: x.mean(axis=0) + _STRETCH * (x - x.mean(axis=0)) if x.dtype.kind == "f" else x
-        for name, x in drawn.items()
-    }
     points = {name: x[None] for name, x in drawn.items()}
     terms, again = (_term_sums(evaluator, points) for _ in range(2))
     # A term that is itself random, as of a minibatch, never comes out the same.
@@ -45,7 +41,7 @@ def record_model(evaluator: Evaluator, values: Arrays, *, tuned: bool) -> dict[s
         name for name in terms if not np.array_equal(terms[name], again[name], equal_nan=True)
     ]
     with suppress(Exception):  # a solver may fail so far out
-        more = {name: np.concatenate([drawn[name], x])[None] for name, x in beyond.items()}
+        more = {name: _with_far_points(x)[None] for name, x in drawn.items()}
         points, terms = (more, _term_sums(evaluator, more)) if tuned else (points, terms)
     return {
         "pymc": pymc.__version__,
@@ -103,6 +99,11 @@ def model_data(model: Any) -> dict[str, Arrays]:
         kind: {n: np.asarray(x.toarray() if hasattr(x, "toarray") else x) for n, x in of.items()}
         for kind, of in found.items()
     }
+
+
+def _with_far_points(x: Any) -> Any:
+    mean, continuous = x.mean(axis=0), x.dtype.kind == "f"
+    return np.concatenate([x, *(mean + by * (x - mean) if continuous else x for by in _STRETCHES)])
 
 
 def _digests(model: Any) -> dict[str, Any]:
