@@ -138,15 +138,15 @@ def measured(measure, data):
 @pytest.fixture
 def schools():
     """theta[Choate] is off in one chain; one element of theta, and all of `fixed`, are constant."""
-    theta = ar1(draws=800, shape=(3,), phi=0)
+    theta = ar1(draws=1500, shape=(3,), phi=0)
     theta[0, :, 1] += 0.4
     theta[..., 2] = 0
     dims = ("chain", "draw")
     posterior = xr.Dataset(
-        {"mu": (dims, ar1(draws=800, seed=1)), "theta": ((*dims, "school"), theta)},
+        {"mu": (dims, ar1(draws=1500, seed=1)), "theta": ((*dims, "school"), theta)},
         {"school": ["Hotchkiss", "Choate", "Deerfield"]},
     ).assign(fixed=lambda data: 0 * data["mu"] + 0.1)
-    sample_stats = xr.Dataset({"lp": (dims, ar1(draws=800, seed=2))})
+    sample_stats = xr.Dataset({"lp": (dims, ar1(draws=1500, seed=2))})
     return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": sample_stats})
 
 
