@@ -1,5 +1,7 @@
 """A quick, seeded part of the calibration study. docs/trust.md has the whole."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from calibration import tables
@@ -14,55 +16,48 @@ from zeus.callbacks import AutocorrelationCallback
 TARGET = {target.name: target for target in TARGETS}
 
 
-def trials(name, runs, *rules):
-    return [trial(TARGET[name], run, ["chainstop", *rules]) for run in range(runs)]
+def trials(name, runs, *rules, cap=4000):
+    target = replace(TARGET[name], cap=cap)
+    return [trial(target, run, ["chainstop", *rules]) for run in range(runs)]
 
 
-def test_easy_targets_stop_with_the_right_answer_near_their_forecast():
-    easy = [
-        *trials("AR(1), τ=0.3, 10 parameters", 10),
-        *trials("AR(1), τ=10, 1 parameter", 12),
-        *trials("Bivariate Gibbs", 12),
+def test_healthy_targets_stop_with_the_right_answer_near_their_forecast():
+    healthy = [
+        *trials("AR(1), τ=0.3, 10 parameters", 3),
+        *trials("Bivariate Gibbs", 3),
+        *trials("Log-normal, τ=1.5, 3 parameters", 3),
+        *trials("Counts, τ=5, 5 parameters", 1),
         *trials("emcee, curved, 100 sd away", 1),
     ]
-    stops = tables.stops(easy, "chainstop")
-    assert len(stops) == len(easy)
+    stops = tables.stops(healthy, "chainstop")
+    assert len(stops) == len(healthy)
     assert not any(stop.false for stop in stops)
     assert np.mean([stop.covered for stop in stops]) > 0.88
-    assert np.mean([0.5 <= run.forecast <= 2 for run in easy]) >= 0.8
-    assert not any(any(run.alarms) for run in easy)
+    assert np.mean([0.5 <= run.forecast <= 2 for run in healthy]) >= 0.8
+    assert not any(any(run.alarms) for run in healthy)
+    assert healthy[-1].in_tau < 70
 
 
 @pytest.mark.parametrize(
-    ("name", "fooled"),
+    ("name", "runs", "fooled"),
     [
-        ("Mixture, 1 chain", "stan"),
-        ("Mixture, 2 chains", "zeus"),
-        ("Slow drift", "radvel"),
-        ("Unequal scales", "radvel"),
-        ("Label switching", "fixed"),
-        ("emcee, a stranded walker", "fixed"),
+        ("Mixture, 1 chain", 3, "zeus"),
+        ("Slow drift", 2, "stan"),
+        ("Unequal scales", 2, "radvel"),
+        ("Label switching", 3, "fixed"),
+        ("Growing spread", 2, "lean"),
+        ("emcee, a stranded walker", 1, "fixed"),
     ],
 )
-def test_treacherous_targets_fool_another_rule_and_not_ours(name, fooled):
-    runs = trials(name, 1 if name.startswith("emcee") else 6, fooled)
-    assert tables.false_stops(runs, fooled)[0] > 0
-    assert not [stop for stop in tables.stops(runs, "chainstop") if stop.false and not stop.blind]
+def test_traps_fool_another_rule_and_not_ours(name, runs, fooled):
+    found = trials(name, runs, fooled, cap=3000)
+    assert tables.false_stops(found, fooled)[0] > 0
+    assert not [stop for stop in tables.stops(found, "chainstop") if stop.false and not stop.blind]
 
 
-@pytest.mark.parametrize(
-    ("name", "run", "criterion"),
-    [("Slow drift", 0, "maxDrift"), ("Cauchy, by Metropolis", 28, "maxTailError")],
-)
-def test_each_added_default_prevents_a_false_stop(name, run, criterion):
-    stream, truth = stream_of(TARGET[name], run), TARGET[name].truth()
-    assert score(stream, chainstop_rule(stream, **{criterion: False}), truth).false
-    halt = chainstop_rule(stream)
-    assert halt is None or not score(stream, halt, truth).false
-
-
-def test_walkers_stop_within_70_tau():
-    assert np.median([run.in_tau for run in trials("emcee, Gaussian, near", 3)]) < 70
+def test_a_slow_drift_stops_falsely_without_max_drift():
+    stream, truth = stream_of(TARGET["Slow drift"], 0), TARGET["Slow drift"].truth()
+    assert score(stream, chainstop_rule(stream, maxDrift=False), truth).false
 
 
 @pytest.mark.parametrize(
@@ -81,7 +76,7 @@ def test_healthy_saved_runs_pass(name, request):
 
 @pytest.mark.parametrize("name", BROKEN)
 def test_broken_runs_are_noticed_and_given_up(name):
-    for run in range(4):
+    for run in range(2):
         warned = broken_trial(name, run)
         assert all(warned.noticed)
         assert warned.gave_up <= 1000

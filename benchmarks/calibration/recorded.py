@@ -18,11 +18,15 @@ FOLDER = Path("build/calibration/draws")
 PART_DRAWS = 4000
 #: The study's runs begin this far apart in it.
 STRETCH = 1000
+_SLOWEST = {
+    "diamonds", "election88", "lsat_data", "science_irt", "mcycle_splines", "gp_pois_regr",
+    "uk_drivers", "eight_schools_centred",
+}  # fmt: skip
 
 
 def parts(name: str) -> int:
     """How many runs a model's recording joins: fewer of the models that are slow to sample."""
-    return 4 if name in everyday.MODELS else 12
+    return 2 if name in _SLOWEST else 4 if name in everyday.MODELS else 10
 
 
 @cache

@@ -45,10 +45,14 @@ class Stream:
 
 @dataclass(frozen=True)
 class Halt:
-    """A rule stopped after `total` draws and keeps those from `burn`."""
+    """A rule stopped after `total` draws and keeps those from `burn`.
+
+    `margin` is the margin of error that it stated, if it states one.
+    """
 
     burn: int
     total: int
+    margin: float | None = None
 
 
 @cache
@@ -61,7 +65,11 @@ def chainstop_rule(stream: Stream, **keywords: Any) -> Halt | None:
     while not live.stopped_by:
         block = stream.draws(live.length, live.length + 500)
         live.feed(block.posterior, block.sample_stats)
-    return Halt(live.schedule.cut, live.length) if live.stopped_by == "criteria" else None
+    if live.stopped_by != "criteria":
+        return None
+    cut, known = live.schedule.cut, live.schedule.streaks.outcomes.known
+    margin = known["maxError"][live.length - cut].value if "maxError" in known else None
+    return Halt(cut, live.length, margin)
 
 
 def emcee_tutorial(stream: Stream) -> Halt | None:

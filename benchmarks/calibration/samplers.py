@@ -25,13 +25,12 @@ _Z95 = special.ndtri(0.95)
 
 @dataclass(frozen=True)
 class Truth:
-    """Each is one number, or one for each scalar. `error` is the standard error of `mean`."""
+    """Each is one number, or one for each scalar. Without quantiles, only means are scored."""
 
     mean: Any = 0.0
     sd: Any = 1.0
     q05: Any = -_Z95
     q95: Any = _Z95
-    error: Any = 0.0
 
 
 def ar1(rng: np.random.Generator, tau: float, chains: int = 4, scalars: int = 1) -> Iterator[Block]:
@@ -41,6 +40,37 @@ def ar1(rng: np.random.Generator, tau: float, chains: int = 4, scalars: int = 1)
         noise = rng.standard_normal((chains, BLOCK, scalars))
         x, state = signal.lfilter([math.sqrt(1 - phi**2)], [1, -phi], noise, axis=1, zi=state)
         yield x, None
+
+
+def shaped(
+    rng: np.random.Generator, shape: Callable[[np.ndarray], np.ndarray], **process: Any
+) -> Iterator[Block]:
+    """AR(1) chains, with each standard normal draw mapped through the rising function `shape`."""
+    for x, _ in ar1(rng, **process):
+        yield shape(x), None
+
+
+def log_normal(x: np.ndarray) -> np.ndarray:
+    """A skewness of 1.75, as the scale of a few group effects has."""
+    return np.exp(x / 2)
+
+
+def indicators(x: np.ndarray) -> np.ndarray:
+    """Each is 1 with its own chance, from 1% to a half."""
+    return (x > np.linspace(2.33, 0, x.shape[-1])).astype(int)
+
+
+def counts(x: np.ndarray) -> np.ndarray:
+    return np.floor(4 * log_normal(x)).astype(int)
+
+
+@cache
+def shaped_truth(shape: Callable[[np.ndarray], np.ndarray], scalars: int) -> Truth:
+    """Discrete quantiles are left out, since no run settles one at the edge of a jump."""
+    grid = special.ndtri((np.arange(20_000) + 0.5) / 20_000)
+    x = shape(np.repeat(grid[:, None], scalars, axis=1))
+    quantiles = np.quantile(x, [0.05, 0.95], axis=0) if x.dtype == float else (None, None)
+    return Truth(x.mean(axis=0), x.std(axis=0), *quantiles)
 
 
 def bivariate_gibbs(rng: np.random.Generator, rho: float = 0.9) -> Iterator[Block]:
@@ -195,6 +225,15 @@ def banana_truth() -> Truth:
     return Truth(0.0, sd, [normal.q05, quantile(0.05)], [normal.q95, quantile(0.95)])
 
 
+def gamma(x: np.ndarray) -> np.ndarray:
+    """Independent Gamma(3) variables."""
+    return np.where(x > 0, 2 * np.log(abs(x)) - x, -np.inf).sum(axis=1)
+
+
+def gamma_truth() -> Truth:
+    return Truth(3, math.sqrt(3), *stats.gamma.ppf([0.05, 0.95], 3))
+
+
 def with_minor_mode(x: np.ndarray) -> np.ndarray:
     return np.logaddexp(gaussian(x), gaussian((x - 12) / 0.3) - 8)
 
@@ -214,9 +253,7 @@ def reference_truth(name: str) -> Truth:
     """posteriordb's own values."""
     stored = json.loads((posteriordb.DATA / "models" / posteriordb.FILES[name]).read_text())
     rows = stored["reference"].values()
-    return Truth(
-        *(np.array([r[k] for r in rows]) for k in ("mean", "sd", "q05", "q95", "mcse_mean"))
-    )
+    return Truth(*(np.array([r[k] for r in rows]) for k in ("mean", "sd", "q05", "q95")))
 
 
 def stretch(name: str, run: int) -> Iterator[Block]:

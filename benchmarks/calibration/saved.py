@@ -42,14 +42,12 @@ def _cauchy(tau: float, rng: np.random.Generator) -> np.ndarray:
 SAVED: dict[str, Runs] = {
     "posteriordb's reference draws, 10×1,000": partial(_reference, 10),
     "posteriordb's reference draws, 4×1,000": partial(_reference, 4),
-    "Independent, 4×1,000×1": _independent(200, 4, 1000, 1),
-    "Independent, 4×1,000×10": _independent(200, 4, 1000, 10),
-    "Independent, 4×1,000×100": _independent(100, 4, 1000, 100),
-    "Independent, 4×1,000×1,000": _independent(30, 4, 1000, 1000),
-    "Independent, 4×500×10": _independent(100, 4, 500, 10),
-    "Independent, 2×1,000×10": _independent(100, 2, 1000, 10),
-    "Cauchy tails, τ=1, 4×10,000×3": partial(_made, 100, partial(_cauchy, 1)),
-    "Cauchy tails, τ=10, 4×10,000×3": partial(_made, 100, partial(_cauchy, 10)),
+    "Independent, 4×1,000×10": _independent(30, 4, 1000, 10),
+    "Independent, 4×1,000×100": _independent(10, 4, 1000, 100),
+    "Independent, 4×1,000×1,000": _independent(2, 4, 1000, 1000),
+    "Independent, 4×500×10": _independent(30, 4, 500, 10),
+    "Independent, 2×1,000×10": _independent(30, 2, 1000, 10),
+    "Cauchy tails, τ=10, 4×10,000×3": partial(_made, 5, partial(_cauchy, 10)),
 }
 
 

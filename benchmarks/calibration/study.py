@@ -15,21 +15,30 @@ from chainstop.runs.saved import check_draws
 
 #: A stop is false if a mean, or a 5% or 95% quantile, is off by more than this many posterior sd.
 TOLERANCE = 0.25
-#: The share of a target's runs that are asked the costlier questions: forecast and status.
-EXAMINED = 0.25
-#: The rules that can judge a saved run, by their presets, and the length of that run.
-CHECKED = {"chainstop": None, "strict": "strict", "lean": "lean", "radvel": "radvel"}
+#: How many of a target's runs are asked the costlier questions: forecast and status.
+EXAMINED = 3
+#: The draws per chain of a saved run of the usual length.
 USUAL_GUESS = 1000
 
 
 @dataclass(frozen=True)
 class Score:
-    """One stop. `blind` is whether the draws up to it held no sign of the trouble."""
+    """One stop.
 
-    false: bool
+    Attributes:
+        blind: Whether the draws up to it held no sign of the trouble.
+        covered: Whether every estimate was within the margin of error that the rule stated.
+        error: The furthest that any estimate was from the truth, in posterior sd.
+    """
+
+    error: float
     blind: bool
-    covered: float
+    covered: bool
     draws: int
+
+    @property
+    def false(self) -> bool:
+        return self.error > TOLERANCE
 
 
 @dataclass
@@ -38,16 +47,14 @@ class Trial:
 
     Attributes:
         scores: By rule; None where it had not stopped by the cap.
-        fewest: The fewest draws from which the estimates stay right up to the defaults' stop.
-        accepted: If the usual guess passes `stan` and is right, whether each rule's `check` agrees.
+        accepted: Whether `check` passes the usual guess, if that passes `stan` and is right.
         in_tau: The draws that the defaults keep, over the largest τ.
         forecast: The forecast at a third of the way, over the real stop.
         alarms: Whether the run read as not mixing, cut to a tenth and to a third of its length.
     """
 
     scores: dict[str, Score | None] = field(default_factory=dict)
-    fewest: int | None = None
-    accepted: dict[str, bool] = field(default_factory=dict)
+    accepted: bool | None = None
     in_tau: float | None = None
     forecast: float | None = None
     alarms: list[bool] = field(default_factory=list)
@@ -57,8 +64,7 @@ def stream_of(target: Target, run: int) -> Stream:
     return Stream(target, target.blocks(run))
 
 
-def trial(target: Target, run: int, rules: Iterable[str] | None = None) -> Trial:
-    rules = rules or (RULES if run < target.compared else ["chainstop"])
+def trial(target: Target, run: int, rules: Iterable[str]) -> Trial:
     stream, truth, result = stream_of(target, run), target.truth(), Trial()
     halts = {name: RULES[name](stream) for name in rules}
     result.scores = {name: halt and score(stream, halt, truth) for name, halt in halts.items()}
@@ -67,9 +73,8 @@ def trial(target: Target, run: int, rules: Iterable[str] | None = None) -> Trial
         result.accepted = _accepted(stream, truth)
     if ours and target.healthy:
         kept = stream.values(ours.burn, ours.total)
-        result.fewest = _fewest(stream, ours, truth)
         result.in_tau = kept.shape[1] / stats.autocorr_time(kept).max()
-        if run < EXAMINED * target.runs:
+        if run < EXAMINED:
             reports = [
                 check_draws(stream.draws(0, ours.total // part), settings_for()) for part in (10, 3)
             ]
@@ -79,37 +84,32 @@ def trial(target: Target, run: int, rules: Iterable[str] | None = None) -> Trial
     return result
 
 
-def _accepted(stream: Stream, truth: Truth) -> dict[str, bool]:
+def _accepted(stream: Stream, truth: Truth) -> bool | None:
     def passes(preset: str | None) -> bool:
         return check_draws(stream.draws(0, USUAL_GUESS), settings_for(preset=preset)).converged
 
-    if _wrong(stream.values(0, USUAL_GUESS), truth) or not passes("stan"):
-        return {}
-    return {rule: passes(preset) for rule, preset in CHECKED.items()}
+    if _largest_error(stream.values(0, USUAL_GUESS), truth) > TOLERANCE or not passes("stan"):
+        return None
+    return passes(None)
 
 
-def _fewest(stream: Stream, halt: Halt, truth: Truth) -> int | None:
-    """Counting back from the stop in steps of a fifth, the last length that was still right."""
-    fewest, kept = None, halt.total - halt.burn
-    while kept >= 25 and not _wrong(stream.values(halt.burn, halt.burn + kept), truth):
-        fewest, kept = halt.burn + kept, int(0.8 * kept)
-    return fewest
-
-
-def _wrong(x: np.ndarray, truth: Truth) -> bool:
+def _largest_error(x: np.ndarray, truth: Truth) -> float:
+    """The furthest that any mean, or 5% or 95% quantile, is from the truth, in posterior sd."""
     flat = x.reshape(-1, x.shape[2])
-    low, high = np.quantile(flat, [0.05, 0.95], axis=0)
-    errors = np.abs([flat.mean(axis=0) - truth.mean, low - truth.q05, high - truth.q95])
-    return bool((errors / truth.sd).max() > TOLERANCE)
+    errors = [flat.mean(axis=0) - truth.mean]
+    if truth.q05 is not None:
+        low, high = np.quantile(flat, [0.05, 0.95], axis=0)
+        errors += [low - truth.q05, high - truth.q95]
+    return float((np.abs(errors) / truth.sd).max())
 
 
 def score(stream: Stream, halt: Halt, truth: Truth) -> Score:
     target = stream.target
     x = target.scored(stream.values(halt.burn, halt.total))
-    offset = x.mean(axis=(0, 1)) - truth.mean
+    error = _largest_error(x, truth)
     return Score(
-        false=_wrong(x, truth),
+        error=error,
         blind=bool(target.blind and target.blind(stream.values(0, halt.total))),
-        covered=float(np.mean(abs(offset) <= 1.96 * np.hypot(stats.mcse_mean(x), truth.error))),
+        covered=halt.margin is not None and error <= halt.margin,
         draws=halt.total,
     )

@@ -2,22 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy.stats import binomtest
 
 from calibration.broken import LENGTHS, Warned
-from calibration.rules import RULES
 from calibration.saved import JUDGES
-from calibration.study import CHECKED, Score, Trial
-from calibration.targets import EASY, HELD_OUT, SEEN, Target
+from calibration.study import Score, Trial
+from calibration.targets import Target
 
 Results = Mapping[Target, Sequence[Trial]]
-
-
-def runs_of(trials: Iterable[Trial], rule: str) -> int:
-    return sum(rule in trial.scores for trial in trials)
 
 
 def stops(trials: Iterable[Trial], rule: str) -> list[Score]:
@@ -26,7 +21,7 @@ def stops(trials: Iterable[Trial], rule: str) -> list[Score]:
 
 def false_stops(trials: Sequence[Trial], rule: str) -> tuple[int, int]:
     """How many there were, and in how many runs."""
-    return sum(score.false for score in stops(trials, rule)), runs_of(trials, rule)
+    return sum(score.false for score in stops(trials, rule)), len(trials)
 
 
 def percent(share: float) -> str:
@@ -55,83 +50,37 @@ def grouped(results: Results) -> dict[str, list[Trial]]:
     return groups
 
 
-def false_share(results: Results, groups: Collection[str], rule: str) -> float:
-    """The mean over targets, so that rules that read fewer of a target's runs weigh it alike."""
-    counts = [false_stops(trials, rule) for t, trials in results.items() if t.group in groups]
-    return float(np.mean([count / runs for count, runs in counts]))
+def median_stop(trials: Iterable[Trial], rule: str) -> float:
+    """In draws per chain, burn-in included. A run that did not stop counts as infinity."""
+    scores = [trial.scores[rule] for trial in trials]
+    return float(np.median([score.draws if score else np.inf for score in scores]))
 
 
-def median_stop(trials: Iterable[Trial], rule: str, *, relative: bool = False) -> float:
-    """In draws, or in multiples of the fewest that were right. No stop counts as infinity."""
-    return float(
-        np.median(
-            [
-                (score.draws if (score := trial.scores[rule]) else np.inf)
-                / (trial.fewest if relative else 1)
-                for trial in trials
-                if rule in trial.scores and (trial.fewest or not relative)
-            ]
-        )
+def summary_table(results: Results, rules: Sequence[str]) -> str:
+    rows = (
+        [group, len(trials), *(rate(*false_stops(trials, rule)) for rule in rules)]
+        for group, trials in grouped(results).items()
     )
+    return table("False stops in % (95% interval)", ["", "Runs", *rules], rows)
 
 
-def summary_table(results: Results) -> str:
-    def rows() -> Iterator[list[object]]:
-        groups = grouped(results)
-        for group in groups:
-            yield [
-                f"False stops, %: {group}",
-                *(percent(false_share(results, [group], r)) for r in RULES),
-            ]
-        for group, trials in groups.items():
-            if group in (SEEN, HELD_OUT) and (usual := [t for t in trials if t.accepted]):
-                refused = {r: np.mean([not t.accepted[r] for t in usual]) for r in CHECKED}
-                title = f"{group} ({len(usual)} of {len(trials)} runs)"
-                yield [
-                    f"Refused, %: {title}",
-                    *(percent(refused[r]) if r in refused else "" for r in RULES),
-                ]
-                yield [f"Median stop: {title}", *(f"{median_stop(usual, r):,.0f}" for r in RULES)]
-            if any(trial.fewest for trial in trials):
-                spent = (f"{median_stop(trials, rule, relative=True):.1f}" for rule in RULES)
-                yield [f"Draws over the fewest: {group}", *spent]
-
-    return table("Both errors, by rule", ["", *RULES], rows())
-
-
-def target_table(results: Results) -> str:
+def target_table(results: Results, rules: Sequence[str]) -> str:
     def cell(trials: Sequence[Trial], rule: str) -> str:
-        count, runs = false_stops(trials, rule)
-        stop = median_stop(trials, rule)
-        return f"{percent(count / runs)} / {f'{stop:,.0f}' if np.isfinite(stop) else '–'}"
+        made, stop = stops(trials, rule), median_stop(trials, rule)
+        blind = sum(score.false and score.blind for score in made)
+        false = f"{false_stops(trials, rule)[0]}" + (f" ({blind} blind)" if blind else "")
+        return f"{len(made)} / {false} / {f'{stop:,.0f}' if np.isfinite(stop) else '–'}"
 
-    def row(target: Target, trials: Sequence[Trial]) -> list[object]:
-        blind = sum(score.false and score.blind for score in stops(trials, "chainstop"))
-        ours, *others = (cell(trials, rule) for rule in RULES)
-        compared = runs_of(trials, "strict")
-        runs = f"{len(trials)}" + (f" ({compared})" if compared < len(trials) else "")
-        return [target.name, runs, f"**{ours}**" + (f", {blind} blind" if blind else ""), *others]
+    def passed(trials: Sequence[Trial]) -> str:
+        usual = [trial.accepted for trial in trials if trial.accepted is not None]
+        return f"{sum(usual)} of {len(usual)}" if usual else ""
 
-    rows = (row(*item) for item in results.items())
-    return table("False stops in % / median stop", ["Target", "Runs", *RULES], rows)
-
-
-def healthy_table(results: Results) -> str:
-    def row(target: Target, trials: Sequence[Trial]) -> list[object]:
-        covered = 100 * np.array([score.covered for score in stops(trials, "chainstop")])
-        error = 1.96 * covered.std() / np.sqrt(len(covered))
-        examined = [trial for trial in trials if trial.forecast is not None]
-        return [
-            target.name,
-            f"{covered.mean():.1f} ± {error:.1f}",
-            f"{np.median([trial.in_tau for trial in trials]):.0f}" if target.walkers else "",
-            f"{sum(0.5 <= trial.forecast <= 2 for trial in examined)}/{len(examined)}",
-            f"{sum(sum(trial.alarms) for trial in examined)}/{2 * len(examined)}",
-        ]
-
-    header = ["Target", "Coverage, %", "Stop, in τ", "Forecast", "False alarms"]
-    rows = (row(*item) for item in results.items() if item[0].group == EASY)
-    return table("The defaults on the easy targets", header, rows)
+    rows = (
+        [target.name, len(trials), *(cell(trials, rule) for rule in rules), passed(trials)]
+        for target, trials in results.items()
+    )
+    header = ["Target", "Runs", *rules, "Pass at 1,000"]
+    return table("Stops / false stops / median stop", header, rows)
 
 
 def saved_table(passed: Mapping[str, Mapping[str, Sequence[bool]]]) -> str:
@@ -154,13 +103,19 @@ def broken_table(warned: Mapping[str, Sequence[Warned]]) -> str:
 
 
 def totals(results: Results) -> Iterator[str]:
+    """The default rule's figures for each group of targets."""
     for group, trials in grouped(results).items():
         count, runs = false_stops(trials, "chainstop")
-        covered = np.mean([score.covered for score in stops(trials, "chainstop")])
-        yield f"{group}: {count} false stops in {runs:,}, {rate(count, runs)}%"
-        yield f"  Coverage: {covered:.1%}"
-        if examined := [trial for trial in trials if trial.forecast is not None]:
-            close = sum(0.5 <= trial.forecast <= 2 for trial in examined)
-            alarms = sum(sum(trial.alarms) for trial in examined)
-            yield f"  Forecasts within a factor of two, %: {rate(close, len(examined))}"
-            yield f"  Short runs called not mixing, %: {rate(alarms, 2 * len(examined))}"
+        yield f"{group}: {count} of {runs:,} runs stopped falsely"
+        if not (examined := [trial for trial in trials if trial.forecast is not None]):
+            continue
+        covered = [score.covered for score in stops(trials, "chainstop")]
+        close = sum(0.5 <= trial.forecast <= 2 for trial in examined)
+        alarms = sum(sum(trial.alarms) for trial in examined)
+        yield f"  Median stop: {median_stop(trials, 'chainstop'):,.0f}"
+        yield f"  Stops within their margin of error, %: {rate(sum(covered), len(covered))}"
+        yield f"  Forecasts within a factor of two, %: {rate(close, len(examined))}"
+        yield f"  Short runs called not mixing, %: {rate(alarms, 2 * len(examined))}"
+        if usual := [trial for trial in trials if trial.accepted is not None]:
+            passed = sum(trial.accepted for trial in usual)
+            yield f"  Healthy runs of 1,000 draws that pass: {passed} of {len(usual)}"
