@@ -105,7 +105,7 @@ def lint(session: nox.Session) -> None:
     session.install("--editable=.[plot]", *nox.project.dependency_groups(PROJECT, "lint"))
     session.run("ruff", "check")
     session.run("ruff", "format", "--check")
-    session.run("mypy")
+    session.run("mypy", "src", "plugins/chainstop-stan/src")
     session.run("lint-imports")
 
 

@@ -207,6 +207,17 @@ def test_a_chain_is_to_be_dropped_only_if_its_mode_is_negligible(depth, cause):
     assert ("--coords chain=0,2,3" in message) == (cause == "strays")
 
 
+@pytest.mark.parametrize("sign", [1, -1], ids=["from_numpyro", "through_pymc"])
+def test_numpyros_log_density_is_read_with_either_sign(sign):
+    x = ar1(4, 1000)
+    lp = -0.5 * x**2
+    x[1], lp[1] = x[1] + 20, lp[1] - 40
+    stats = {"lp": sign * lp, "energy": 0.5 * normal(4, 1000) ** 2 - lp}
+    report = check(Draws({"x": x}, stats, library="numpyro"))
+    assert report.cause == "strays"
+    assert "--coords chain=0,2,3" in report.message
+
+
 def test_a_phase_on_the_seam_is_recognised():
     def log_prob(w):
         inside = (w[:, 0] >= 0) & (w[:, 0] < 2 * np.pi)

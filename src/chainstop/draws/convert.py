@@ -212,3 +212,15 @@ def _from_datasets(posterior: Any, sample_stats: Any) -> Draws:
     )
     coords = {str(name): c.values for name, c in posterior.coords.items() if c.ndim == 1}
     return from_variables(arrays, stats, coords, posterior.attrs)
+
+
+def lp_is_potential(stats: Mapping[str, Any]) -> bool:
+    """Whether ``lp`` is minus the log density, as PyMC stores it from NumPyro.
+
+    The energy is then never below ``lp``, and rises with it. The first draws show that.
+    """
+    if "lp" not in stats or "energy" not in stats or stats["lp"].shape != stats["energy"].shape:
+        return False
+    lp, energy = (np.asarray(stats[name][:, :200], float) for name in ("lp", "energy"))
+    with np.errstate(invalid="ignore"):
+        return bool(lp.size and np.all(energy >= lp) and np.sum((lp - lp.mean()) * energy) > 0)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from chainstop.arguments import canonical
 from chainstop.arrays import Bools, Floats, Ints
 from chainstop.draws import Draws
+from chainstop.draws.convert import lp_is_potential
 from chainstop.estimates.cache import Estimates
 from chainstop.estimates.stats import Stats
 from chainstop.report_data import Cause, CriterionResult, StoppedBy
@@ -122,7 +123,8 @@ class Evidence:
         lp = self.draws.sample_stats.get("lp")
         if lp is None or len(lp.shape) != 2 or lp.dtype.kind != "f":
             return None
-        return np.asarray(lp[:, slice(*self.span)], dtype=float)
+        negated = self.draws.library == "numpyro" and lp_is_potential(self.draws.sample_stats)
+        return np.asarray(lp[:, slice(*self.span)], dtype=float) * (-1 if negated else 1)
 
 
 def statistic(draws: Draws, name: str, start: int, stop: int) -> NDArray[Any] | None:

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from chainstop.draws import Draws
-from chainstop.draws.convert import standard_stats
+from chainstop.draws.convert import lp_is_potential, standard_stats
 from chainstop.draws.idata import posterior_of
-from chainstop.draws.log_density import lp_is_potential
 from chainstop.samplers.protocol import Block, Sampler, concatenate
 from chainstop.samplers.sampling.groups import filler
 from chainstop.samplers.sampling.joining import joined
