@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import importlib
+import logging
 import re
 import sys
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from types import FrameType, ModuleType
+
+from chainstop.wording import plain
 
 __all__ = [
     "ChainstopError",
@@ -21,6 +24,9 @@ __all__ = [
 
 class ChainstopError(Exception):
     """Base of every error that a user can cause."""
+
+    def __str__(self) -> str:
+        return plain(super().__str__())
 
 
 class SettingError(ChainstopError, ValueError):
@@ -72,6 +78,11 @@ def describe(error: BaseException) -> str:
     return " ".join(f"{type(error).__name__}: {error}".split())
 
 
+def log(message: str, level: int = logging.WARNING, error: Exception | None = None) -> None:
+    """Tell the user something through the ``chainstop`` logger."""
+    logging.getLogger("chainstop").log(level, "chainstop: %s", plain(message), exc_info=error)
+
+
 _INSIDE = {"chainstop", "pymc", "zeus", "contextlib"}
 
 
@@ -86,7 +97,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame and frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _INSIDE:
         frame, level = frame.f_back, level + 1
     try:
-        warnings.warn(message, category, stacklevel=level)
+        warnings.warn(plain(message), category, stacklevel=level)
     except Warning as raised:
         where = (frame.f_code.co_filename, frame.f_lineno) if frame else ("chainstop", 0)
         warnings.showwarning(raised, category, *where)

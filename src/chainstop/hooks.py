@@ -7,7 +7,6 @@ argument. So it is given a stand-in for each implementation, which sees to both.
 from __future__ import annotations
 
 import inspect
-import logging
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -19,9 +18,8 @@ from typing import Any
 import pluggy
 
 from chainstop import hookspecs
-from chainstop.errors import SettingError, describe, suggest
+from chainstop.errors import SettingError, describe, log, suggest
 from chainstop.report import Progress, Report
-from chainstop.wording import plain
 
 #: The arguments that each hook passes.
 HOOKS = {
@@ -146,7 +144,7 @@ class Observers(Manager):
                     f"Plugin {each.plugin} raised {describe(error).rstrip('.')} in {each.hook}, "
                     "and was not called again."
                 )
-                logging.getLogger("chainstop").warning("chainstop: %s", plain(self._errors[key]))
+                log(self._errors[key])
 
 
 def _resumed(wrapper: Implementation, steps: Generator[Any, Any, Any], results: Any) -> Any:

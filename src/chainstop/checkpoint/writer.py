@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import errno
 import json
-import logging
 import math
 import signal
 import time
@@ -20,10 +19,8 @@ from chainstop.checkpoint.folder import Folder, require_ours
 from chainstop.checkpoint.format import Groups, Head, read_head
 from chainstop.checkpoint.signals import Signals
 from chainstop.draws import Draws
-from chainstop.errors import InputError, describe, warn
-from chainstop.wording import count, plain
-
-_log = logging.getLogger("chainstop")
+from chainstop.errors import InputError, describe, log, warn
+from chainstop.wording import count
 
 #: Errors that may pass while the run goes on.
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -60,7 +57,7 @@ class Checkpoint:
         except OSError as error:
             if error.errno not in _NO_ROOM:
                 cause = f"The checkpoint {path} cannot be written ({_cause(error)})."
-                self._refusal = InputError(plain(cause))
+                self._refusal = InputError(cause)
         try:
             self.stored = self.head = read_head(path)
         except BaseException:
@@ -145,11 +142,9 @@ class Checkpoint:
             first, self.failure = self.failure is None, _cause(error)
             if first:
                 warn(
-                    plain(
-                        f"The checkpoint {self.path} could not be written ({self.failure}). It "
-                        f"still holds {self.holding}. No draw in memory is lost, and the next "
-                        "write will try again."
-                    )
+                    f"The checkpoint {self.path} could not be written ({self.failure}). It "
+                    f"still holds {self.holding}. No draw in memory is lost, and the next "
+                    "write will try again."
                 )
         finally:
             self.signals.busy = was
@@ -170,12 +165,8 @@ class Checkpoint:
             raise InputError("another run has written to it")
 
     def _announce(self, number: int) -> None:
-        _log.warning(
-            "chainstop: ending on %s. %s holds %s. Run the same line again to go on.",
-            signal.Signals(number).name,
-            plain(self.path),
-            self.holding,
-        )
+        name, where = signal.Signals(number).name, f"{self.path} holds {self.holding}"
+        log(f"ending on {name}. {where}. Run the same line again to go on.")
 
 
 def described(draws: Draws) -> dict[str, Any]:

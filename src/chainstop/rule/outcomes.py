@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,16 +13,13 @@ from chainstop.arrays import Ints
 from chainstop.criteria import Criterion
 from chainstop.draws import Draws
 from chainstop.draws.idata import to_idata
-from chainstop.errors import ChainstopError, describe
+from chainstop.errors import ChainstopError, describe, log
 from chainstop.estimates.cache import Estimates
 from chainstop.estimates.stats import Stats
 from chainstop.rule.faults import Health, examine
 from chainstop.rule.measuring import as_floats, badness, is_labelled, worst_labelled
 from chainstop.rule.stranded_walkers import stranded
 from chainstop.stats.ess import LEAST_DRAWS
-from chainstop.wording import plain
-
-_log = logging.getLogger("chainstop")
 
 #: After a criterion fails, one scalar in this many is tried first at the next check.
 _SUSPECT_ONE_IN = 8
@@ -130,7 +126,7 @@ class Outcomes:
                 cause = f"cannot be evaluated: {error}" if refused else f"raised {describe(error)}"
                 message = f"Criterion {criterion.name} {cause.rstrip('.')}. It counts as failing."
                 self.errors[criterion.name] = message
-                _log.warning("chainstop: %s", plain(message))
+                log(message)
             return Outcome(math.nan, passed=False, raised=True)
         passed = criterion.passes(value)
         if passed and health.fault:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +12,7 @@ from chainstop.draws import Draws
 from chainstop.draws.buffer import DrawBuffer
 from chainstop.draws.idata import REPORT_ATTR, posterior_of, record_run, split_burn, to_idata
 from chainstop.draws.roles import Roles
-from chainstop.errors import ConvergenceWarning, InputError, SettingError, describe, warn
+from chainstop.errors import ConvergenceWarning, InputError, SettingError, describe, log, warn
 from chainstop.report import Report, ShowsReport, StoppedBy, Warmup
 from chainstop.runs.schedule import CheckSchedule
 from chainstop.settings import Settings
@@ -22,9 +21,6 @@ from chainstop.verdict.entry_point import SAVED, EntryPoint
 from chainstop.verdict.writing import unchecked_report
 from chainstop.views.live import LiveStatus
 from chainstop.views.text import warning_text
-from chainstop.wording import plain
-
-_log = logging.getLogger("chainstop")
 
 #: A check is put off by at most about this many seconds of sampling.
 _BATCH_SECONDS = 0.5
@@ -90,7 +86,7 @@ class LiveRun:
         self._started = time.monotonic() if started is None else started
         self._buffer = DrawBuffer(template, settings.selection)
         for problem in self._buffer.scalars.unmatched:
-            _log.warning("chainstop: %s", plain(problem))
+            log(problem)
         self.schedule = CheckSchedule(settings, self._buffer, workers=workers, floor=existing)
         self.schedule.not_before = not_before
         self._pace_from: tuple[float, int] | None = None
@@ -259,17 +255,17 @@ class LiveRun:
         fault = streaks.outcomes.health(checks[-1]).fault if checks else None
         if fault and fault.final:
             self._told = True
-            _log.warning("chainstop: this run cannot pass. %s", plain(fault.message))
+            log(f"this run cannot pass. {fault.message}")
         elif fault and (cause := impossible(streaks.outcomes.estimates, checks[-1])):
             self._told = True
-            _log.warning("chainstop: %s", plain(cause))
+            log(cause)
 
     def _fail(self, error: Exception) -> None:
         self.failure = (
             f"chainstop itself failed ({describe(error)}), so it stopped checking. The draws are "
             "intact."
         )
-        _log.warning("%s", plain(self.failure), exc_info=error)
+        log("a fault of its own has ended the checks. The draws are intact.", error=error)
 
     def _show(self, method: str, *arguments: Any, **options: Any) -> None:
         """Call the live status, if there is one."""

@@ -30,6 +30,8 @@ _EVERY = 50
 class ContractError(ChainstopError, AssertionError):
     """A criterion broke the contract. The message lists each breach."""
 
+    __str__ = AssertionError.__str__  # it has a line for each breach, escaped already
+
 
 @dataclass(frozen=True, repr=False)
 class Audit:

@@ -80,9 +80,8 @@ def further_warnings(report: ReportData) -> list[str]:
 def warning_text(report: ReportData) -> str:
     """The verdict for a warning, which has no table to name the criteria in."""
     unmet = [row.name for row in report_rows(report) if row.state in {"FAIL", "waiting"}]
-    return plain(f"Not converged ({run_summary(report)}). {report.message}") + (
-        f"\nUnmet in the report's table: {listing(unmet, 12)}." if unmet else ""
-    )
+    names = f" Unmet in the report's table: {listing(unmet, 12)}." if unmet else ""
+    return f"Not converged ({run_summary(report)}). {report.message}{names}"
 
 
 def table(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> list[str]:

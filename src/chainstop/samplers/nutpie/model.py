@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from chainstop.draws import Selection
 from chainstop.errors import InputError, SettingError
@@ -65,8 +67,6 @@ def plain_labels(labels: Any) -> Any:
 
 
 def data_groups(model: Any) -> dict[str, Any]:
-    import pandas as pd
-    import xarray as xr
     from pymc.backends.arviz import find_constants, find_observations
 
     labels = {

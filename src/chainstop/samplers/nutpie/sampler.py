@@ -18,7 +18,6 @@ from chainstop.samplers.nutpie.internals import Converter, calling
 from chainstop.samplers.nutpie.trace import Layout, Snapshot
 from chainstop.samplers.protocol import Block
 from chainstop.stats.layout import available_cores
-from chainstop.wording import plain
 
 #: Seconds between looks at the trace, unless they are costly, and between looks at the clock.
 _INTERVAL, _NAP = 0.25, 0.01
@@ -226,11 +225,9 @@ def _refusal(compiled: Any, error: Exception) -> Exception:
     for dim, labels in (compiled.coords or {}).items():
         if f"Coordinate {dim} " in str(error):
             return InputError(
-                plain(
-                    f"nutpie cannot take the labels of {dim}, which are of type "
-                    f"{type(labels[0]).__name__}. Convert them to text, numbers or "
-                    'pandas.to_datetime(...), or sample with nuts_sampler="pymc".'
-                )
+                f"nutpie cannot take the labels of {dim}, which are of type "
+                f"{type(labels[0]).__name__}. Convert them to text, numbers or "
+                'pandas.to_datetime(...), or sample with nuts_sampler="pymc".'
             )
     return SettingError(f"nutpie refused its settings: {_brief(error)}")
 

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import logging
 from typing import Any
 
-from chainstop.errors import ChainstopError, ConvergenceWarning, describe, warn
+from chainstop.errors import ChainstopError, ConvergenceWarning, describe, log, warn
 from chainstop.report import Report
 from chainstop.runs.live import LiveRun, Run
 from chainstop.samplers.interrupts import interrupts_held
@@ -19,9 +18,6 @@ from chainstop.samplers.pymc.sequential import Turns
 from chainstop.samplers.pymc.traces import OURS
 from chainstop.settings import Settings
 from chainstop.verdict.writing import unchecked_report
-from chainstop.wording import plain
-
-_log = logging.getLogger("chainstop")
 
 NEVER_CALLED = (
     "No check ran: PyMC has not called this Stop. It never does with DEMetropolis or an external "
@@ -94,7 +90,7 @@ class Callback:
         for note in [*to_say, _NUTPIE_HINT] if passed_over_nutpie() else to_say:
             if note not in self._said:
                 self._said.add(note)
-                _log.warning("chainstop: %s", plain(note))
+                log(note)
 
     def _stand_aside(self, traces: dict[int, Any], error: Exception, earlier: object) -> None:
         """Leave the run to PyMC, since halting chains that we cannot see would lose some."""
@@ -107,7 +103,7 @@ class Callback:
         # Where the run's other traces could not be found, each comes here at its first draw.
         if self.latest != earlier or traces.keys() & self._unsteered.keys():
             self._unsteered = {}
-            warn(plain(self.latest.message), ConvergenceWarning)
+            warn(self.latest.message, ConvergenceWarning)
         self._unsteered |= traces
 
     def _forget(self, traces: list[Any]) -> None:

@@ -14,7 +14,11 @@ from dataclasses import dataclass, field, replace
 from multiprocessing.connection import wait
 from typing import Any
 
+import cloudpickle
 import numpy as np
+from pymc.sampling.parallel import ParallelSamplingError
+from pymc.util import random_generator_from_state
+from threadpoolctl import threadpool_limits
 
 from chainstop.checkpoint.signals import ENDINGS, WARNINGS
 from chainstop.errors import describe
@@ -81,8 +85,6 @@ class Chain:
         return complete(self.step, kept) if 0 < self.length < sum(self.planned) else []
 
     def _begin(self) -> None:
-        from pymc.util import random_generator_from_state
-
         step, rng, self.length = self.step, random_generator_from_state(self.rng), 0
         if hasattr(step, "setup_chain"):
             step.setup_chain(rng, *self.planned)
@@ -146,8 +148,6 @@ class WorkerChains:
     """
 
     def __init__(self, chains: Sequence[Chain], cores: int, context: Any, blas: int | None) -> None:
-        import cloudpickle
-
         self.cores = cores
         self.busy: dict[int, tuple[int, int]] = {}
         self._pipes: list[Any] = []
@@ -174,8 +174,6 @@ class WorkerChains:
 
     def collect(self) -> tuple[int, Turn]:
         """Wait for the next turn to end."""
-        from pymc.sampling.parallel import ParallelSamplingError
-
         chain = self._pipes.index(wait([self._pipes[at] for at in self.busy])[0])
         try:
             turn = self._pipes[chain].recv()
@@ -217,8 +215,6 @@ def _serve(pipe: Any, chain: Chain, blas: int | None) -> None:
     for number in (signal.SIGINT, *ENDINGS, *WARNINGS):
         signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=_die_with_parent, daemon=True).start()
-    import cloudpickle
-
     with blas_limit(blas), suppress(EOFError, OSError):
         try:
             if isinstance(chain.step, bytes):
@@ -235,8 +231,6 @@ def _serve(pipe: Any, chain: Chain, blas: int | None) -> None:
 
 def blas_limit(threads: int | None) -> Any:
     """A context in which BLAS uses that many `threads`, or as many as it likes."""
-    from threadpoolctl import threadpool_limits
-
     return threadpool_limits(threads) if threads else nullcontext()
 
 
@@ -249,8 +243,6 @@ def _die_with_parent() -> None:
 
 def _portable(error: Exception) -> Exception:
     """`error` with its traceback as text, or a stand-in if it cannot cross a pipe."""
-    import cloudpickle
-
     text = "".join(traceback.format_exception(error))
     try:
         error = cloudpickle.loads(cloudpickle.dumps(error))

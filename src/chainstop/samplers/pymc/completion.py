@@ -13,7 +13,6 @@ from typing import Any
 from chainstop.errors import describe, warn
 from chainstop.samplers.protocol import CannotSteerError
 from chainstop.samplers.pymc.steps import methods_of
-from chainstop.wording import plain
 
 #: Packages whose step methods leave nothing for the end. PyMC-BART's Rust one is in ``bartrs``.
 _KEEP_NOTHING_BACK = {"pymc", "pymc_bart"}
@@ -76,7 +75,7 @@ def warn_incomplete(problems: list[str], notes: list[str]) -> None:
             "draws are intact, but what it saves at the end, such as BART's trees for "
             "predictions, may be missing."
         )
-        warn(plain(notes[-1]))
+        warn(notes[-1])
 
 
 def reconnect(step: Any) -> None:

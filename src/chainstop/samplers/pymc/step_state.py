@@ -12,6 +12,7 @@ from dataclasses import fields
 from typing import Any, TypedDict
 
 import numpy as np
+from pymc.step_methods.state import WithSamplingState
 
 from chainstop.samplers.pymc.steps import methods_of
 
@@ -49,8 +50,6 @@ def set_state(step: Any, state: ChainState) -> None:
 
 
 def _state_of(holder: Any) -> dict[str, Any]:
-    from pymc.step_methods.state import WithSamplingState
-
     state: dict[str, Any] = {"kind": type(holder).__name__, "values": {}, "rngs": {}, "parts": {}}
     # PyMC insists that these stay as they were made.
     declared = fields(holder._state_class) if hasattr(holder, "_state_class") else ()
@@ -67,8 +66,6 @@ def _state_of(holder: Any) -> dict[str, Any]:
 
 
 def _set_state(holder: Any, state: Mapping[str, Any]) -> None:
-    from pymc.step_methods.state import WithSamplingState
-
     held = vars(holder)
     held.update(_copy(state["values"]))
     for name, bits in state["rngs"].items():

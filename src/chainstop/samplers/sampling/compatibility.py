@@ -25,7 +25,7 @@ from chainstop.samplers.sampling.model_record import (
     model_data,
 )
 from chainstop.samplers.sampling.previous import PreviousRun
-from chainstop.wording import count, listing, number, plain
+from chainstop.wording import count, listing, number
 
 #: Draws of each chain at which energies are averaged.
 _ENERGY_PROBES = 25
@@ -63,7 +63,7 @@ def require_same_model(evaluator: Evaluator, previous: PreviousRun) -> list[str]
             "larger draws= then goes on from that folder."
         )
     if found:
-        raise InputError(plain(" ".join(["This model cannot resume that run.", *found])))
+        raise InputError(" ".join(["This model cannot resume that run.", *found]))
     known = previous.model["digests"]["names"] if previous.model else model.named_vars
     if added := [each.name for each in model.deterministics if each.name not in known]:
         notes.append(f"The run does not store {listing(added)}, which the model has gained.")
@@ -73,10 +73,8 @@ def require_same_model(evaluator: Evaluator, previous: PreviousRun) -> list[str]
 def other_run(folder: Path, subject: str, evidence: list[str]) -> InputError:
     """The error for a checkpoint that is not this run's."""
     return InputError(
-        plain(
-            f"The checkpoint {folder} is of {subject}. {' '.join(evidence)} It was left as it is. "
-            "To start afresh, delete it or give checkpoint= a new path."
-        )
+        f"The checkpoint {folder} is of {subject}. {' '.join(evidence)} It was left as it is. "
+        "To start afresh, delete it or give checkpoint= a new path."
     )
 
 

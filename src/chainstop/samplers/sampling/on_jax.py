@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import time
 import warnings
 from collections.abc import Callable, Mapping
@@ -17,7 +16,7 @@ from pymc.sampling import jax as pymc_jax  # which also gives JAX a CPU device f
 from pymc.util import get_default_varnames
 
 from chainstop.draws import Draws
-from chainstop.errors import InputError, SettingError, require, suggest, warn
+from chainstop.errors import InputError, SettingError, log, require, suggest, warn
 from chainstop.samplers.ending import TOO_FEW_DRAWS
 from chainstop.samplers.numpyro.chains import CompiledChains
 from chainstop.samplers.protocol import Block, at_draws, concatenate, require_names
@@ -31,9 +30,7 @@ from chainstop.samplers.sampling.previous import PreviousRun
 from chainstop.samplers.sampling.request import DEPTH_OPTION, Request
 from chainstop.samplers.sampling.retuning import MOST_SETTLING
 from chainstop.samplers.warmup import PYMC_LEAST, PYMC_MOST
-from chainstop.wording import listing, plain
-
-_log = logging.getLogger("chainstop")
+from chainstop.wording import listing
 
 #: The options that PyMC takes for itself, with its defaults. Each block leaves the device as it
 #: is made, so those for postprocessing have no effect.
@@ -198,11 +195,9 @@ class PymcOnJax(CompiledChains):
         same_shapes = list(map(np.shape, leaves)) == list(map(np.shape, now))
         if list(previous.state["variables"]) != self._values or not same_shapes:
             raise InputError(
-                plain(
-                    f"The checkpoint {previous.checkpoint} was written with another mass matrix, "
-                    "or with the variables in another order. Run the line that wrote it, or give "
-                    "checkpoint= a new path."
-                )
+                f"The checkpoint {previous.checkpoint} was written with another mass matrix, "
+                "or with the variables in another order. Run the line that wrote it, or give "
+                "checkpoint= a new path."
             )
         self._set_state(leaves)
         self.length, self.tune = previous.rows.length, previous.tune
@@ -260,7 +255,7 @@ def _chain_method(method: Any, chains: int) -> Any:
         )
     if method != "parallel" or jax.local_device_count() >= chains:
         return method
-    _log.warning("chainstop: JAX has too few devices for %s chains, so they take turns.", chains)
+    log(f"JAX has too few devices for {chains} chains, so they take turns.")
     return "sequential"
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import pickle
 import time
 import warnings
@@ -20,7 +19,7 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pymc.util import drop_warning_stat, get_random_generator, get_state_from_generator
 
 from chainstop.draws import Draws
-from chainstop.errors import InputError
+from chainstop.errors import InputError, log
 from chainstop.samplers.ending import TOO_FEW_DRAWS
 from chainstop.samplers.interrupts import interrupts_held
 from chainstop.samplers.protocol import Block
@@ -35,9 +34,7 @@ from chainstop.samplers.sampling.previous import PreviousRun
 from chainstop.samplers.sampling.request import Request
 from chainstop.samplers.sampling.step_methods import make_step
 from chainstop.samplers.warmup import PYMC_STEP
-from chainstop.wording import listing, plain
-
-_log = logging.getLogger("chainstop")
+from chainstop.wording import listing
 
 #: A turn lasts about this many seconds, and has at most this many draws.
 _TURN_SECONDS, _TURN_DRAWS = 0.1, 50
@@ -61,7 +58,7 @@ class PymcSampler:
         seeds = [rng.integers(2**30) for rng in rngs]
         self._step, starts, self.tune, self._most_tune = make_step(request, previous, plan, seeds)
         for note in notices(self._step):
-            _log.warning("chainstop: %s", plain(note))
+            log(note)
         self._make_traces(plan, starts)
 
         states: list[ChainState | None] = [None] * plan.chains
@@ -167,11 +164,9 @@ class PymcSampler:
         assert previous.rows
         if (then := previous.state["steps"]) != (now := outline(self._step)):
             raise InputError(
-                plain(
-                    f"The checkpoint {previous.checkpoint} was written with other step methods: "
-                    f"{listing(then)}, not {listing(now)}. Run the line that wrote it, or give "
-                    "checkpoint= a new path."
-                )
+                f"The checkpoint {previous.checkpoint} was written with other step methods: "
+                f"{listing(then)}, not {listing(now)}. Run the line that wrote it, or give "
+                "checkpoint= a new path."
             )
         for trace in self._traces:
             trace.draw_idx = trace.draws
@@ -187,9 +182,7 @@ class PymcSampler:
             try:
                 return WorkerChains(chains, plan.cores, context, each)
             except pickle.PickleError:
-                _log.warning(
-                    "chainstop: the model cannot be pickled, so it is sampled on one core."
-                )
+                log("the model cannot be pickled, so it is sampled on one core.")
         local = LocalChains([replace(c, reset=not plan.points) for c in chains], request.model)
         self._exits.enter_context(blas_limit(None if blas == "auto" else blas))
         return local

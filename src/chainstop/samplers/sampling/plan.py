@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -11,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from chainstop.errors import SettingError, warn
+from chainstop.errors import SettingError, log, warn
 from chainstop.samplers.pymc.defaults import (
     has_nutpie,
     is_pymc_5,
@@ -21,9 +20,7 @@ from chainstop.samplers.pymc.defaults import (
 )
 from chainstop.samplers.sampling.previous import PreviousRun
 from chainstop.samplers.sampling.request import Request, step_options
-from chainstop.wording import listing, plain
-
-_log = logging.getLogger("chainstop")
+from chainstop.wording import listing
 
 #: The arguments that say how a run begins, and so cannot change one that has.
 _OF_THE_START = ("tune", "init", "random_seed")
@@ -141,11 +138,11 @@ def ignored_arguments(request: Request, previous: PreviousRun, *, sampling: bool
     changed = _changed(request, previous, previous.sampler, steps=fixed)
     if not previous.checkpoint or not changed:
         return []
-    note = plain(
+    note = (
         f"The draws in {previous.checkpoint} were sampled with {changed}, and the run goes on from "
         "them. To start afresh, delete it or give checkpoint= a new path."
     )
-    _log.warning("chainstop: %s", note)
+    log(note)
     return [note]
 
 

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from chainstop.checkpoint.format import Head, is_checkpoint, read_head, read_rows
 from chainstop.checkpoint.result import unpacked
@@ -258,8 +259,6 @@ def _groups_of(idata: Any) -> dict[str, Any]:
 
 def _groups_at(path: Path, settings: Settings) -> dict[str, Any]:
     """Every group of a saved InferenceData, with its root as "". Other formats have none."""
-    import xarray as xr
-
     reader = claimant(path, settings.registry.readers, [])
     if reader is ZARR:
         return zarr_store.datasets(path)

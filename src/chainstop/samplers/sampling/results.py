@@ -12,7 +12,7 @@ from chainstop.checkpoint.writer import Checkpoint
 from chainstop.draws import Draws
 from chainstop.draws.convert import group_names, group_of
 from chainstop.draws.idata import posterior_of, set_group, to_idata
-from chainstop.errors import describe, warn
+from chainstop.errors import describe, log, warn
 from chainstop.hooks import Observers
 from chainstop.report import Report
 from chainstop.runs.live import LiveRun, Run, attach_report, store_report, warn_unless_converged
@@ -26,9 +26,7 @@ from chainstop.samplers.sampling.previous import SETUP_ATTR, PreviousRun
 from chainstop.samplers.sampling.request import Request
 from chainstop.samplers.sampling.saving import Saver, result_terms
 from chainstop.verdict.writing import unchecked_report
-from chainstop.wording import count, plain
-
-_log = logging.getLogger("chainstop")
+from chainstop.wording import count
 
 #: The most coordinates of a model whose record is put in an attribute.
 _MOST_RECORDED = 2000
@@ -87,9 +85,9 @@ def stored_result(
             f"No draws were added or dropped: the run has {count(draws.length, 'draw')} per chain, "
             f"and draws={request.cap} caps the total."
         )
-        _log.warning("chainstop: %s", notes[-1])
+        log(notes[-1])
     else:
-        _log.info("chainstop: this run passes already, so no draws were added.")
+        log("this run passes already, so no draws were added.", logging.INFO)
     idata, more = joined(request, previous, draws)
     saver = None
     if checkpoint and previous.result is None:  # a finished one is left as it is
@@ -106,7 +104,7 @@ def checked_afterwards(
     from chainstop.samplers.sampling.unstoppable import sample_in_one_piece
 
     if saver:
-        warn(plain(f"The checkpoint is written only when this run ends, as {obstacle}."))
+        warn(f"The checkpoint is written only when this run ends, as {obstacle}.")
     result, more, complete = sample_in_one_piece(request, previous, obstacle)
     try:
         multitrace = isinstance(result, pymc.backends.base.MultiTrace)

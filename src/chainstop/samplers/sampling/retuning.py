@@ -12,6 +12,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from pymc import step_methods as methods
+from pymc.sampling import mcmc
+from pymc.step_methods.hmc import quadpotential
+from pymc.step_methods.hmc.base_hmc import BaseHMC
+from pymc.step_methods.hmc.integration import CpuLeapfrogIntegrator
+from pymc.step_methods.step_sizes import DualAverageAdaptation
 
 from chainstop.draws import as_draws
 from chainstop.samplers.protocol import Arrays, at_draws
@@ -55,8 +61,6 @@ class Retuner:
 
     def steps(self) -> list[Any]:
         """Copies of those given as ``step=``, and others for the variables that remain."""
-        from pymc.sampling import mcmc
-
         assert self._plan.points
         provided, selected = self._request.step_methods
         if not provided and "nuts" not in self._options:
@@ -76,8 +80,6 @@ class Retuner:
 
     def _as_before(self, selected: Mapping[Any, list[Any]]) -> dict[Any, list[Any]]:
         """`selected`, but without NUTS if the statistics show what ran in its place."""
-        from pymc import step_methods as methods
-
         assert self._previous.draws
         stats = self._previous.draws.sample_stats
         signs = {
@@ -93,9 +95,6 @@ class Retuner:
         return chosen
 
     def _tuned(self, step: Any) -> Any:
-        from pymc import step_methods as methods
-        from pymc.step_methods.hmc.base_hmc import BaseHMC
-
         if isinstance(step, methods.CompoundStep):
             return _altered(step, methods=[self._tuned(method) for method in step.methods])
         if isinstance(step, BaseHMC):
@@ -112,9 +111,6 @@ class Retuner:
         return step
 
     def _hamiltonian(self, step: Any) -> Any:
-        from pymc.step_methods.hmc.integration import CpuLeapfrogIntegrator
-        from pymc.step_methods.step_sizes import DualAverageAdaptation
-
         rank, size = self._seen.count("energy"), self._recorded("step_size_bar", "step_size")
         self._seen.append("energy")
         asked = id(step) in self._given or "target_accept" in self._options.get("nuts", {})
@@ -138,8 +134,6 @@ class Retuner:
         return _altered(step, **changes)
 
     def _potential(self, step: Any, step_size: float | None) -> Any:
-        from pymc.step_methods.hmc import quadpotential
-
         x = flattened(self._spread, [value.name for value in step.vars])
         x = np.where(np.isfinite(x), x, np.nanmedian(np.where(np.isinf(x), np.nan, x), axis=(0, 1)))
         # About each chain's own mean, since chains may sit in different modes.

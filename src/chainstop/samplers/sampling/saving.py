@@ -15,7 +15,7 @@ from chainstop.checkpoint.writer import Checkpoint, described
 from chainstop.draws import Draws
 from chainstop.draws.convert import RUN_ATTR
 from chainstop.draws.idata import posterior_of
-from chainstop.errors import SettingError, warn
+from chainstop.errors import SettingError, log, warn
 from chainstop.readers.reader import naming
 from chainstop.runs.live import Run
 from chainstop.samplers.protocol import Block, Sampler
@@ -24,9 +24,7 @@ from chainstop.samplers.sampling.groups import filler
 from chainstop.samplers.sampling.model_record import record_model
 from chainstop.samplers.sampling.previous import PreviousRun
 from chainstop.samplers.sampling.request import Request
-from chainstop.wording import listing, plain
-
-_log = logging.getLogger("chainstop")
+from chainstop.wording import listing
 
 #: The endings after which the same line has nothing to add.
 _FINAL = ("criteria", "cap", "gave_up")
@@ -40,7 +38,7 @@ def open_checkpoint(request: Request) -> Checkpoint:
     assert request.checkpoint
     if trees := [rv.name for rv in request.model.free_RVs if "BART" in type(rv.owner.op).__name__]:
         raise SettingError(
-            plain(f"checkpoint= cannot store the trees of {listing(trees)}, so no run could go on.")
+            f"checkpoint= cannot store the trees of {listing(trees)}, so no run could go on."
         )
     with naming(request.checkpoint):
         return Checkpoint(request.checkpoint, request.checkpoint_every)
@@ -78,8 +76,7 @@ class Saver:
         if not previous.checkpoint:
             checkpoint.clear()
         elif not request["quiet"]:
-            where = plain(checkpoint.path)
-            _log.info("chainstop: going on from %s, which holds %s.", where, checkpoint.holding)
+            log(f"going on from {checkpoint.path}, which holds {checkpoint.holding}.", logging.INFO)
 
     def start(self) -> None:
         """Sampling is about to begin."""
@@ -138,7 +135,7 @@ class Saver:
                 checkpoint.write()
         if not checkpoint.failure:
             return []
-        note = plain(
+        note = (
             f"The checkpoint {checkpoint.path} could not be completed ({checkpoint.failure}), and "
             f"holds {checkpoint.holding}. Every draw is in the result: save that elsewhere."
         )

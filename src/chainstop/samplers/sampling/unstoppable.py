@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -10,15 +9,14 @@ from typing import Any
 from pymc.sampling import mcmc
 
 from chainstop.draws import Draws, as_draws
+from chainstop.errors import log
 from chainstop.samplers.protocol import Block, concatenate
 from chainstop.samplers.sampling.continuation import Continuation
 from chainstop.samplers.sampling.plan import make_plan
 from chainstop.samplers.sampling.previous import PreviousRun
 from chainstop.samplers.sampling.request import Request
 from chainstop.samplers.sampling.retuning import Retuner
-from chainstop.wording import count, plain
-
-_log = logging.getLogger("chainstop")
+from chainstop.wording import count
 
 #: PyMC's own default. Our cap would be taken in full.
 _DEFAULT_DRAWS = 1000
@@ -48,7 +46,7 @@ def sample_in_one_piece(
     if keywords.get("tune") == "auto":
         note += " Its warm-up has the usual length."
         del keywords["tune"]
-    _log.warning("chainstop: %s", plain(note))
+    log(note)
     if previous.draws:
         return _resume(request, replace(previous, state=None), draws, note)
     result = mcmc.sample(draws, model=request.model, **keywords)
