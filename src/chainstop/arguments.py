@@ -1,7 +1,5 @@
 """Checking the names and numbers that users pass."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterable, Mapping

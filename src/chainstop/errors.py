@@ -1,7 +1,5 @@
 """The errors and warnings that users meet."""
 
-from __future__ import annotations
-
 import importlib
 import logging
 import re

@@ -4,8 +4,6 @@ pluggy ends a call at the first exception, and passes nothing to ``**kwargs`` or
 argument. So it is given a stand-in for each implementation, which sees to both.
 """
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """The hooks that a plugin can implement. An implementation names only the arguments it wants."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import pluggy

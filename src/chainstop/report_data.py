@@ -1,7 +1,5 @@
 """The values that a report holds. The views show them, and `report.py` stores them."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal

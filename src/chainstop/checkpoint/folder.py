@@ -1,7 +1,5 @@
 """A checkpoint's folder: one writer at a time, and writes that count whole or not at all."""
 
-from __future__ import annotations
-
 import errno
 import io
 import os

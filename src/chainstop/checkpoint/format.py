@@ -4,8 +4,6 @@ A write appends rows to one file, and then replaces the head, which says how man
 whichever head a reader opens, all that it describes is whole, and no file is ever merged.
 """
 
-from __future__ import annotations
-
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace

@@ -1,7 +1,5 @@
 """What a finished run returned, stored without a second copy of its draws."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

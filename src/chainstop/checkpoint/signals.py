@@ -1,7 +1,5 @@
 """Putting off the signals that end a job until its checkpoint is written."""
 
-from __future__ import annotations
-
 import os
 import signal
 import threading

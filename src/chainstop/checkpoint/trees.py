@@ -1,7 +1,5 @@
 """Nested plain data in an HDF5 group, without pickle: JSON text, with its arrays as datasets."""
 
-from __future__ import annotations
-
 import json
 from typing import Any
 

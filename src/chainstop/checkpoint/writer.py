@@ -1,7 +1,5 @@
 """When a checkpoint is written, and what each write adds."""
 
-from __future__ import annotations
-
 import errno
 import json
 import math

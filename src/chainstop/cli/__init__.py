@@ -1,7 +1,5 @@
 """The ``chainstop`` command."""
 
-from __future__ import annotations
-
 import sys
 import traceback
 from collections.abc import Iterator, Sequence

@@ -1,7 +1,5 @@
 """Standard output holds a command's result. Standard error holds progress and all else."""
 
-from __future__ import annotations
-
 import os
 import sys
 import threading

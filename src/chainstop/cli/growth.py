@@ -1,7 +1,5 @@
 """Telling, from outside, whether a run's files are still being written."""
 
-from __future__ import annotations
-
 import os
 import time
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Reading a command line, with the settings file and the plugins that go with it."""
 
-from __future__ import annotations
-
 import argparse
 import glob
 import importlib

@@ -1,7 +1,5 @@
 """Judging one run or many, and turning the reports into text and an exit code."""
 
-from __future__ import annotations
-
 import json
 import traceback
 from collections.abc import Sequence

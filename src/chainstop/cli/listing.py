@@ -1,7 +1,5 @@
 """``criteria``: what is registered, and how the settings leave it."""
 
-from __future__ import annotations
-
 import json
 import textwrap
 from typing import Any

@@ -1,7 +1,5 @@
 """The commands and their options, with a flag for every setting and every registered criterion."""
 
-from __future__ import annotations
-
 import argparse
 import os
 import re

@@ -1,7 +1,5 @@
 """Settings as text. A value that is not understood is passed on, for `settings` to refuse."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """``watch``: the rule's own checks, on draws as they reach the disk."""
 
-from __future__ import annotations
-
 import os
 import sys
 import time

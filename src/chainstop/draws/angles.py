@@ -1,7 +1,5 @@
 """Angles, whose draws are moved by whole turns to lie around their circular mean."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Draws that arrive a block at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Turn what users hold in memory into `Draws`."""
 
-from __future__ import annotations
-
 import json
 import re
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """Build and annotate the installed ArviZ's own type: InferenceData on 0.x, DataTree on 1.x."""
 
-from __future__ import annotations
-
 import json
 import warnings
 from collections.abc import Mapping

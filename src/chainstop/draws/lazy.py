@@ -1,7 +1,5 @@
 """Arrays that are read only when indexed, and the few operations that work on any array."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from functools import partial

@@ -1,7 +1,5 @@
 """The names that samplers and people give to columns that are not parameters."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any

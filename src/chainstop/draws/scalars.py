@@ -1,7 +1,5 @@
 """The scalars that are judged: which they are, what they are called, and their values."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """The settings that choose what is judged."""
 
-from __future__ import annotations
-
 import operator
 import re
 from collections.abc import Iterator, Mapping, Sequence

@@ -1,7 +1,5 @@
 """Panels of a report's history: τ against N, and each criterion against its threshold."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from functools import partial
 

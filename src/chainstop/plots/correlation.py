@@ -1,7 +1,5 @@
 """Panels of how each draw depends on earlier ones: correlograms and lagged scatterplots."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
 from typing import Any

@@ -1,7 +1,5 @@
 """The HTML page, with every plot in it, led by the one that explains the verdict."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import matplotlib.style

@@ -1,7 +1,5 @@
 """Panels of what a Hamiltonian sampler records: where it diverged, and its energy."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import partial

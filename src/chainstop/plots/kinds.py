@@ -1,7 +1,5 @@
 """Every kind of plot, as the functions, the command line and the page all know it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple

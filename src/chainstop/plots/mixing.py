@@ -1,7 +1,5 @@
 """Panels of how well the chains mix: their ranks, and the effective sample size as they grow."""
 
-from __future__ import annotations
-
 import numpy as np
 from matplotlib.axes import Axes
 

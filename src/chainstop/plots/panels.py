@@ -1,7 +1,5 @@
 """Panels, each of which draws on one axis, and how they are set in figures."""
 
-from __future__ import annotations
-
 import io
 import math
 import re

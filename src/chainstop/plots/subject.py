@@ -1,7 +1,5 @@
 """A run and its report, with the draws of a few scalars read on demand."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Callable, Collection, Iterator, Mapping

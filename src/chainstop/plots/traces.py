@@ -1,7 +1,5 @@
 """Panels of the draws themselves, in order, with a histogram of those kept."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Saved runs, read into `Draws`."""
 
-from __future__ import annotations
-
 import pluggy
 
 from chainstop.readers.formats import BUILT_IN

@@ -1,7 +1,5 @@
 """Working with a table's columns, and gathering them into variables."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import re

@@ -1,7 +1,5 @@
 """The built-in formats, finding the reader of a path, and saying why a file has none."""
 
-from __future__ import annotations
-
 import codecs
 import re
 import stat

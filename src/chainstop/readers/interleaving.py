@@ -1,7 +1,5 @@
 """Finding walkers whose rows were written in turn, as in emcee's flat chain."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any

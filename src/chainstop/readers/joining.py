@@ -1,7 +1,5 @@
 """Grouping files by their names, and joining them as the chains of one run."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Where each chain really ends, and cutting all chains to the shortest."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

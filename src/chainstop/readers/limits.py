@@ -1,7 +1,5 @@
 """How much a file may declare, and how much of it is read at once."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Iterable, Sequence

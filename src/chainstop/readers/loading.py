@@ -1,7 +1,5 @@
 """Deciding which files make up a run, and reading them, or draws in memory, into `Draws`."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Long tables, in which a draw takes several rows: tidybayes, ggmcmc, melt, xarray."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Reading draws in memory, whether the user gave them or they were parsed from a file."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path

@@ -3,8 +3,6 @@
 Such draws may pass every criterion, however far from the posterior they are.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """What a file format offers through the ``chainstop_readers`` hook."""
 
-from __future__ import annotations
-
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence

@@ -1,7 +1,5 @@
 """Sorting a table's rows into chains, and its columns into parameters and bookkeeping."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 

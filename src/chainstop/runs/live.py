@@ -1,7 +1,5 @@
 """A live run, as a sampler adapter sees it: feed it draws, halt when it says, then finish."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """When the checks of a run fall, where its burn-in is cut and where it stops."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace

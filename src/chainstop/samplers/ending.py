@@ -1,7 +1,5 @@
 """How a run comes to an end: it halts, Ctrl-C is pressed, or the sampler fails."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """Keeping Ctrl-C out of the moments at which it would damage a run."""
 
-from __future__ import annotations
-
 import signal
 import threading
 from collections.abc import Callable, Iterator

@@ -1,7 +1,5 @@
 """The loop that takes blocks from a `Sampler` and gives them to the live run."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 from chainstop.checkpoint.signals import Signals

@@ -1,7 +1,5 @@
 """`Monitor`, for any sampler that can hand over its draws a block at a time."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

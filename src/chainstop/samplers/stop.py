@@ -1,7 +1,5 @@
 """`Stop`, which ends ``pm.sample`` at convergence."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any, Self, Unpack

@@ -1,7 +1,5 @@
 """The runs that a criterion is tried on."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Seeded draws whose truth is known. Each function returns ``(chains, draws, *shape)``."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from chainstop.arguments import positive_number, whole_number

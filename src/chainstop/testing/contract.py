@@ -1,7 +1,5 @@
 """Checking a criterion against what the rule expects of it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """Telling a broken run from one that is merely short."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

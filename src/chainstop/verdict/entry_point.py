@@ -1,7 +1,5 @@
 """The call that the user made, which decides the code or the flag that a remedy offers."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Literal
 

@@ -1,7 +1,5 @@
 """What is known of a run when its verdict is decided, and what can be found from that."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property

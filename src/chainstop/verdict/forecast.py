@@ -1,7 +1,5 @@
 """Forecasting how many draws a run will need."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 

@@ -1,7 +1,5 @@
 """What a Hamiltonian sampler's divergences, energy and tree depth mean, and what to do."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The status, the cause, and the few sentences that say what is so and what to do."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Plain words for the criteria that a run fails, and for the precision that it has reached."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from chainstop.criteria import Criterion

@@ -1,7 +1,5 @@
 """Building the report from a run's checks."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from dataclasses import replace

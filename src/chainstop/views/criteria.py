@@ -1,7 +1,5 @@
 """The rows of the table of criteria, which every view shows alike."""
 
-from __future__ import annotations
-
 import math
 import operator
 from typing import Literal, NamedTuple

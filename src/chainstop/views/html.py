@@ -1,7 +1,5 @@
 """A report as HTML: a fragment for notebooks, and a page that needs no other file."""
 
-from __future__ import annotations
-
 import base64
 from collections.abc import Collection, Iterable, Sequence
 from html import escape

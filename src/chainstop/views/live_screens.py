@@ -3,8 +3,6 @@
 Each has a `width` and a `height`. `show` replaces what is shown, and `leave` does so a last time.
 """
 
-from __future__ import annotations
-
 import html
 import os
 import sys

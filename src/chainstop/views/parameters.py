@@ -1,7 +1,5 @@
 """The per-parameter table, worst first."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from numbers import Integral

@@ -1,7 +1,5 @@
 """Reading the folder that ``chainstop.sample(checkpoint=...)`` writes."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """The HDF5 files of emcee's backend and of RadVel, which both store (step, walker, parameter)."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 from functools import partial

@@ -3,8 +3,6 @@
 Each format only lists its variables. They are decoded here, and read only if they are small.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import partial

@@ -1,7 +1,5 @@
 """Reading HDF5 without getting in the way of whoever is writing it."""
 
-from __future__ import annotations
-
 import os
 import time
 from collections.abc import Callable

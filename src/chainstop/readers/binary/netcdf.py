@@ -1,7 +1,5 @@
 """InferenceData as netCDF. It is read with h5py, which starts several times sooner than xarray."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path

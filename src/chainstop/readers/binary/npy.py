@@ -3,8 +3,6 @@
 Read with chains and draws exchanged, any run looks like many short and perfectly mixed chains.
 """
 
-from __future__ import annotations
-
 import math
 import zipfile
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,5 @@
 """Reading a box of an array that stays in its file."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from functools import partial

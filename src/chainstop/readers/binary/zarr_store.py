@@ -1,7 +1,5 @@
 """InferenceData or PyMC's ZarrTrace as Zarr, of format 2 or 3, in a folder or a zip archive."""
 
-from __future__ import annotations
-
 import base64
 import json
 import math

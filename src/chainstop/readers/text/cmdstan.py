@@ -1,7 +1,5 @@
 """CmdStan's CSV, which RStan's ``sample_file`` shares."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence

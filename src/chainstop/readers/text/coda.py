@@ -1,7 +1,5 @@
 """CODA, from JAGS and BUGS: an index of row ranges, and a file of two columns for each chain."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from contextlib import suppress

@@ -3,8 +3,6 @@
 Cobaya names the columns in a header. GetDist, CosmoMC and MontePython name them in another file.
 """
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 from itertools import islice

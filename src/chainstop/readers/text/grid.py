@@ -1,7 +1,5 @@
 """Reading the rows of a text file into one array, a block of lines at a time."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re

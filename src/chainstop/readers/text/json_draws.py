@@ -1,7 +1,5 @@
 """The JSON of ArviZ's ``to_json`` and of posteriordb, compressed or not."""
 
-from __future__ import annotations
-
 import json
 import re
 from pathlib import Path

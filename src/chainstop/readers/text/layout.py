@@ -1,7 +1,5 @@
 """Reading the cells of a line, and finding a table's delimiter, header and first row."""
 
-from __future__ import annotations
-
 import csv
 import math
 import re

@@ -1,7 +1,5 @@
 """The lines of a text file, however it was compressed or encoded."""
 
-from __future__ import annotations
-
 import codecs
 import io
 import re

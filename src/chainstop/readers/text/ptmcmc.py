@@ -1,7 +1,5 @@
 """PTMCMCSampler's chains: the parameters, and then four columns of its own."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 from itertools import islice

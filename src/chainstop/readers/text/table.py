@@ -1,7 +1,5 @@
 """Plain tables: a row for each draw and a column for each parameter."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from pathlib import Path

@@ -1,7 +1,5 @@
 """`run_emcee`: run one or several emcee ensembles until they converge."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Callable, Sequence

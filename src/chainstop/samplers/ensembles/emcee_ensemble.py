@@ -3,8 +3,6 @@
 The agreement of several is taken as evidence, so they may share no backend, move or random numbers.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from contextlib import suppress
 from copy import deepcopy

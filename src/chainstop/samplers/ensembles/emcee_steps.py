@@ -1,7 +1,5 @@
 """Taking a round of emcee's steps, in series or on a ``concurrent.futures`` executor."""
 
-from __future__ import annotations
-
 import time
 import traceback
 from collections.abc import Sequence

@@ -4,8 +4,6 @@ Steps reach a backend only once every ensemble has taken them. Whatever cuts a r
 chains are then of equal length, and an executor never sees a backend.
 """
 
-from __future__ import annotations
-
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass

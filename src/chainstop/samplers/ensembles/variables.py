@@ -1,7 +1,5 @@
 """A walker's parameter vector and its blobs, as named variables that netCDF can hold."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Integral, Number
 from typing import Any

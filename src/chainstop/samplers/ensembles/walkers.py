@@ -1,7 +1,5 @@
 """What emcee and zeus share: watching walkers, and handing back their run."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 

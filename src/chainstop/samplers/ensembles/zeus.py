@@ -1,7 +1,5 @@
 """`ZeusStop`, a callback for zeus, and `run_zeus`, which drives the sampler itself."""
 
-from __future__ import annotations
-
 import sys
 import time
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """Storing a report in what ``pm.sample`` returned, which Bambi and the like may have edited."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any

@@ -1,7 +1,5 @@
 """The callback that takes over a ``pm.sample`` at its first draw, and steers it from there."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from chainstop.errors import ChainstopError, ConvergenceWarning, describe, log, warn

@@ -1,7 +1,5 @@
 """Chains of PyMC's step methods, which take their draws in turns, here or in worker processes."""
 
-from __future__ import annotations
-
 import multiprocessing
 import os
 import signal

@@ -4,8 +4,6 @@ PyMC tells a step method the number of draws only through ``setup_chain``. One t
 is completed, if we know how, and otherwise is not stopped.
 """
 
-from __future__ import annotations
-
 import dis
 import inspect
 from typing import Any

@@ -1,7 +1,5 @@
 """What ``pm.sample`` does with the arguments that it is not given."""
 
-from __future__ import annotations
-
 import inspect
 import multiprocessing
 import platform

@@ -5,8 +5,6 @@ PyMC's own loop, and which `parallel`, `sequential` and `worker_messages` steer.
 objects that belong to the one run, never a class or a module.
 """
 
-from __future__ import annotations
-
 import ctypes
 import sys
 from collections.abc import Mapping

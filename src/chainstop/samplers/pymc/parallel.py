@@ -5,8 +5,6 @@ asked for one, so holding back that request parks it, and its core can go to the
 furthest behind. Each chain's draws are the same whenever it takes them.
 """
 
-from __future__ import annotations
-
 import signal
 import time
 from collections.abc import Callable

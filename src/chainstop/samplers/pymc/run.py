@@ -1,7 +1,5 @@
 """One ``pm.sample`` being judged: feeding the rule from the traces, and ending them level."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Callable
 from contextlib import suppress

@@ -6,8 +6,6 @@ each by PyMC's own generator and with its own copy of the step method. When PyMC
 chains itself, they are turned away at their first draw.
 """
 
-from __future__ import annotations
-
 import inspect
 import time
 from contextlib import suppress

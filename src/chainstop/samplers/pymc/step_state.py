@@ -4,8 +4,6 @@ PyMC's own ``sampling_state`` will not do. It refuses a step whose random starti
 raises for one kind of mass matrix, and leaves out whatever a step does not declare.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import fields

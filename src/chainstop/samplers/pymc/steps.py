@@ -5,8 +5,6 @@ count of divergences, and anything that a user's step does not declare), and it 
 DEMetropolisZ's whole history at every turn.
 """
 
-from __future__ import annotations
-
 import io
 import pickle
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """PyMC's traces as `Draws`: what ``pm.sample`` would put in posterior and sample_stats."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Mapping, Sequence

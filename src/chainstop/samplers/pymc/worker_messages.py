@@ -4,8 +4,6 @@ The workers are running before any callback is called, and understand only "star
 "abort". But a message is a pickle, so it can be a call that returns one of those words.
 """
 
-from __future__ import annotations
-
 import signal
 import sys
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """The adapter for each sampler. A new one needs a class that is a `Sampler`, and a line here."""
 
-from __future__ import annotations
-
 from importlib import import_module
 
 from chainstop.errors import require

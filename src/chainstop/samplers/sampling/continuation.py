@@ -1,7 +1,5 @@
 """A sampler that was started at a previous run's last draws, made to look like that run."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """`sample`: one way from a request to its result, for fresh, resumed and checkpointed runs."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from functools import partial

@@ -1,7 +1,5 @@
 """The model at stored draws: their unconstrained values, log density and deterministics."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property

@@ -1,7 +1,5 @@
 """The groups of InferenceData, made from a model and from plain arrays."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from importlib import import_module

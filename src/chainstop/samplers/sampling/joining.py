@@ -1,7 +1,5 @@
 """An earlier run's groups, with the new draws added."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The adapter for PyMC's own step methods, which runs their loop itself."""
 
-from __future__ import annotations
-
 import pickle
 import time
 import warnings

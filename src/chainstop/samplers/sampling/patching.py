@@ -1,7 +1,5 @@
 """The ``with stop:`` blocks that are open. While any is, ``pm.sample`` is our `sample`."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable, Mapping
 from typing import Any

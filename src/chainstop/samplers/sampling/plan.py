@@ -1,7 +1,5 @@
 """What is left to sample, and with which sampler and options, given the previous run."""
 
-from __future__ import annotations
-
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """The run that a call of `sample` continues, from ``resume=`` or from its checkpoint."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path

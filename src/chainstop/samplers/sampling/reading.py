@@ -1,7 +1,5 @@
 """Reading the previous run, whole, from InferenceData, a file or a checkpoint."""
 
-from __future__ import annotations
-
 import ast
 import json
 import os

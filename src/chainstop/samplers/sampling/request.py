@@ -1,7 +1,5 @@
 """One call of `sample`: its arguments, split between PyMC and us, and validated."""
 
-from __future__ import annotations
-
 import inspect
 import os
 import time

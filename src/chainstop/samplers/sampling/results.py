@@ -1,7 +1,5 @@
 """What `sample` returns: the draws with their report, whether it sampled live or not at all."""
 
-from __future__ import annotations
-
 import json
 import logging
 from contextlib import suppress

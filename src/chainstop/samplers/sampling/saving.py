@@ -1,7 +1,5 @@
 """What `sample` gives to its checkpoint: each block, the record of the model, and the result."""
 
-from __future__ import annotations
-
 import logging
 import re
 import time

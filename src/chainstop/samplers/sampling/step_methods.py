@@ -1,7 +1,5 @@
 """PyMC's step methods and starting points, made as ``pm.sample`` makes them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

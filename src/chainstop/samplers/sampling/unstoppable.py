@@ -1,7 +1,5 @@
 """Samplers that only ``pm.sample`` can run. They take all their draws, and are then judged."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any

@@ -4,8 +4,6 @@ Each sign that is found gives a `Finding`, whose strength grows with the evidenc
 The strongest makes the message, and the next is named if it comes close.
 """
 
-from __future__ import annotations
-
 import shlex
 from dataclasses import replace
 

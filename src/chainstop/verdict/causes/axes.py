@@ -1,7 +1,5 @@
 """Bare arrays whose draws lie along some other axis than the second."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from chainstop.arrays import Floats

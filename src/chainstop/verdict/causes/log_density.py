@@ -1,7 +1,5 @@
 """What the log density shows: chains where the posterior is zero, or next to it."""
 
-from __future__ import annotations
-
 import shlex
 
 import numpy as np

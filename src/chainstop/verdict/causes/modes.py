@@ -1,7 +1,5 @@
 """Two reasons why one peak can look like several: labels that switch, and an angle that wraps."""
 
-from __future__ import annotations
-
 import math
 import shlex
 

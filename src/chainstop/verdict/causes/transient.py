@@ -1,7 +1,5 @@
 """Opening draws that are still on their way to the posterior."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from chainstop.arrays import Floats
