@@ -91,7 +91,7 @@ def main() -> None:
     parser.add_argument("samplers", nargs="*", default=["numpyro", "blackjax"])
     parser.add_argument("--chain-method", default="parallel")
     parser.add_argument("--rows", type=int, default=5000)
-    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--repeats", type=int, default=1)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
