@@ -44,16 +44,20 @@ def require_same_model(evaluator: Evaluator, previous: PreviousRun) -> list[str]
     found = [*_variables(evaluator, previous)] or [*_stored_data(model, previous)]
     if not found and previous.model:
         found = [*changed_data(model, previous.model)]
-    for attempt in () if found else ("interpreted", "compiled"):
+    for check in () if found else (_recorded_terms, _values):
         # The interpreter lacks some operations, and the rewrites that keep a log density accurate.
-        if attempt == "compiled":
-            evaluator.compile()
-        try:
-            found = [*_values(evaluator, previous, notes := [])]
-        except Exception as error:
-            found = [f"The model cannot be evaluated at the run's draws ({describe(error)})."]
-        if not found:
-            break
+        # The record and the sampler need not have used the same way, so each check may take either.
+        for attempt in ("interpreted", "compiled"):
+            if attempt == "compiled":
+                evaluator.compile()
+            remarks: list[str] = []
+            try:
+                said = [*check(evaluator, previous, remarks)]
+            except Exception as error:
+                said = [f"The model cannot be evaluated at the run's draws ({describe(error)})."]
+            if not said:
+                break
+        found, notes = list(dict.fromkeys(found + said)), notes + remarks
     if found and previous.checkpoint:
         raise other_run(previous.checkpoint, "another model, or other data", found)
     if found and previous.draws and previous.draws.interface == "bambi":
@@ -153,13 +157,19 @@ def _change(stored: Any, now: Any) -> str:
     )
 
 
+def _tolerance(previous: PreviousRun) -> float:
+    single = any(x.dtype == np.float32 for x in previous.values.values())
+    return _TOLERANCE["float32" if single else "float64"]
+
+
+def _recorded_terms(evaluator: Evaluator, previous: PreviousRun, notes: list[str]) -> Iterator[str]:
+    if previous.model:
+        yield from changed_terms(evaluator, previous.model, _tolerance(previous), notes)
+
+
 def _values(evaluator: Evaluator, previous: PreviousRun, notes: list[str]) -> Iterator[str]:
     """What the model makes of some draws, where that is not what the run recorded."""
-    model = evaluator.model
-    single = any(x.dtype == np.float32 for x in previous.values.values())
-    tolerance = _TOLERANCE["float32" if single else "float64"]
-    if previous.model:
-        yield from changed_terms(evaluator, previous.model, tolerance, notes)
+    model, tolerance = evaluator.model, _tolerance(previous)
     if not evaluator.can_place(previous.values):
         notes += [] if previous.model else [CANNOT_TELL.format("they lack a free variable")]
         return
