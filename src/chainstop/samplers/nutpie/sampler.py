@@ -153,7 +153,7 @@ class NutpieSampler:
         elif self.length > self.tune:
             # Each look copies the whole trace, so it may be cheaper to risk some draws too many.
             worth = 5 * self._look_cost * self.length / (began - self._began)
-            limit = max(limit, self.length + int(min(worth, self.length / 8)))
+            limit = max(limit, self.length + int(min(worth, (self.length - self.tune) / 12)))
         while self._ready <= self.length:
             rested, held, before = time.monotonic() - began, False, self._snapshot
             until = time.monotonic() + interval
