@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -13,47 +13,70 @@ from chainstop.stats import rhat
 
 #: On PyMC's own samplers: the least draws, how many are added at a time, and the most.
 PYMC_LEAST, PYMC_STEP, PYMC_MOST = 300, 100, 2000
-#: On nutpie: the draws of the first attempt, and of all attempts, after which none follows.
-NUTPIE_FIRST, NUTPIE_ENOUGH = 150, 1000
-#: The most draws of each chain, at the end of warm-up, that are judged.
-WINDOW = 150
-#: The greatest R-hat of the log density, and of any one scalar.
-_LP_RHAT, _RHAT = 1.1, 1.3
-#: The factor by which step sizes may differ between chains, and between the window's halves.
-_STEP_SPREAD, _STEP_CHANGE = 2.0, 1.5
-#: The factor by which a scalar's scale may differ between the window's halves.
-_SCALE_CHANGE = 3.0
+#: On nutpie: the draws of the first run, and the total of all runs after which none follows.
+NUTPIE_FIRST, NUTPIE_ENOUGH = 200, 1000
+#: The last two thirds of warm-up are judged, up to this many draws. They are about the draws
+#: from which PyMC and nutpie learn their scales.
+WINDOW = 300
+#: Half chains agree if they differ no more than this many independent draws each would, by a
+#: chance of `_CHANCE` in any of the scalars.
+_EFFECTIVE_DRAWS, _CHANCE = 6, 0.05
+#: The greatest factor between the typical step sizes of any two half chains.
+_STEP_FACTOR = 2.0
+#: The greatest factor between the log density's range in the window and in its second half.
+_RANGE_FACTOR = 3.0
 
 
 def has_settled(warmup: Block, free: Collection[str]) -> bool:
-    """Whether the chains agree at the end of `warmup`, and their steps and scales are steady.
+    """Whether the half chains at the end of `warmup` agree in place, spread and step size.
 
     This decides only how efficient the kept draws will be. They are judged like any others.
 
     Args:
         free: The continuous free variables. Any that the block lacks are passed over.
     """
-    recent = warmup.take(slice(-min(WINDOW, warmup.length // 2), None))
+    recent = warmup.take(slice(-min(WINDOW, 2 * warmup.length // 3), None))
     stats = standard_stats(recent.sample_stats)
-    parts = [x.reshape(*x.shape[:2], -1) for name, x in recent.posterior.items() if name in free]
-    # NaN, as of a constant, is no evidence against, so each test asks whether a limit is passed.
-    with np.errstate(all="ignore"):
-        if "lp" in stats and np.any(rhat(stats["lp"]) > _LP_RHAT):
+    continuous = [x for name, x in recent.posterior.items() if name in free]
+    discrete = [x for x in recent.posterior.values() if x.dtype.kind in "biu"]
+    if "step_size" in stats:
+        if _steps_differ(stats["step_size"]):
             return False
-        if "step_size" in stats and _steps_differ(np.log(stats["step_size"])):
-            return False
-        return not any(np.any(rhat(x) > _RHAT) or _scales_differ(x) for x in parts)
-
-
-def _steps_differ(log_steps: Floats) -> bool:
-    first, second = (half.mean(axis=1) for half in np.array_split(log_steps, 2, axis=1))
-    between_chains = np.ptp(second, axis=0) > np.log(_STEP_SPREAD)
-    return bool(
-        np.any(between_chains | (abs((second - first).mean(axis=0)) > np.log(_STEP_CHANGE)))
+    elif any(np.any(np.ptp(x, axis=1) == 0) for x in continuous):
+        return False  # every proposal was refused, which R-hat may be unable to see
+    log_density = [stats["lp"]] if "lp" in stats else []
+    return not (
+        any(map(_arrived_late, log_density))
+        or _chains_differ([*log_density, *continuous, *discrete])
     )
 
 
-def _scales_differ(x: Floats) -> bool:
-    halves = np.array_split(x, 2, axis=1)
-    first, second = (np.subtract(*np.quantile(half, [0.9, 0.1], axis=(0, 1))) for half in halves)
-    return bool(np.any(abs(np.log(second / first)) > np.log(_SCALE_CHANGE)))
+def _arrived_late(lp: Floats) -> bool:
+    """A few distant draws spoil the learnt scales, though they hardly change a rank statistic."""
+    with np.errstate(all="ignore"):
+        whole, late = (np.ptp(x, axis=(0, 1)) for x in (lp, lp[:, lp.shape[1] // 2 :]))
+        return bool(np.any(whole > _RANGE_FACTOR * late))
+
+
+def _steps_differ(step_sizes: Floats) -> bool:
+    """A step size follows the learnt scales, so this also sees a chain that has learnt others."""
+    with np.errstate(all="ignore"):
+        halves = np.array_split(np.log(step_sizes), 2, axis=1)
+        typical = np.concatenate([half.mean(axis=1) for half in halves])
+        return bool(np.any(np.ptp(typical, axis=0) > np.log(_STEP_FACTOR)))
+
+
+def _chains_differ(variables: Sequence[Floats]) -> bool:
+    """Whether any R-hat is too great for chance. That of a constant is NaN, and does not count.
+
+    With m half chains of n effective draws each, n(R-hat² - 1) is about χ²(m - 1)/(m - 1). So the
+    limit rises with more scalars and with fewer chains.
+    """
+    from scipy.special import chdtri
+
+    scalars = sum(x[0, 0].size for x in variables)
+    if not scalars:
+        return False
+    freedom = 2 * len(variables[0]) - 1
+    limit = np.sqrt(1 + chdtri(freedom, _CHANCE / scalars) / freedom / _EFFECTIVE_DRAWS)
+    return any(np.any(rhat(x) > limit) for x in variables)
