@@ -119,7 +119,7 @@ def docs(session: nox.Session) -> None:
 
 @nox.session
 def bench(session: nox.Session) -> None:
-    """Measure speed and memory beside the peers. Run it on an idle machine."""
+    """Measure gradients and speed beside the peers. Run it on an idle machine."""
     install(session, "all", "test")
     session.run("python", "-m", "speed", *session.posargs, env={"PYTHONPATH": "benchmarks"})
 

@@ -1,1 +1,1 @@
-"""Speed and memory, each measured beside its peer in one run."""
+"""What a checked posterior costs, and how fast the statistics are, each beside its peer."""

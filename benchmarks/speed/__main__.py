@@ -1,4 +1,4 @@
-"""Measure each row beside its peer, and print a Markdown table."""
+"""Measure chainstop beside its peers, and print Markdown tables."""
 
 from __future__ import annotations
 
@@ -7,74 +7,37 @@ import logging
 import platform
 import subprocess
 import sys
+import warnings
 from importlib import import_module
 from importlib.metadata import version
 
-from everyday import MODELS
-
 from chainstop.stats.layout import available_cores
-from speed.posterior import ROWS
 
-#: The module that measures each group of rows.
-GROUPS = {
-    "posterior": "posterior",
-    "autocorr": "arrays",
-    "summary": "arrays",
-    "watching": "arrays",
-    "first_run": "arrays",
-    "noise": "samplers",
-    "pymc": "samplers",
-    "ensembles": "samplers",
-    "nutpie": "samplers",
-    "small_file": "files",
-    "stan_files": "files",
-    "text_column": "files",
-    "large_files": "files",
-    "scaling": "arrays",
-}
+PARTS = ["gradients", "timing", "diagnostics"]
 PEERS = ["numpy", "arviz", "emcee", "pymc", "nutpie"]
-MET = {True: "yes", False: "**no**", None: ""}
-COMPILE = "from chainstop.stats.compiled import compile_all; compile_all()"
-
-
-def measure(group: str, **options: object) -> None:
-    rows = getattr(import_module(f"speed.{GROUPS[group]}"), group)(**options)
-    logging.disable(logging.WARNING)
-    for row in rows:
-        cells = row.work, row.ours, row.peer, row.result, row.target, MET[row.met]
-        print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="nox -s bench --", description=__doc__)
-    parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)} (default: all)")
-    alone = parser.add_argument_group("for the group posterior, run alone")
-    alone.add_argument(
-        "--models", nargs="+", choices=MODELS, metavar="NAME", help=", ".join(MODELS)
-    )
-    alone.add_argument("--rows", nargs="+", choices=ROWS)
-    alone.add_argument(
-        "--rounds", type=int, help="seeds for each model, of which the median counts"
-    )
+    parser.add_argument("part", nargs="?", choices=PARTS, help="default: all of them")
+    parser.add_argument("--models", nargs="+", metavar="NAME", help="only these models")
+    parser.add_argument("--sampler", choices=["nutpie", "pymc"], help="only this sampler")
+    parser.add_argument("--seeds", type=int, help="runs of each model")
     options = {name: value for name, value in vars(parser.parse_args()).items() if value}
-    groups = options.pop("groups", list(GROUPS))
-    if options and groups != ["posterior"]:
-        parser.error("--models, --rows and --rounds are for the group posterior alone")
-    if unknown := set(groups) - set(GROUPS):
-        parser.error(f"there is no group {', '.join(sorted(unknown))}")
-    if len(groups) == 1:
-        # Elsewhere, so that each group loads a kernel only when a user's run would.
-        subprocess.run([sys.executable, "-c", COMPILE], check=True)
-        measure(groups[0], **options)
+    part = options.pop("part", None)
+    if options and part not in ("gradients", "timing"):
+        parser.error("--models, --sampler and --seeds are for gradients or timing alone")
+    if not part:  # a process for each, so that none gains from what another loaded
+        for each in PARTS:
+            subprocess.run([sys.executable, "-m", "speed", each], check=True)
         return
+    # Elsewhere, so that this process loads the kernels only when a user's would.
+    subprocess.run([sys.executable, "-m", "chainstop", "compile"], check=True, capture_output=True)
     peers = ", ".join(f"{name} {version(name)}" for name in PEERS)
-    print(f"{available_cores()} cores, Python {platform.python_version()}, {peers}\n")
-    print(
-        "| Work | chainstop | Peer | Result | Target | Met |\n|---|--:|--:|---|--:|---|", flush=True
-    )
-    # A process for each, so that none gains from what another loaded.
-    for group in groups:
-        subprocess.run([sys.executable, "-m", "speed", group], check=True)
+    print(f"{available_cores()} cores, Python {platform.python_version()}, {peers}")
+    logging.disable(logging.ERROR)
+    warnings.simplefilter("ignore")
+    import_module(f"speed.{part}").measure(**options)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The models that are measured: everyday ones, and some that are hard to warm up."""
+"""The models that are measured: everyday ones, large ones, and some hard to warm up."""
 
 from __future__ import annotations
 
@@ -16,11 +16,31 @@ def model(name: str) -> Any:
 
     if name in posteriordb.FILES:
         return posteriordb.posterior(name)[0]
-    if name not in HARD:
+    if name not in HARD | LARGE:
         return (everyday if name in everyday.MODELS else simulated).model(name)
     with pm.Model() as built:
-        HARD[name](pm, np.random.default_rng(0))
+        (HARD | LARGE)[name](pm, np.random.default_rng(0))
     return built
+
+
+def _large_logistic(pm: Any, rng: np.random.Generator) -> None:
+    x = rng.normal(size=(16_000, 20))
+    y = rng.logistic(size=len(x)) < x[:, :3].sum(axis=1)
+    pm.Bernoulli("y", logit_p=pm.math.dot(x, pm.Normal("beta", shape=20)), observed=y)
+
+
+def _large_counts(pm: Any, rng: np.random.Generator) -> None:
+    x = rng.normal(size=(7000, 8))
+    y = rng.poisson(np.exp(1 + x[:, 0] / 2) * rng.gamma(3, 1 / 3, len(x)))
+    rate = pm.Normal("intercept", 0, 3) + pm.math.dot(x, pm.Normal("beta", shape=8))
+    pm.NegativeBinomial("y", mu=pm.math.exp(rate), alpha=pm.Exponential("alpha", 0.2), observed=y)
+
+
+def _large_hierarchy(pm: Any, rng: np.random.Generator) -> None:
+    group = rng.integers(150, size=12_000)
+    y = rng.logistic(size=len(group)) < rng.normal(-0.5, 0.8, 150)[group]
+    effect = pm.Normal("effect", pm.Normal("mu", 0, 5), pm.HalfNormal("sd", 1), shape=150)
+    pm.Bernoulli("y", logit_p=effect[group], observed=y)
 
 
 def _scales(pm: Any, _: np.random.Generator) -> None:
@@ -49,10 +69,6 @@ def _pressures(pm: Any, rng: np.random.Generator) -> None:
     pm.Normal("y", pm.Normal("level", 0, 1e4, shape=3), pm.HalfNormal("sigma", 10), observed=y)
 
 
-def _slow_transient(pm: Any, _: np.random.Generator) -> None:
-    pm.Logistic("x", np.full(10, 3e3), 1, initval=np.zeros(10))
-
-
 def _decay(pm: Any, rng: np.random.Generator) -> None:
     """A curve whose parameters differ by seven orders of magnitude."""
     time = np.linspace(0, 3000, 40)
@@ -69,13 +85,17 @@ def _years(pm: Any, rng: np.random.Generator) -> None:
     pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=2 * year + rng.normal(0, 0.1, 40) - 300)
 
 
+LARGE: dict[str, Callable[[Any, np.random.Generator], None]] = {
+    "large_logistic": _large_logistic,
+    "large_counts": _large_counts,
+    "large_hierarchy": _large_hierarchy,
+}
 HARD: dict[str, Callable[[Any, np.random.Generator], None]] = {
     "scales": _scales,
     "far_start": _far_start,
     "correlated": _correlated,
     "prices": _prices,
     "pressures": _pressures,
-    "slow_transient": _slow_transient,
     "decay": _decay,
     "years": _years,
 }
