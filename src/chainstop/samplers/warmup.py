@@ -13,8 +13,9 @@ from chainstop.stats import rhat
 
 #: On PyMC's own samplers: the least draws, how many are added at a time, and the most.
 PYMC_LEAST, PYMC_STEP, PYMC_MOST = 300, 100, 2000
-#: On nutpie: the draws of the first run, and the total of all runs after which none follows.
-NUTPIE_FIRST, NUTPIE_ENOUGH = 200, 1000
+#: On nutpie: the draws of the first run. None follows a run of the second length, or a total of
+#: the third, which only runs that were killed can reach.
+NUTPIE_FIRST, NUTPIE_LAST, NUTPIE_ENOUGH = 200, 800, 2000
 #: The last two thirds of warm-up are judged, up to this many draws. They are about the draws
 #: from which PyMC and nutpie learn their scales.
 WINDOW = 300

@@ -23,7 +23,7 @@ from chainstop.samplers.sampling.plan import Plan
 from chainstop.samplers.sampling.previous import PreviousRun
 from chainstop.samplers.sampling.request import Request
 from chainstop.samplers.sampling.retuning import MOST_SETTLING
-from chainstop.samplers.warmup import NUTPIE_ENOUGH, NUTPIE_FIRST
+from chainstop.samplers.warmup import NUTPIE_ENOUGH, NUTPIE_FIRST, NUTPIE_LAST
 
 
 class PymcOnNutpie:
@@ -72,7 +72,7 @@ class PymcOnNutpie:
         return block
 
     def tune_longer(self) -> bool:
-        if self.tune >= NUTPIE_ENOUGH:
+        if self._run.tune >= NUTPIE_LAST or self.tune >= NUTPIE_ENOUGH:
             return False
         warmup, names = self._run.warmup(), [value.name for value in self._request.model.value_vars]
         last = warmup.take([-1])
