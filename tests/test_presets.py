@@ -188,6 +188,7 @@ def test_the_floor_does_not_delay_giving_up():
 
 @pytest.mark.parametrize(("count", "ensembles"), [(8, 1), (32, 1), (128, 4), (400, 8), (1000, 1)])
 @pytest.mark.parametrize(("offset", "spread"), [(12, 0.3), (3, 1), (1.5, 0.05)])
+@pytest.mark.slow
 def test_one_stranded_walker_never_passes(count, ensembles, offset, spread):
     x = ar1(count, 1000, (2,), phi=phi_for(5), seed=count)
     assert check(walkers(x, ensembles)).converged
@@ -208,6 +209,7 @@ def test_one_stranded_walker_never_passes(count, ensembles, offset, spread):
     ],
     ids=["normal", "skewed", "heavy", "rare"],
 )
+@pytest.mark.slow
 def test_healthy_walkers_are_not_called_stranded_at_any_length(shape):
     x = shape(ar1(64, 2000, (20,), phi=phi_for(30)))
     for length in (50, 200, 400, 600, 1000, 2000):
@@ -225,6 +227,7 @@ def test_a_brief_wild_start_never_passes_until_it_is_dropped(signs, height, deca
     assert check(x, burn=int(re.search(r"burn=(\d+)", report.message)[1])).converged
 
 
+@pytest.mark.slow
 def test_a_start_that_changes_no_estimate_passes_and_so_does_a_heavy_tail():
     x = ar1(4, 3000, phi=0)
     x[:, :2] += 10

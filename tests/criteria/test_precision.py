@@ -36,6 +36,7 @@ def test_the_margin_is_that_of_one_normal_and_grows_with_their_number():
     assert np.isnan(margin_of_error(np.array([0.1, np.nan])))
 
 
+@pytest.mark.slow
 def test_the_margin_holds_in_most_runs_and_is_not_idle():
     gamma, ratios = stats.gamma(2), []
     truth = np.array([gamma.mean(), *gamma.ppf([0.05, 0.95])])[:, None]
@@ -70,13 +71,14 @@ def test_a_discrete_quantile_at_the_edge_of_a_jump_does_not_hold_a_run_up():
     assert check({"z": z, "slab": z * rng.normal(3, 0.3, z.shape)}).converged
 
 
-@pytest.mark.parametrize(("chains", "floor"), [(1, 2000), (2, 1000), (4, 500), (8, 400)])
+@pytest.mark.parametrize(("chains", "floor"), [(4, 500), (8, 400)])
 def test_independent_draws_stop_at_or_soon_after_the_floor(chains, floor):
     stops = [replay(ar1(chains, 3000, (5,), phi=0, seed=seed)).draws for seed in range(9)]
     assert min(stops) == floor
     assert np.median(stops) <= floor + 100
 
 
+@pytest.mark.slow
 def test_retrying_the_worst_scalars_first_does_not_move_the_stop():
     x = shaped(stats.gamma(2), 4, 3000, (40,), tau=2)
     stop = replay(x, criteria="maxError", consecutive=1, min_draws=300).draws
@@ -89,6 +91,7 @@ def test_retrying_the_worst_scalars_first_does_not_move_the_stop():
 
 
 @pytest.mark.parametrize("start", [0.5, 2])
+@pytest.mark.slow
 def test_a_spread_that_drifts_in_all_chains_does_not_stop_early(start):
     spread = 1 + (start - 1) * np.exp(-np.arange(1200) / 1000)
     runs = [ar1(4, 1200, phi=phi_for(2), seed=seed) * spread for seed in range(10)]

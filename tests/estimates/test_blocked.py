@@ -83,6 +83,7 @@ def test_each_block_is_freed_before_the_next_is_read(dataset, small_blocks, monk
 
 @pytest.mark.order_last
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
+@pytest.mark.slow
 def test_blocks_run_on_the_active_cluster(dataset, small_blocks, tmp_path):
     dataset.to_netcdf(tmp_path / "run.nc", engine="h5netcdf")
     expected = check(dataset, burn=200)

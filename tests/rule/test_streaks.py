@@ -101,6 +101,7 @@ def test_a_costly_criterion_waits_for_the_cheap_ones():
     assert sorted(calls) == [1050, 1100, 1150, 1200, 1250]
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.integers(1, 700), st.integers(0, 99))
 def test_the_stop_does_not_depend_on_block_size_and_passes_check(size, seed):

@@ -42,6 +42,7 @@ def run(folder, code, **variables):
     return done.stdout.splitlines()
 
 
+@pytest.mark.slow
 def test_the_kernels_are_loaded_and_compiled_only_as_the_work_grows(copy):
     code = """
 chainstop.check(x)
@@ -56,6 +57,7 @@ np.testing.assert_allclose([*chainstop.stats.summary(x).values()], [*before.valu
     assert run(copy, "compiled.expect_work(1); state()") == ["True True"]
 
 
+@pytest.mark.slow
 def test_the_command_compiles_ahead(copy):
     code = "from chainstop.cli import main; sys.stderr = sys.stdout; print(main(['compile']))"
     assert run(copy, code) == ["The kernels are compiled.", "0"]
@@ -72,6 +74,7 @@ def test_the_command_says_why_it_compiles_nothing(monkeypatch, capsys):
     assert "CHAINSTOP_DISABLE_NUMBA is set" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_numpy_does_the_work_where_there_is_nowhere_to_cache(copy):
     # A file in a folder's place stops even root.
     cache = copy / "chainstop/stats/__pycache__"
