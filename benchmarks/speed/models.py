@@ -24,20 +24,20 @@ def model(name: str) -> Any:
 
 
 def _large_logistic(pm: Any, rng: np.random.Generator) -> None:
-    x = rng.normal(size=(16_000, 20))
+    x = rng.normal(size=(7000, 20))
     y = rng.logistic(size=len(x)) < x[:, :3].sum(axis=1)
     pm.Bernoulli("y", logit_p=pm.math.dot(x, pm.Normal("beta", shape=20)), observed=y)
 
 
 def _large_counts(pm: Any, rng: np.random.Generator) -> None:
-    x = rng.normal(size=(7000, 8))
+    x = rng.normal(size=(5500, 8))
     y = rng.poisson(np.exp(1 + x[:, 0] / 2) * rng.gamma(3, 1 / 3, len(x)))
     rate = pm.Normal("intercept", 0, 3) + pm.math.dot(x, pm.Normal("beta", shape=8))
     pm.NegativeBinomial("y", mu=pm.math.exp(rate), alpha=pm.Exponential("alpha", 0.2), observed=y)
 
 
 def _large_hierarchy(pm: Any, rng: np.random.Generator) -> None:
-    group = rng.integers(150, size=12_000)
+    group = rng.integers(150, size=10_000)
     y = rng.logistic(size=len(group)) < rng.normal(-0.5, 0.8, 150)[group]
     effect = pm.Normal("effect", pm.Normal("mu", 0, 5), pm.HalfNormal("sd", 1), shape=150)
     pm.Bernoulli("y", logit_p=effect[group], observed=y)
