@@ -30,6 +30,7 @@ GROUPS = [
     ("Everyday", "nutpie", _EVERYDAY, 3),
     ("Hard to warm up", "nutpie", _HARD, 3),
     ("Everyday", "pymc", _CHEAP, 1),
+    ("Hard to warm up", "pymc", _HARD, 1),
 ]
 TUNES = {"nutpie": {"usual": None, "auto": "auto"}, "pymc": {"auto": "auto"}}
 #: The cap on draws, which bounds the cost of a run that cannot converge.
