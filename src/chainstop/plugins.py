@@ -1,7 +1,5 @@
 """Finding the plugins of a run, and gathering what they offer."""
 
-from __future__ import annotations
-
 import os
 import sys
 from collections import Counter
@@ -19,12 +17,13 @@ from chainstop.arguments import as_list, canonical
 from chainstop.criteria import Criterion, built_in
 from chainstop.errors import ChainstopError, SettingError, describe
 from chainstop.hooks import Implementation, Manager, PluginError, implementations_of
+from chainstop.readers import Reader
 
 #: Set this environment variable to leave installed plugins unloaded.
 DISABLE_VARIABLE = "CHAINSTOP_DISABLE_PLUGINS"
 
 _NO = {"", "0", "false", "no", "off"}
-_OFFERS = {"chainstop_criteria": Criterion, "chainstop_readers": readers.Reader}
+_OFFERS = {"chainstop_criteria": Criterion, "chainstop_readers": Reader}
 
 
 @dataclass
@@ -44,7 +43,7 @@ class Registry:
     criteria: dict[str, Criterion] = field(default_factory=dict)
     providers: dict[str, str] = field(default_factory=dict)
     versions: dict[str, str | None] = field(default_factory=dict)
-    readers: list[readers.Reader] = field(default_factory=list)
+    readers: list[Reader] = field(default_factory=list)
     observers: list[Implementation] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
     disabled: bool = False

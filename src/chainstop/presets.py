@@ -4,8 +4,6 @@ A criterion's own threshold is the one from its source, and holds wherever nothi
 user's settings changes it. docs/trust.md measures what these choices gain and cost.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -32,7 +30,7 @@ class Preset:
     radvel: bool = False
     omitted: tuple[str, ...] = ()
 
-    def without(self, names: Collection[str]) -> Preset:
+    def without(self, names: Collection[str]) -> "Preset":
         """With no setting of its own for these criteria."""
 
         def kept(values: Any) -> Any:

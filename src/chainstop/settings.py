@@ -1,7 +1,5 @@
 """The keyword settings that every entry point takes, validated."""
 
-from __future__ import annotations
-
 import math
 import os
 import re
@@ -53,7 +51,7 @@ class Settings:
     confirm_from: int | None = None
     strays: bool = False
 
-    def for_run(self, draws: Draws) -> Settings:
+    def for_run(self, draws: Draws) -> "Settings":
         """With what the default rule adds for a run of this shape, where the user was silent."""
         if self.given is None:
             return self

@@ -10,7 +10,7 @@ import pytest
 from chains import ar1
 
 import chainstop
-from chainstop.cli import growth, watching
+from chainstop.cli import watching
 from chainstop.runs.schedule import CheckSchedule
 
 QUICKLY = ("--interval", "0.02", "--json")
@@ -124,7 +124,7 @@ def test_a_finished_cmdstan_run_ends_the_watch(cli, between_looks):
 
 
 def test_a_finished_emcee_run_ends_the_watch(cli, monkeypatch):
-    monkeypatch.setattr(growth, "_AFTER_COMPLETE", 0.05)
+    monkeypatch.setattr(watching, "_AFTER_COMPLETE", 0.05)
     backend = emcee.backends.HDFBackend("run.h5")
     sampler = emcee.EnsembleSampler(6, 1, lambda x: -x @ x, backend=backend)
     sampler.run_mcmc(np.linspace(-1, 1, 6)[:, None], 12)
@@ -191,8 +191,8 @@ def test_a_slow_sampler_is_given_longer_but_its_warm_up_earns_nothing(monkeypatc
         def monotonic():
             return Clock.now
 
-    monkeypatch.setattr(growth, "time", Clock)
-    files, path = growth.Growth(), Path("out.csv")
+    monkeypatch.setattr(watching, "time", Clock)
+    files, path = watching.Growth(), Path("out.csv")
     for pause, has_draws, patience in [(9000, False, 60), (2, True, 60), (40, True, 400)]:
         files.changed([path], has_draws=has_draws)
         Clock.now += pause

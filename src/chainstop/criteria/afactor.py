@@ -1,7 +1,5 @@
 """``minAfactor``: the run's length in autocorrelation times (Fulton et al. 2018)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from chainstop.arrays import Floats

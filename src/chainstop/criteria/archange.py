@@ -1,7 +1,5 @@
 """``maxArchange``: how far τ has moved since the previous check (Fulton et al. 2018)."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

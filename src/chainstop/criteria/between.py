@@ -1,7 +1,5 @@
 """``maxGR`` and ``minTz``: whether the chains' means agree (Ford 2006, as RadVel uses it)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """The built-in criteria, registered as any plugin's are."""
 
-from __future__ import annotations
-
 import pluggy
 
 from chainstop.criteria.afactor import MIN_AFACTOR
@@ -12,8 +10,13 @@ from chainstop.criteria.drift import MAX_DRIFT, MAX_SPREAD_DRIFT
 from chainstop.criteria.error import MAX_ERROR
 from chainstop.criteria.hamiltonian import MAX_DIVERGENCES, MIN_BFMI
 from chainstop.criteria.mcse import MAX_MCSE
-from chainstop.criteria.nested_rhat import MAX_NESTED_RHAT
-from chainstop.criteria.ranks import MAX_RHAT, MAX_TAIL_ERROR, MIN_BULK_ESS, MIN_TAIL_ESS
+from chainstop.criteria.ranks import (
+    MAX_NESTED_RHAT,
+    MAX_RHAT,
+    MAX_TAIL_ERROR,
+    MIN_BULK_ESS,
+    MIN_TAIL_ESS,
+)
 from chainstop.criteria.tau_growth import MAX_TAU_GROWTH
 
 

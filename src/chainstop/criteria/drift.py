@@ -3,8 +3,6 @@
 Chains that drift together agree with each other, so comparing them cannot show it.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from chainstop.arrays import Floats

@@ -1,7 +1,5 @@
 """``maxError``: how far from the truth any mean, or any 5% or 95% quantile, may be."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

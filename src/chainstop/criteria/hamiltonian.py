@@ -1,7 +1,5 @@
 """``maxDivergences`` and ``minBFMI``, from a Hamiltonian sampler's own statistics."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

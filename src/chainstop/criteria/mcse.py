@@ -1,7 +1,5 @@
 """``maxMCSE``: run until means, or quantiles, are known to a given precision."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -15,7 +13,7 @@ from chainstop.criteria.criterion import Criterion
 from chainstop.errors import SettingError, suggest
 from chainstop.estimates.stats import Stats
 from chainstop.stats import mcse_mean
-from chainstop.stats.quantile import mcse_quantile
+from chainstop.stats.ess import mcse_quantile
 
 #: In a dict of limits, this stands for every scalar, each measured in its own sd.
 _EVERYTHING = "*"

@@ -1,6 +1,4 @@
-"""R-hat and effective sample sizes on ranks, with the thresholds of Vehtari et al. (2021)."""
-
-from __future__ import annotations
+"""R-hat and ESS on ranks (Vehtari et al. 2021), and nested R-hat (Margossian et al. 2024)."""
 
 from dataclasses import replace
 
@@ -8,7 +6,9 @@ import numpy as np
 
 from chainstop.arrays import Floats
 from chainstop.criteria.criterion import Criterion
+from chainstop.errors import InputError
 from chainstop.estimates.stats import Stats
+from chainstop.stats.nested import rhat_nested
 from chainstop.stats.rank import TAIL_ERROR
 from chainstop.stats.usual import USUAL_ESS, USUAL_RHAT
 
@@ -67,4 +67,26 @@ MEASURED_TAIL_ERROR = replace(
     measure=lambda stats: stats.quantile_error.max(axis=0),
     below=0.125,
     forecast=lambda stats, most: stats.draws * (stats.quantile_error.max() / most) ** 2,
+)
+
+
+def nested_rhat(stats: Stats) -> Floats:
+    if stats.ensemble is None or len(set(stats.ensemble.tolist())) < 2:
+        raise InputError(
+            "it compares ensembles, and this run has "
+            f"{'none' if stats.ensemble is None else 'only one'}. Give run_emcee several samplers, "
+            "or group the chains with an 'ensemble' coordinate or Monitor(ensemble=...)."
+        )
+    return rhat_nested(stats.values, stats.ensemble)
+
+
+MAX_NESTED_RHAT = Criterion(
+    "maxNestedRhat",
+    nested_rhat,
+    below=1.01,
+    default=False,
+    description="largest nested R-hat, with ensembles as superchains",
+    costly=True,
+    separable=True,
+    forecast=lambda stats, most: stats.draws * (nested_rhat(stats).max() ** 2 - 1) / (most**2 - 1),
 )

@@ -1,7 +1,5 @@
 """``maxTauGrowth``: whether τ is still climbing as the run grows."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from chainstop.arrays import Floats

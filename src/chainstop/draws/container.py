@@ -1,7 +1,5 @@
 """What samplers and readers hand to the rule."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -100,7 +98,7 @@ class Draws:
         array = np.asarray(labels)
         return array if array.ndim == 1 else np.array([str(tuple(row)) for row in array.tolist()])
 
-    def take(self, chains: Any = slice(None), draws: Any = slice(None)) -> Draws:
+    def take(self, chains: Any = slice(None), draws: Any = slice(None)) -> "Draws":
         """Some chains and draws, by slices or rising positions. Nothing is read from disk."""
 
         def cut(group: Mapping[str, Any]) -> dict[str, Any]:

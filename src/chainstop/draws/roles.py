@@ -1,7 +1,5 @@
 """What a model says about its variables that their draws cannot show."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -35,7 +33,7 @@ class Roles:
     modelled: bool = False
     periods: Mapping[str, float | None] = field(default_factory=dict)
 
-    def after(self, draws: Mapping[str, Any], length: int) -> Roles:
+    def after(self, draws: Mapping[str, Any], length: int) -> "Roles":
         """The roles of what follows the first `length` of some ``(chain, draw, ...)`` `draws`."""
         discrete = dict(self.discrete)
         for name in discrete.keys() & draws.keys() if length > 0 else ():
@@ -50,7 +48,7 @@ class Roles:
         return {**facts, "periods": dict(self.periods)} if self.periods else facts
 
     @classmethod
-    def read(cls, run: Mapping[str, Any], library: str, names: Iterable[str]) -> Roles:
+    def read(cls, run: Mapping[str, Any], library: str, names: Iterable[str]) -> "Roles":
         """From what a live run stored, or else from the library that saved variables `names`."""
         elementwise = run.get("elementwise", names if library in _BARE else ())
         discrete = {name: tuple(map(int, at)) for name, at in run.get("discrete", {}).items()}

@@ -1,7 +1,5 @@
 """The judged scalars as float64 ``(scalar, chain, draw)``."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -99,7 +97,7 @@ class MemoryTable(Table):
         self._values = self._fill(np.empty(shape), 0) if values is None else values
 
     @classmethod
-    def holding(cls, values: Floats, ensemble: NDArray[Any] | None) -> MemoryTable:
+    def holding(cls, values: Floats, ensemble: NDArray[Any] | None) -> "MemoryTable":
         """A table of unlabelled ``(scalar, chain, draw)`` values, which are not copied."""
         draws = Draws({"x": values.transpose(1, 2, 0)}, ensemble=ensemble)
         return cls(draws, Scalars(draws, Selection()), values)

@@ -1,7 +1,5 @@
 """Statistics of runs too large to hold, computed for a block of scalars at a time."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

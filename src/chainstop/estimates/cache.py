@@ -1,7 +1,5 @@
 """Statistics of any prefix of the kept draws, cached, and carried forward from check to check."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -76,7 +74,7 @@ class Estimates:
         self._parts = RunningParts()
         self.tau_reads = self._next_cheap_tau = 0
 
-    def for_length(self, n: int) -> Estimates:
+    def for_length(self, n: int) -> "Estimates":
         """These estimates, or new ones if a run of `n` kept draws centres its angles elsewhere."""
         if not self.table.periods.any() or _centring_length(n) == self._centred_at:
             return self

@@ -1,7 +1,5 @@
 """The ``stats`` argument of a criterion."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any
 
@@ -33,7 +31,7 @@ class Stats:
         self.draws, self.every = draws, every
         self.chains, self.ensemble = source.chains, source.ensemble
 
-    def earlier(self, draws: int) -> Stats:
+    def earlier(self, draws: int) -> "Stats":
         """The statistics of the same scalars over only the first `draws` draws."""
         if not 0 < draws <= self.draws:
             raise ValueError(f"There are {self.draws} draws, so {draws} is not an earlier length.")

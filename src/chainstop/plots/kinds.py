@@ -5,9 +5,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from chainstop.plots.checks import history_panels, tau_panels
-from chainstop.plots.correlation import correlogram_panels, scatter_panels
 from chainstop.plots.hamiltonian import divergence_panels, energy_panels
-from chainstop.plots.mixing import draw_ess, draw_ranks, least_effective_first
+from chainstop.plots.mixing import (
+    correlogram_panels,
+    draw_ess,
+    draw_ranks,
+    least_effective_first,
+    scatter_panels,
+)
 from chainstop.plots.panels import PlotPanel
 from chainstop.plots.subject import Subject
 from chainstop.plots.traces import draw_trace

@@ -1,7 +1,5 @@
 """Where a page or an image goes: to a file that holds nobody's draws, or to a notebook."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Collection
 from html import escape
@@ -46,7 +44,7 @@ class Page(str):
 
     _path: Path | None
 
-    def __new__(cls, html: str, path: Path | None = None) -> Page:
+    def __new__(cls, html: str, path: Path | None = None) -> "Page":
         page = super().__new__(cls, html)
         page._path = path
         return page

@@ -1,7 +1,5 @@
 """Why a scalar has one value in every chain: by construction, by the data, or by being stuck."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

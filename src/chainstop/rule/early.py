@@ -4,8 +4,6 @@ A live run is checked again and again, and would stop at whichever check happene
 as in a sequential clinical trial, the limits start tight and relax to the thresholds themselves.
 """
 
-from __future__ import annotations
-
 from chainstop.criteria.drift import tightened
 from chainstop.rule.outcomes import Outcomes
 

@@ -1,7 +1,5 @@
 """What makes draws unfit to pass, whatever the criteria say."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Literal
 

@@ -1,7 +1,5 @@
 """Opening draws so wild, and so soon over, that ranks miss them while they spoil means and sds."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from chainstop.arrays import Floats, Ints

@@ -1,7 +1,5 @@
 """Finding the few walkers, among many, that lie apart from the rest."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from chainstop.arrays import Floats, Ints

@@ -1,7 +1,5 @@
 """Whether every criterion has passed enough checks in a row, since one burn-in cut."""
 
-from __future__ import annotations
-
 from itertools import chain
 
 from chainstop.criteria import Criterion

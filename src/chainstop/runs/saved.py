@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
-from chainstop.criteria.nested_rhat import MAX_NESTED_RHAT
+from chainstop.criteria.ranks import MAX_NESTED_RHAT
 from chainstop.draws import Draws, Scalars
 from chainstop.draws.names import arviz_name
 from chainstop.draws.table import MemoryTable, Table

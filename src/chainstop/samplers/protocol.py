@@ -1,7 +1,5 @@
 """What a sampler must offer in order to be stopped, resumed and checkpointed."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -51,7 +49,7 @@ class Block:
             name: getattr(self, name) for name in ("posterior", "sample_stats", "unconstrained")
         }
 
-    def take(self, draws: Any) -> Block:
+    def take(self, draws: Any) -> "Block":
         """Some of the draws, without the state."""
         return Block(*(at_draws(arrays, draws) for arrays in self.groups.values()))
 

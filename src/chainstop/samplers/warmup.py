@@ -1,7 +1,5 @@
 """Whether a warm-up has gone on for long enough. docs/warmup.md has the method and its trials."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 
 import numpy as np

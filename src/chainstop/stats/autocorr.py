@@ -1,7 +1,5 @@
 """The integrated autocorrelation time τ, as emcee estimates it (Sokal 1997)."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

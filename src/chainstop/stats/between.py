@@ -1,7 +1,5 @@
 """Comparing chains by their means and variances (Ford 2006)."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -5,8 +5,6 @@ an installation. So they are loaded from numba's cache only if numba has started
 is enough work to repay starting it, and they are compiled only for work that outweighs that too.
 """
 
-from __future__ import annotations
-
 import logging
 import os
 import sys

@@ -1,7 +1,5 @@
 """The energy Bayesian fraction of missing information, E-BFMI (Betancourt 2016)."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 
 import numpy as np

@@ -4,8 +4,6 @@ Too few draws, NaN and infinity give NaN. Draws so large or so small that their 
 overflow or vanish are first divided by a power of two, which changes none of their digits.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -5,8 +5,6 @@ numba notices a change only to a kernel's own file. Each series that a kernel is
 contiguous, whatever the strides between the series.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, TypeVar
 

@@ -1,7 +1,5 @@
 """Sums of lagged products, which τ and the effective sample sizes are both built on."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

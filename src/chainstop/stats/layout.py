@@ -4,8 +4,6 @@ The kernels take ``(scalar, chain, draw)`` float64, so that each series is conti
 through the scalars in chunks that stay in cache.
 """
 
-from __future__ import annotations
-
 import math
 import os
 import threading

@@ -1,7 +1,5 @@
 """Per-chain summaries that can be joined end to end, so a check reads only its new draws."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -42,7 +40,7 @@ class Moments:
     exponent: Exponents
 
     @classmethod
-    def of(cls, x: Floats, origin: Floats | None = None) -> Moments:
+    def of(cls, x: Floats, origin: Floats | None = None) -> "Moments":
         """Summarise ``(scalar, chain, draw)``."""
         origin = x[:, :1, 0].copy() if origin is None else origin
         mean, squares, tilt, moves, still = _summaries(x, origin)
@@ -57,7 +55,7 @@ class Moments:
         first, last = x[..., 0].copy(), x[..., -1].copy()
         return cls(x.shape[-1], origin, mean, squares, tilt, moves, still, first, last, exponent)
 
-    def extended(self, x: Floats) -> Moments:
+    def extended(self, x: Floats) -> "Moments":
         """These draws followed by `x` (Chan, Golub and LeVeque 1979)."""
         old, new = self, Moments.of(x, self.origin)
         if (old.exponent != new.exponent).any():
@@ -84,14 +82,14 @@ class Moments:
             old.exponent,
         )
 
-    def _with_exponent(self, exponent: Exponents) -> Moments:
+    def _with_exponent(self, exponent: Exponents) -> "Moments":
         change = exponent - self.exponent
         mean, tilt = scaled(self.mean, change), scaled(self.tilt, change)
         squares = scaled(self.squares, 2 * change)
         return replace(self, mean=mean, squares=squares, tilt=tilt, exponent=exponent)
 
     @classmethod
-    def stacked(cls, parts: Sequence[Moments]) -> Moments:
+    def stacked(cls, parts: Sequence["Moments"]) -> "Moments":
         """Summaries of the same draws of different scalars, as one."""
         names = [field.name for field in fields(cls) if field.name != "draws"]
         arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}

@@ -1,7 +1,5 @@
 """Nested R-hat (Margossian et al. 2024), which compares groups of chains."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The shape of a distribution's tails, which says what moments it has (Vehtari et al. 2024)."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Rank-normalised R-hat and the bulk and tail ESS (Vehtari et al. 2021), from one sort."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import cached_property, lru_cache

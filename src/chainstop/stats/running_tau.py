@@ -1,7 +1,5 @@
 """τ of a growing run, at the cost of its new draws."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -3,8 +3,6 @@
 Several chains are each measured about their own mean and then averaged, as they are for τ.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any, Literal

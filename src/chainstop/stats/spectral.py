@@ -3,8 +3,6 @@
 Both are those of R's coda (``spectrum0.ar`` and ``effectiveSize``).
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,26 +1,36 @@
-"""Building the report from a run's checks."""
+"""Building the report from a run's checks: its status, its cause and its message."""
 
 import math
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from chainstop.criteria import Criterion
 from chainstop.report import Report
-from chainstop.report_data import CriterionResult, StoppedBy
+from chainstop.report_data import Cause, CriterionResult, Status, StoppedBy
 from chainstop.rule.constants import skipped
 from chainstop.rule.outcomes import Outcome, Outcomes
 from chainstop.rule.streaks import Streaks
 from chainstop.settings import Settings
 from chainstop.stats.energy import only_hamiltonian
 from chainstop.stats.ess import LEAST_DRAWS
+from chainstop.verdict.causes import explanation, misread_or_impossible
+from chainstop.verdict.causes.transient import brief_transient, wild_opening
+from chainstop.verdict.diagnosis import diagnose
 from chainstop.verdict.entry_point import SAVED, EntryPoint
 from chainstop.verdict.evidence import Evidence
+from chainstop.verdict.forecast import forecast, starts
 from chainstop.verdict.hamiltonian import divergence_warning, sampler_warnings
-from chainstop.verdict.message import on_converged, on_unconverged
-from chainstop.verdict.shortfalls import heavy_tails_warning, is_built_in
+from chainstop.verdict.shortfalls import (
+    heavy_tails_warning,
+    is_built_in,
+    precision,
+    shortfalls,
+    usual_standard,
+)
+from chainstop.wording import count, listing, rounded, sentence
 
 _UNEVALUATED = Outcome(math.nan, passed=False)
 
@@ -188,3 +198,92 @@ def _parameters(outcomes: Outcomes, n: int) -> dict[str, list[Any]]:
     rare = {"period": estimates.table.periods[judged], "pareto_k": stats.heavy_tails}
     columns |= {name: np.where(x > 0, x, np.nan) for name, x in rare.items() if (x > 0).any()}
     return {name: column.tolist() for name, column in columns.items()}
+
+
+class Verdict(NamedTuple):
+    """`needed` is the forecast of the kept draws per chain."""
+
+    status: Status
+    cause: Cause | None
+    message: str
+    needed: int | None = None
+
+
+def on_converged(evidence: Evidence) -> Verdict:
+    """State the precision, and then the one caveat that matters most."""
+    diverged = divergence_warning(evidence)
+    caveat = f"The run has {diverged}" if diverged else brief_transient(evidence)
+    return Verdict("converged", None, f"{precision(evidence)} {caveat or evidence.units}".strip())
+
+
+def on_unconverged(evidence: Evidence, streaks: Streaks) -> Verdict:
+    """Say why the run has not converged."""
+    outcomes, n, settings = evidence.outcomes, evidence.n, evidence.settings
+    if method := evidence.draws.not_mcmc:
+        why = evidence.draws.doubt or f"These draws seem to come from {method}, not a Markov chain."
+        return Verdict("undetermined", None, f"{why} Sample the model with MCMC, and check that.")
+    if n < LEAST_DRAWS or not (streaks.checks or outcomes.health(n).fault):
+        return _on_too_few(evidence)
+    failing = [name for name, result in evidence.results.items() if not result.passed]
+    fault = diagnose(outcomes, n) if failing else None
+    broken = [name for name in failing if outcomes.known[name][n].raised]
+    if broken and not fault:
+        what = f"{listing(broken)} could not be evaluated, and the warnings say why."
+        off = evidence.entry_point.setting(broken[0], None, "off")
+        return Verdict("undetermined", None, f"{what} Mend it, or turn it off with {off}.")
+    if not failing and (column := streaks.spoilt_by_start(n)) is not None:
+        return Verdict("needs_more_draws", "transient", wild_opening(evidence, column))
+    if not failing and evidence.entry_point.way == "saved" and evidence.stopped_by is None:
+        settings = replace(settings, least_live=settings.least_saved, confirm_from=None)
+    needed = None if fault else forecast(streaks, n, settings, starts(outcomes, n))
+    if failing and (found := explanation(evidence, fault)):
+        status: Status = fault.status if fault else "needs_more_draws"
+        return Verdict(status, found.cause, found.message, needed)
+    lack = shortfalls(evidence) if failing else _waiting(evidence, settings.least_live)
+    lead = usual_standard(evidence) or (None if failing else "Every criterion is met")
+    state = sentence(f"{lead}, but {lack}" if lead else lack)
+    return Verdict("needs_more_draws", "short", f"{state} {_more(evidence, needed)}", needed)
+
+
+def _on_too_few(evidence: Evidence) -> Verdict:
+    if found := misread_or_impossible(evidence):
+        return Verdict("undetermined", found.cause, found.message)
+    settings, entry_point = evidence.settings, evidence.entry_point
+    burn, n = min(evidence.estimates.cut, evidence.draws.length), max(evidence.n, 0)
+    after = f" after a burn-in of {burn:,}" if burn else ""
+    limit = entry_point.limit(evidence.stopped_by, burn + n, settings.max_time)
+    least = max(settings.least_live, settings.every * (settings.longest_streak + 1))
+    all_burnt = burn and not n and entry_point.reads_files
+    remedy = "Give a smaller burn." if all_burnt else evidence.more_draws(burn + least)
+    what = f"No check ran: {count(n, 'draw')} per chain{after} is too few to judge{limit}."
+    return Verdict("undetermined", "too_few", f"{what} {remedy}")
+
+
+def _waiting(evidence: Evidence, floor: int) -> str:
+    """What a run that fails no criterion still waits for."""
+    if evidence.n < evidence.settings.min_draws:
+        return f"min_draws asks for {evidence.settings.min_draws:,} draws per chain"
+    if evidence.n < floor:
+        lift = evidence.entry_point.setting("min_draws", 0)
+        return (
+            f"the default rule waits for {floor:,} draws per chain, since a slow drift or a second "
+            f"mode can hide in fewer; {lift} lifts that floor"
+        )
+    checks = max(result.consecutive - result.streak for result in evidence.results.values())
+    if checks < 1:
+        return "the criteria must pass again, or by a wider margin, to rule out chance"
+    return f"the criteria must hold for {count(checks, 'more check')}, to rule out chance"
+
+
+def _more(evidence: Evidence, needed: int | None) -> str:
+    """How many more draws the run needs, what ended it, and how to get them."""
+    entry_point, (cut, length) = evidence.entry_point, evidence.span
+    amount = "more draws"
+    if needed is not None:
+        more = rounded(needed - evidence.n)
+        unit = "chain" if evidence.draws.ensemble is None else "walker"
+        amount = f"about {more:,} more draws per {unit}"
+        if entry_point.thin_by > 1:
+            amount += f", counted in stored steps ({more * entry_point.thin_by:,} before thinning)"
+    limit = entry_point.limit(evidence.stopped_by, length, evidence.settings.max_time)
+    return f"It needs {amount}{limit}. {evidence.more_draws(cut + (needed or 2 * evidence.n))}"

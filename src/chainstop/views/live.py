@@ -1,7 +1,5 @@
 """The live status: a panel that is redrawn in place, or lines in a log."""
 
-from __future__ import annotations
-
 import sys
 import time
 from pathlib import Path
@@ -33,7 +31,7 @@ _TONES: dict[str, Tone] = {"pass": "good", "FAIL": "plain", "waiting": "plain", 
 
 def open_status(
     progress: Any, *, beside: Any = None, terminal_taken: bool = False
-) -> LiveStatus | None:
+) -> "LiveStatus | None":
     """The display for a ``progress`` setting, or None for none.
 
     Nothing is written before the first update, and no thread is ever started.

@@ -11,7 +11,7 @@ from pymc.backends.zarr import ZarrTrace
 
 import chainstop
 from chainstop import readers
-from chainstop.cli.growth import Growth
+from chainstop.cli.watching import Growth
 from chainstop.readers import NoDrawsYet
 from chainstop.readers.loading import draws_in
 

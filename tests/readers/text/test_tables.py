@@ -12,7 +12,8 @@ import pytest
 from chains import ar1
 
 import chainstop
-from chainstop.readers import interleaving, limits
+from chainstop.readers import limits
+from chainstop.readers.rows import interleaved
 from chainstop.readers.text import grid
 
 X = ar1(2, 30, (3,))
@@ -251,14 +252,14 @@ def test_emcees_flat_chain_is_put_back_into_walkers(saved, load, thin, spread):
 @pytest.mark.parametrize("chains", [2, 4, 50])
 def test_interleaved_chains_that_sit_apart(chains):
     x = ar1(chains, 400, phi=0) + 20 * np.random.default_rng(1).permutation(chains)[:, None]
-    assert interleaving.period([x.T.ravel()]) == chains
+    assert interleaved([x.T.ravel()]) == chains
 
 
 @pytest.mark.parametrize("phi", [-0.6, -0.3, 0, 0.5, 0.99])
 @pytest.mark.parametrize("draws", [60, 300, 5000])
 def test_one_chain_is_not_taken_for_several(phi, draws):
     for seed in range(5):
-        assert interleaving.period(list(ar1(16, draws, phi=phi, seed=seed))) == 1
+        assert interleaved(list(ar1(16, draws, phi=phi, seed=seed))) == 1
 
 
 LOG = pd.DataFrame({"state": range(0, 20_000, 100), "a": ar1(1, 200)[0]})

@@ -3,8 +3,6 @@
 NumPyro's ``MCMC.run`` cannot do this: it compiles again for each new length.
 """
 
-from __future__ import annotations
-
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence

@@ -1,7 +1,5 @@
 """What is recorded of a NumPyro kernel's state at each draw, and under which names."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any

@@ -1,7 +1,5 @@
 """Make sense of `run_numpyro`'s arguments, refusing those that would mislead or fail later."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Collection, Mapping, Sequence
 from numbers import Integral

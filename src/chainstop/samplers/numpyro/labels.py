@@ -1,7 +1,5 @@
 """A NumPyro model's dims, from its plates, and its observed data."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """`run_numpyro`: sample with NumPyro until the rule says stop."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Mapping, Sequence
 from functools import partial

@@ -1,7 +1,5 @@
 """A NumPyro ``MCMC`` as a `Sampler`."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """All that relies on names which nutpie does not document. Each is checked before it is used."""
 
-from __future__ import annotations
-
 import copy
 import ctypes
 import warnings

@@ -1,7 +1,5 @@
 """From what the user holds to a model that nutpie can sample."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """nutpie's keywords: those that it takes, and those that a finished run was given."""
 
-from __future__ import annotations
-
 import inspect
 import json
 from collections.abc import Iterable, Mapping

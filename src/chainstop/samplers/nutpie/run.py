@@ -1,7 +1,5 @@
 """`run_nutpie`: sample with nutpie until the rule says stop."""
 
-from __future__ import annotations
-
 import time
 from contextlib import closing
 from dataclasses import replace

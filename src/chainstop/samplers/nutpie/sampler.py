@@ -1,11 +1,10 @@
 """nutpie's background sampler, run so that all chains advance and no failure loses their draws."""
 
-from __future__ import annotations
-
 import json
 import math
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -13,7 +12,6 @@ from typing import Any
 
 from chainstop.draws import Draws
 from chainstop.errors import InputError, SettingError, describe, warn
-from chainstop.samplers.nutpie.gate import Gate
 from chainstop.samplers.nutpie.internals import Converter, calling
 from chainstop.samplers.nutpie.trace import Layout, Snapshot
 from chainstop.samplers.protocol import Block
@@ -254,3 +252,37 @@ def _confined(cores: int | None) -> Iterator[None]:
             yield
         finally:
             os.sched_setaffinity(0, allowed)
+
+
+class Gate:
+    """Keeps fast chains from running past the stop while the slowest one is getting there.
+
+    Each chain has a thread of its own, which calls `on_draw` before it records a draw.
+    """
+
+    def __init__(self, chains: int) -> None:
+        self._chains, self._limit = chains, 0.0
+        self._counts: dict[int, int] = {}
+        self._changed = threading.Condition()
+
+    def on_draw(self) -> None:
+        thread = threading.get_ident()
+        count = self._counts[thread] = self._counts.get(thread, 0) + 1
+        if count > self._limit:
+            with self._changed:
+                self._changed.notify_all()
+                self._changed.wait_for(lambda: count <= self._limit)
+
+    def open_to(self, limit: float) -> None:
+        """Let each chain go on until it has recorded `limit` draws, tuning included."""
+        with self._changed:
+            self._limit = limit
+            self._changed.notify_all()
+
+    def wait(self, seconds: float) -> bool:
+        """Wait up to `seconds` for every chain to be held, and return whether they all are."""
+        with self._changed:
+            return self._changed.wait_for(self._all_held, seconds)
+
+    def _all_held(self) -> bool:
+        return sum(count > self._limit for count in list(self._counts.values())) >= self._chains

@@ -1,7 +1,5 @@
 """Read nutpie's raw trace, one Arrow table a chain, converting only the rows that are wanted."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -49,7 +47,7 @@ class Snapshot:
     spare_started: bool
 
     @classmethod
-    def of(cls, draws: Sequence[Any], stats: Sequence[Any], chains: int) -> Snapshot:
+    def of(cls, draws: Sequence[Any], stats: Sequence[Any], chains: int) -> "Snapshot":
         import pyarrow as pa
 
         if len(draws) < chains:

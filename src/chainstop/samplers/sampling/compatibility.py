@@ -5,8 +5,6 @@ run recorded there. That sees priors, transforms, data and a user's own ``Op``, 
 rebuild of the model and an upgrade of PyMC.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any

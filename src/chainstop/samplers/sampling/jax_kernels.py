@@ -1,7 +1,5 @@
 """NUTS in NumPyro and in BlackJAX, one step of one chain at a time, as ``pm.sample`` runs each."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple

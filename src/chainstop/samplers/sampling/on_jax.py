@@ -1,7 +1,5 @@
 """The adapter for NumPyro and BlackJAX, which gives the draws and groups of ``pm.sample``."""
 
-from __future__ import annotations
-
 import time
 import warnings
 from collections.abc import Callable, Mapping

@@ -1,7 +1,5 @@
 """The adapter for nutpie, which gives it the arguments that ``pm.sample`` would."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable
 from typing import Any

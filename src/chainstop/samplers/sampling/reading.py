@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from chainstop.checkpoint.format import Head, is_checkpoint, read_head, read_rows
-from chainstop.checkpoint.result import unpacked
+from chainstop.checkpoint.trees import unpacked
 from chainstop.draws.convert import RUN_ATTR, from_groups, group_names, group_of, is_grouped
 from chainstop.draws.idata import to_dataset
 from chainstop.errors import InputError, SettingError

@@ -4,8 +4,6 @@ Any fixed tuning leaves the posterior the same, so these estimates decide only h
 mix. All the chains share one.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from chainstop.checkpoint.format import read_rows
-from chainstop.checkpoint.result import packed
+from chainstop.checkpoint.trees import packed
 from chainstop.checkpoint.writer import Checkpoint, described
 from chainstop.draws import Draws
 from chainstop.draws.convert import RUN_ATTR
