@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import chainstop
 from chainstop import testing
 from chainstop.stats.ess import ess_quantile, mcse_quantile
-from chainstop.stats.nested import rhat_nested
+from chainstop.stats.rank import rhat_nested
 
 OPTIONAL = ["maxMCSE", "maxTauGrowth", "maxNestedRhat", "maxDivergences", "minBFMI"]
 DRAWS = {"mu": 10 * ar1(seed=1), "beta": ar1(shape=(2, 2), seed=2) * [[1, 2], [3, 4]]}

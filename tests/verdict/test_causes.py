@@ -61,6 +61,12 @@ def test_target_accept_is_raised_from_where_it_is(accepted, advice):
     assert advice in message
 
 
+def test_divergences_that_gather_lead_though_they_are_a_small_share():
+    x = ar1(4, 1000, phi=0.9)
+    report = check(nuts(x, x < np.sort(x, axis=None)[16]))
+    assert (report.divergences, report.cause) == (16, "divergences")
+
+
 def test_separate_modes_lead_over_divergences():
     x = ar1(4, 1000)
     apart = x + np.array([0, 0, 9, 9])[:, None]

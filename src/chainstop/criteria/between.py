@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from chainstop.criteria.afactor import eventual_tau
 from chainstop.criteria.criterion import Criterion
+from chainstop.criteria.tau import eventual_tau
 from chainstop.estimates.stats import Stats
 from chainstop.stats.between import PARTS
 

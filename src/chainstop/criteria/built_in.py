@@ -2,14 +2,11 @@
 
 import pluggy
 
-from chainstop.criteria.afactor import MIN_AFACTOR
-from chainstop.criteria.archange import MAX_ARCHANGE
 from chainstop.criteria.between import MAX_GR, MIN_TZ
 from chainstop.criteria.criterion import Criterion
 from chainstop.criteria.drift import MAX_DRIFT, MAX_SPREAD_DRIFT
-from chainstop.criteria.error import MAX_ERROR
 from chainstop.criteria.hamiltonian import MAX_DIVERGENCES, MIN_BFMI
-from chainstop.criteria.mcse import MAX_MCSE
+from chainstop.criteria.mcse import MAX_ERROR, MAX_MCSE
 from chainstop.criteria.ranks import (
     MAX_NESTED_RHAT,
     MAX_RHAT,
@@ -17,7 +14,7 @@ from chainstop.criteria.ranks import (
     MIN_BULK_ESS,
     MIN_TAIL_ESS,
 )
-from chainstop.criteria.tau_growth import MAX_TAU_GROWTH
+from chainstop.criteria.tau import MAX_ARCHANGE, MAX_TAU_GROWTH, MIN_AFACTOR
 
 
 @pluggy.HookimplMarker("chainstop")

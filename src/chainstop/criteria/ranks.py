@@ -8,8 +8,7 @@ from chainstop.arrays import Floats
 from chainstop.criteria.criterion import Criterion
 from chainstop.errors import InputError
 from chainstop.estimates.stats import Stats
-from chainstop.stats.nested import rhat_nested
-from chainstop.stats.rank import TAIL_ERROR
+from chainstop.stats.rank import TAIL_ERROR, rhat_nested
 from chainstop.stats.usual import USUAL_ESS, USUAL_RHAT
 
 

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from chainstop.arrays import Bools, Ints
+from chainstop.arrays import Bools, Floats, Ints
 from chainstop.estimates.cache import Estimates
 from chainstop.report_data import Cause
 from chainstop.rule.constants import name_scalars, stillness
@@ -21,6 +21,12 @@ _MISSED_MOVES = 50
 _TOO_EARLY = 1e-12
 
 Kind = Cause | Literal["unfit"]
+#: The rest have mixed once their means scatter by less than this share of a walker's sd.
+_MIXED = 0.25
+#: A stray's mean is this many of its own sd from the centre, so it has spent under a third of the
+#: run on the far side (Cantelli), and this many times as far as the others' means scatter.
+_OWN_SD, _SCATTERS = 1.5, 5
+_LEAST_CHAINS = 8
 
 
 @dataclass(frozen=True)
@@ -213,3 +219,33 @@ def _not_chains(estimates: Estimates, moments: Moments, constant: Bools) -> Faul
                     final=True,
                 )
     return None
+
+
+def stranded(estimates: Estimates, n: int, judged: Ints) -> Fault | None:
+    """Medians are used throughout, so neither the strays nor heavy tails set the scale."""
+    if estimates.chains < _LEAST_CHAINS:
+        return None
+    moments = estimates.moments(n)
+    means, sd = moments.mean[judged], np.sqrt(moments.squares[judged] / n)
+    offset = abs(means - _median(means))
+    far = (offset > _OWN_SD * sd) & (sd > 0)
+    if not far.any():
+        return None
+    scatter = 1.4826 * _median(offset)
+    far &= (offset > _SCATTERS * scatter) & (scatter < _MIXED * _median(sd))
+    if not far.any():
+        return None
+    column, chains = int(judged[far.sum(axis=1).argmax()]), np.flatnonzero(far.any(axis=0))
+    verb, them = ("is", "it") if len(chains) == 1 else ("are", "them")
+    return Fault(
+        "not_mixing",
+        "strays",
+        f"{name_chains(estimates, chains).capitalize()} {verb} stranded away from the rest in "
+        f"{estimates.scalars.labels[column]}, and more draws are unlikely to help. Restart {them} "
+        f"among the others, or drop {them}, unless that place is a mode that matters.",
+        column,
+    )
+
+
+def _median(x: Floats) -> Floats:
+    return np.median(x, axis=1, keepdims=True)

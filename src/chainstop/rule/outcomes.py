@@ -15,8 +15,7 @@ from chainstop.draws.scalars import element_label
 from chainstop.errors import ChainstopError, describe, log
 from chainstop.estimates.cache import Estimates
 from chainstop.estimates.stats import Stats
-from chainstop.rule.faults import Health, examine
-from chainstop.rule.stranded_walkers import stranded
+from chainstop.rule.faults import Health, examine, stranded
 from chainstop.stats.ess import LEAST_DRAWS
 
 #: After a criterion fails, one scalar in this many is tried first at the next check.

@@ -7,9 +7,8 @@ axis first.
 from chainstop.stats.autocorr import autocorr_time
 from chainstop.stats.between import gelman_rubin, tz
 from chainstop.stats.ess import ess_mean, ess_quantile, mcse_mean, mcse_quantile
-from chainstop.stats.nested import rhat_nested
 from chainstop.stats.pareto import pareto_k
-from chainstop.stats.rank import ess_bulk, ess_tail, rhat, summary
+from chainstop.stats.rank import ess_bulk, ess_tail, rhat, rhat_nested, summary
 from chainstop.stats.series import (
     ar1_ess,
     autocorrelation,

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from chainstop.arrays import Bools, Floats, Ints
+from chainstop.errors import InputError
 from chainstop.stats.autocorr import tau_and_window
 from chainstop.stats.compiled import expect_work, kernels
 from chainstop.stats.ess import LEAST_DRAWS, effective_size, split
@@ -247,3 +248,35 @@ def _split_rhat(scores: Floats) -> Floats:
     means = scores.mean(axis=-1)
     within = np.maximum(dot(scores, scores) - draws * means**2, 0).mean(axis=1) / (draws - 1)
     return np.sqrt(means.var(axis=1, ddof=1) / within + (draws - 1) / draws)
+
+
+def rhat_nested(x: ArrayLike, superchains: ArrayLike) -> Any:
+    """Nested R-hat of ``(chain, draw, ...)``, given the superchain that each chain is in.
+
+    As in ArviZ, the chains are split and rank-normalised, and the result is the larger of the
+    bulk and folded values. Superchains may differ in size.
+    """
+    array, labels = as_chains(x), np.asarray(superchains)
+    if labels.shape != array.shape[:1]:
+        raise InputError(f"superchains needs one entry for each of the {len(array)} chains.")
+    # The scores have each chain's two halves side by side.
+    halves = np.repeat(labels, 2)
+    members = [np.flatnonzero(halves == label) for label in dict.fromkeys(labels.tolist())]
+    if len(members) < 2:
+        raise InputError("Nested R-hat compares superchains, so it needs at least two.")
+
+    def kernel(block: Floats) -> Floats:
+        ranked = Ranked(block)
+        return np.fmax(_nested(ranked.scores, members), _nested(ranked.folded_scores, members))
+
+    return per_scalar(guarded(kernel, least=LEAST_DRAWS, must_vary=True), array)
+
+
+def _nested(x: Floats, members: list[Ints]) -> Floats:
+    """sqrt(1 + B/W): B between the superchains' means, W all the variance within a superchain."""
+    means, variances = x.mean(axis=-1), x.var(axis=-1, ddof=1)
+    between = np.var([means[:, group].mean(axis=1) for group in members], axis=0, ddof=1)
+    within = [
+        means[:, group].var(axis=1, ddof=1) + variances[:, group].mean(axis=1) for group in members
+    ]
+    return np.sqrt(1 + between / np.mean(within, axis=0))

@@ -100,7 +100,7 @@ class EntryPoint:
             extras = f", max_draws={cap}" if cap > _ENSEMBLE_CAP else ""
             extras += f", thin_by={self.thin_by}" if self.thin_by > 1 else ""
             line = f"run = chainstop.run_{saved_by or way}(sampler{extras})"
-            return f"To go on from the steps that the sampler holds, run {line}{again}."
+            return f"To go on from the steps that the sampler holds, use {line}{again}."
         if way == "ZeusStop":
             return f"Run zeus again, with nsteps={cap} in run_mcmc."
         if self.reads_files:

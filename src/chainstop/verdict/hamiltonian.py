@@ -105,14 +105,14 @@ def sampler_warnings(draws: Draws, start: int, stop: int) -> list[str]:
 
 
 def divergences(evidence: Evidence) -> Finding | None:
-    """Blame divergences that are many. The case grows with their share, and if they gather."""
+    """Blame divergences that are many, or that gather. The case grows with both."""
     found = evidence.diverging
-    if not are_many(found):
-        return None
     where, closeness = _gathering(evidence)
+    if not (are_many(found) or (where and found.sum() >= 2 * _SEVERAL)):
+        return None
     strength = 0.55 + 0.2 * closeness + min(found.mean(), 0.1)
     # A chain that diverges at every draw from the first has a poor start or step size.
-    if not are_many(found[found.mean(axis=1) < 0.95]):
+    if are_many(found) and not are_many(found[found.mean(axis=1) < 0.95]):
         strength = 0.45
     effect = sentence(shortfalls(evidence, 1))
     if (fault := evidence.outcomes.health(evidence.n).fault) and fault.kind != "strays":

@@ -3,7 +3,7 @@
 import numpy as np
 
 from chainstop.criteria import Criterion
-from chainstop.criteria.error import CONFIDENCE, joint_error, margin_of_error
+from chainstop.criteria.mcse import CONFIDENCE, joint_error, margin_of_error
 from chainstop.stats.rank import TAIL_ERROR
 from chainstop.stats.usual import USUAL_ESS, USUAL_RHAT
 from chainstop.verdict.evidence import Evidence

@@ -14,12 +14,12 @@ from chainstop.arguments import whole_number
 from chainstop.errors import InputError, SettingError, warn
 from chainstop.keywords import Keywords, shows_settings
 from chainstop.runs.live import Run
+from chainstop.samplers.ending import interrupts_held
 from chainstop.samplers.ensembles import emcee_ensemble
 from chainstop.samplers.ensembles.emcee_ensemble import Ensemble
 from chainstop.samplers.ensembles.emcee_store import Recorder
 from chainstop.samplers.ensembles.variables import Columns, Names, name_columns
 from chainstop.samplers.ensembles.walkers import EnsembleRun, require_sampler
-from chainstop.samplers.interrupts import interrupts_held
 from chainstop.settings import parse_settings
 from chainstop.verdict.entry_point import EntryPoint
 

@@ -11,9 +11,8 @@ from chainstop.draws.idata import set_group, to_dataset
 from chainstop.draws.roles import Roles
 from chainstop.errors import InputError, describe, require
 from chainstop.runs.live import LiveRun, Run
-from chainstop.samplers.ending import run_to_end
+from chainstop.samplers.ending import interrupts_held, run_to_end
 from chainstop.samplers.ensembles.variables import Columns, blob_variables
-from chainstop.samplers.interrupts import interrupts_held
 from chainstop.settings import Settings
 from chainstop.stats.layout import available_cores
 from chainstop.views.live import open_status

@@ -16,9 +16,9 @@ from chainstop.errors import InputError
 from chainstop.keywords import Keywords, shows_settings, takes_any_setting
 from chainstop.report import Report, ShowsReport
 from chainstop.runs.live import Run
+from chainstop.samplers.ending import interrupts_held
 from chainstop.samplers.ensembles.variables import Names, name_columns
 from chainstop.samplers.ensembles.walkers import EnsembleRun, checked_start, require_sampler
-from chainstop.samplers.interrupts import interrupts_held
 from chainstop.settings import parse_settings
 from chainstop.verdict.entry_point import EntryPoint
 from chainstop.verdict.writing import unchecked_report

@@ -15,9 +15,8 @@ from chainstop.draws.idata import posterior_of, set_group, to_idata
 from chainstop.draws.roles import Roles
 from chainstop.errors import InputError, describe
 from chainstop.samplers.numpyro.chains import CompiledChains
-from chainstop.samplers.numpyro.fields import Fields
+from chainstop.samplers.numpyro.fields import Fields, labelled
 from chainstop.samplers.numpyro.inputs import chain_keys, model_of
-from chainstop.samplers.numpyro.labels import labelled
 from chainstop.samplers.protocol import Block
 
 

@@ -13,45 +13,17 @@ from chainstop.samplers.nutpie.internals import SETTINGS_CLASSES, takes
 
 #: Keywords that some release of nutpie takes or documents. It cannot list its own, so these are for
 #: suggesting spellings, and for telling a keyword that it rejects from a misspelt setting of ours.
-_TUNABLE = frozenset(
-    {
-        "adaptation",
-        "check_turning",
-        "dynamic_step_size",
-        "early_window_switch_freq",
-        "exact_normal_trajectory",
-        "extra_doublings",
-        "initial_step",
-        "mass_matrix_eigval_cutoff",
-        "mass_matrix_gamma",
-        "mass_matrix_switch_freq",
-        "max_energy_error",
-        "max_step_size",
-        "maxdepth",
-        "microcanonical_trajectory",
-        "mindepth",
-        "momentum_decoherence_length",
-        "num_try_init",
-        "progress_callback",
-        "sampler",
-        "step_size",
-        "step_size_adam_learning_rate",
-        "step_size_adapt_method",
-        "step_size_jitter",
-        "store_divergences",
-        "store_gradient",
-        "store_mass_matrix",
-        "store_transformed",
-        "store_unconstrained",
-        "subsample_frequency",
-        "target_accept",
-        "target_integration_time",
-        "train_on_orbit",
-        "trajectory",
-        "use_grad_based_mass_matrix",
-        "window_switch_freq",
-    }
-)
+_NAMES = """
+    adaptation check_turning dynamic_step_size early_window_switch_freq exact_normal_trajectory
+    extra_doublings initial_step mass_matrix_eigval_cutoff mass_matrix_gamma mass_matrix_switch_freq
+    max_energy_error max_step_size maxdepth microcanonical_trajectory mindepth
+    momentum_decoherence_length num_try_init progress_callback sampler step_size
+    step_size_adam_learning_rate step_size_adapt_method step_size_jitter store_divergences
+    store_gradient store_mass_matrix store_transformed store_unconstrained subsample_frequency
+    target_accept target_integration_time train_on_orbit trajectory use_grad_based_mass_matrix
+    window_switch_freq
+"""
+_TUNABLE = frozenset(_NAMES.split())
 #: ``nutpie.sample`` translates these itself, though its signature no longer shows them.
 _DEPRECATED = {"low_rank_modified_mass_matrix", "transform_adapt"}
 

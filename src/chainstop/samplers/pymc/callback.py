@@ -5,7 +5,7 @@ from typing import Any
 from chainstop.errors import ChainstopError, ConvergenceWarning, describe, log, warn
 from chainstop.report import Report
 from chainstop.runs.live import LiveRun, Run
-from chainstop.samplers.interrupts import interrupts_held
+from chainstop.samplers.ending import interrupts_held
 from chainstop.samplers.protocol import CannotSteerError
 from chainstop.samplers.pymc.attach import Judged
 from chainstop.samplers.pymc.completion import notices

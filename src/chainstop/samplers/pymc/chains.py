@@ -21,8 +21,13 @@ from threadpoolctl import threadpool_limits
 from chainstop.checkpoint.signals import ENDINGS, WARNINGS
 from chainstop.errors import describe
 from chainstop.samplers.pymc.completion import complete, reconnect
-from chainstop.samplers.pymc.step_state import ChainState, chain_state, set_state
-from chainstop.samplers.pymc.steps import SharedValues, copy_step
+from chainstop.samplers.pymc.steps import (
+    ChainState,
+    SharedValues,
+    chain_state,
+    copy_step,
+    set_state,
+)
 
 
 @dataclass

@@ -1,7 +1,7 @@
 """What relies on PyMC's private names, each of which is checked before it is used.
 
 `sample` needs only `record_lengths`. The rest is for ``callback=``, under which we are a guest in
-PyMC's own loop, and which `parallel`, `sequential` and `worker_messages` steer. They change only
+PyMC's own loop, and which `parallel` and `sequential` steer. They change only
 objects that belong to the one run, never a class or a module.
 """
 

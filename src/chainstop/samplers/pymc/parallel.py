@@ -6,17 +6,21 @@ furthest behind. Each chain's draws are the same whenever it takes them.
 """
 
 import signal
+import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
+from types import FrameType
 from typing import Any
 
-from chainstop.samplers.interrupts import interrupts_held
+from chainstop.errors import describe
+from chainstop.samplers.ending import interrupts_held
 from chainstop.samplers.protocol import require_names
-from chainstop.samplers.pymc.completion import needs_completing, warn_incomplete
+from chainstop.samplers.pymc.completion import complete, needs_completing, warn_incomplete
 from chainstop.samplers.pymc.internals import override, restore
 from chainstop.samplers.pymc.run import LONGEST_TURN, PymcRun
-from chainstop.samplers.pymc.worker_messages import RemoteStep
 
 #: Draws by which a chain may lead the slowest. Any beyond the stop are wasted.
 _LONGEST_LEAD = 2 * LONGEST_TURN
@@ -24,6 +28,7 @@ _LONGEST_LEAD = 2 * LONGEST_TURN
 _SHORTEST_TURN = 10
 #: Seconds after which a slow chain's turn ends early.
 _TURN_SECONDS = 1.0
+_REPLY = "chainstop_completed"
 
 
 class Worker:
@@ -170,3 +175,78 @@ class Workers:
             worker.release()
         self._workers, self._parked = [], []
         warn_incomplete(self._problems, self._run.live.notes)
+
+
+class RemoteStep:
+    """The step method inside one worker. Making one changes nothing.
+
+    A worker is running before any callback is called, and understands only "start", "write_next"
+    and "abort". But a message is a pickle, so it can be a call that returns one of those words.
+    """
+
+    def __init__(self, adapter: Any) -> None:
+        from pymc.sampling import parallel
+
+        require_names(parallel, "_Process")
+        require_names(parallel._Process, "_recv_msg")
+        require_names(dict.fromkeys(parallel._Process.__init__.__code__.co_names), "_step_method")
+        require_names(adapter, "_send")
+        self._adapter, self._send = adapter, adapter._send
+        self._pipe, self._receive = adapter._msg_pipe, adapter._msg_pipe.recv
+
+    @property
+    def length(self) -> int:
+        return self._adapter._num_samples
+
+    def shield(self) -> None:
+        """Have the next message leave Ctrl-C to us, since the step would die with its worker."""
+
+        def send(word: str, *rest: Any) -> None:
+            restore(self._adapter, "_send")
+            self._send(_Call(_ignore_ctrl_c, word), *rest)
+
+        override(self._adapter, "_send", send)
+
+    def ask_to_complete(self, draws: int) -> None:
+        """Have the worker complete its step and end, after the draw that it is on."""
+        with suppress(OSError):  # it has gone, as `problems` will find
+            self._pipe.send((_Call(_complete_and_abort, draws),))
+
+    def problems(self) -> list[str]:
+        """Wait for the worker's answer, passing over any draw that was on its way."""
+        try:
+            while (message := self._receive())[0] == "writing_done":
+                if message[1]:  # its last, so it has ended by itself
+                    return []
+        except Exception:
+            return ["its process had ended"]
+        return message[1] if message[0] == _REPLY else [f"it failed with {describe(message[1])}"]
+
+
+@dataclass(frozen=True)
+class _Call:
+    """Unpickles as ``function(argument)``."""
+
+    function: Callable[[Any], str]
+    argument: Any
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.function, (self.argument,)
+
+
+def _ignore_ctrl_c(word: str) -> str:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    return word
+
+
+def _complete_and_abort(draws: int) -> str:
+    if process := _this_process():
+        process._msg_pipe.send((_REPLY, complete(process._step_method, draws)))
+    return "abort"
+
+
+def _this_process() -> Any:
+    frame: FrameType | None = sys._getframe()
+    while frame and frame.f_code.co_name != "_recv_msg":
+        frame = frame.f_back
+    return frame.f_locals["self"] if frame else None

@@ -7,8 +7,7 @@ from typing import Any
 
 from chainstop.errors import describe
 from chainstop.runs.live import LiveRun
-from chainstop.samplers.ending import ended_in_tuning
-from chainstop.samplers.interrupts import interrupts_held
+from chainstop.samplers.ending import ended_in_tuning, interrupts_held
 from chainstop.samplers.protocol import Arrays, require_names
 from chainstop.samplers.pymc.internals import (
     Sampling,

@@ -18,14 +18,13 @@ from pymc.util import drop_warning_stat, get_random_generator, get_state_from_ge
 
 from chainstop.draws import Draws
 from chainstop.errors import InputError, log
-from chainstop.samplers.ending import TOO_FEW_DRAWS
-from chainstop.samplers.interrupts import interrupts_held
+from chainstop.samplers.ending import TOO_FEW_DRAWS, interrupts_held
 from chainstop.samplers.protocol import Block
 from chainstop.samplers.pymc.chains import Chain, LocalChains, Turn, WorkerChains, blas_limit
 from chainstop.samplers.pymc.completion import needs_completing, notices, warn_incomplete
 from chainstop.samplers.pymc.defaults import accepted, process_context
 from chainstop.samplers.pymc.internals import record_lengths
-from chainstop.samplers.pymc.step_state import ChainState, outline
+from chainstop.samplers.pymc.steps import ChainState, outline
 from chainstop.samplers.pymc.traces import OURS, TraceReader
 from chainstop.samplers.sampling.plan import Plan
 from chainstop.samplers.sampling.previous import PreviousRun
