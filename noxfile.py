@@ -18,6 +18,8 @@ PROJECT = nox.project.load_toml("pyproject.toml")
 PLUGINS = sorted(path.parent for path in Path("plugins").glob("*/pyproject.toml"))
 # On small arrays, BLAS threads only get in the way of samplers and of each other.
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+# Many tests start a Python, which would otherwise compile the source again.
+KEEP_BYTECODE = {"PYTHONDONTWRITEBYTECODE": ""}
 # Workers take the groups that conftest.py makes, in its order. Each needs a gigabyte or so.
 IN_PARALLEL = ["-n", "auto", "--maxprocesses=6", "--dist=loadgroup", "--no-loadscope-reorder"]
 # Naming a pre-release in a requirement allows them for that package alone.
@@ -57,7 +59,9 @@ def install(session: nox.Session, extras: str, *groups: str, plugins: bool = Fal
 
 
 def pytest(session: nox.Session, *arguments: str) -> None:
-    session.run("python", "-m", "pytest", *arguments, *session.posargs, env=ONE_THREAD)
+    session.run(
+        "python", "-m", "pytest", *arguments, *session.posargs, env=ONE_THREAD | KEEP_BYTECODE
+    )
 
 
 @nox.session

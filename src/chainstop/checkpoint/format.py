@@ -15,7 +15,7 @@ from urllib.parse import quote
 import numpy as np
 from numpy.typing import NDArray
 
-from chainstop.checkpoint.trees import read_tree
+from chainstop.checkpoint.trees import Groups, read_tree
 from chainstop.draws.idata import REPORT_ATTR
 from chainstop.draws.lazy import Box, LazyArray
 from chainstop.errors import InputError
@@ -28,9 +28,6 @@ HEAD, ROWS, LOCK = "chainstop.h5", "draws.bin", "chainstop.lock"
 #: The files in which format 1 held its rows.
 PARTS = "draws-*.h5"
 _INCOMPLETE = "The checkpoint is damaged: some of its draws are missing."
-
-#: ``(chain, draw, ...)`` arrays by group, then by name.
-Groups = dict[str, dict[str, Any]]
 
 
 @dataclass(frozen=True)

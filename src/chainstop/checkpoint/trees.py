@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chainstop.checkpoint.format import Groups
 from chainstop.draws.convert import group_names, group_of
 from chainstop.draws.idata import from_datasets
 from chainstop.draws.lazy import selected
 
+#: ``(chain, draw, ...)`` arrays by group, then by name.
+Groups = dict[str, dict[str, Any]]
 _TEXT = "json"
 #: Lists of arrays from this length on are stored as one array.
 _MANY = 8

@@ -14,8 +14,9 @@ from typing import Any, Self
 import numpy as np
 
 from chainstop.checkpoint.folder import Folder, require_ours
-from chainstop.checkpoint.format import Groups, Head, read_head
+from chainstop.checkpoint.format import Head, read_head
 from chainstop.checkpoint.signals import Signals
+from chainstop.checkpoint.trees import Groups
 from chainstop.draws import Draws
 from chainstop.errors import InputError, describe, log, warn
 from chainstop.wording import count
