@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import sys
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -19,8 +20,9 @@ SLOW = (
     "tests/test_install.py",
 )
 
-# PyTensor holds one lock while it compiles, so each parallel worker gets a folder of its own.
-if worker := os.environ.get("PYTEST_XDIST_WORKER"):
+# PyMC 5 compiles C under one lock, so there each parallel worker gets a folder of its own.
+worker = os.environ.get("PYTEST_XDIST_WORKER")
+if worker and sys.version_info < (3, 12):
     flags = f"base_compiledir={Path.home() / '.pytensor' / worker}"
     os.environ["PYTENSOR_FLAGS"] = f"{flags},{os.environ.get('PYTENSOR_FLAGS', '')}"
 

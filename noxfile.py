@@ -18,7 +18,7 @@ PROJECT = nox.project.load_toml("pyproject.toml")
 PLUGINS = sorted(path.parent for path in Path("plugins").glob("*/pyproject.toml"))
 # On small arrays, BLAS threads only get in the way of samplers and of each other.
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-# Many tests start a Python, which would otherwise compile the source again.
+# Many tests start a Python, which would otherwise compile all that it imports again.
 KEEP_BYTECODE = {"PYTHONDONTWRITEBYTECODE": ""}
 # Workers take the groups that conftest.py makes, in its order. Each needs a gigabyte or so.
 IN_PARALLEL = ["-n", "auto", "--maxprocesses=6", "--dist=loadgroup", "--no-loadscope-reorder"]
@@ -52,7 +52,6 @@ LOWEST = {
 def install(session: nox.Session, extras: str, *groups: str, plugins: bool = False) -> None:
     projects = [f".[{extras}]", *(map(str, PLUGINS) if plugins else ())]
     session.install(
-        *(["--compile-bytecode"] if session.venv_backend == "uv" else []),
         *(f"--editable={project}" for project in projects),
         *nox.project.dependency_groups(PROJECT, *groups),
     )

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from chainstop import stats
 from chainstop.criteria import Criterion, Stats
-from chainstop.errors import ChainstopError, ConvergenceWarning
+from chainstop.errors import ChainstopError, ConvergenceWarning, InputError, SettingError
 from chainstop.hookspecs import hookimpl
 from chainstop.readers import Reader
 from chainstop.report import Progress, Report
@@ -28,11 +28,13 @@ __all__ = [
     "ChainstopError",
     "ConvergenceWarning",
     "Criterion",
+    "InputError",
     "Monitor",
     "Progress",
     "Reader",
     "Report",
     "Run",
+    "SettingError",
     "Stats",
     "Stop",
     "ZeusStop",

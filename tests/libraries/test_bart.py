@@ -1,6 +1,7 @@
 """PyMC-BART saves its trees on its last draw, and without them predicts the mean of y."""
 
 import json
+import os
 import subprocess
 import sys
 
@@ -12,11 +13,13 @@ from bart_case import NOISE, fit, prediction_error
 import chainstop
 
 SOON = {"criteria": ["minAfactor"], "minAfactor": 1, "consecutive": 3}
+LAYOUTS = [{"cores": 1}, {"cores": 2, "chains": 3}]
+# Each spawned worker compiles afresh, so that is left to ask for.
+if os.environ.get("CHAINSTOP_TEST_ALL_SPAWN"):
+    LAYOUTS.append({"cores": 2, "mp_ctx": "spawn"})
 
 
-@pytest.mark.parametrize(
-    "options", [{"cores": 1}, {"cores": 2, "chains": 3}, {"cores": 2, "mp_ctx": "spawn"}], ids=str
-)
+@pytest.mark.parametrize("options", LAYOUTS, ids=str)
 def test_the_trees_are_those_of_the_draws_returned(options, caplog):
     stop = chainstop.Stop(**SOON)
     idata, bart = fit(stop, **options)

@@ -23,7 +23,7 @@ MATRIX = [(step, *layout, "fork") for step in ("nuts", "compound") for layout in
 if os.environ.get("CHAINSTOP_TEST_ALL_SPAWN"):
     MATRIX += [(step, chains, cores, "spawn") for step, chains, cores, _ in MATRIX]
 else:
-    MATRIX += [("compound", 3, 2, "spawn"), ("nuts", 2, 2, "spawn")]
+    MATRIX += [("compound", 3, 2, "spawn")]
 
 
 @pytest.mark.parametrize(("step", "chains", "cores", "start"), MATRIX)

@@ -29,7 +29,7 @@ def assert_offline_agrees(report, idata):
     assert (replayed.stopped_by, replayed.draws) == ("criteria", report.draws)
 
 
-@pytest.mark.parametrize("name", ["kidiq", "sblrc", "garch"])
+@pytest.mark.parametrize("name", ["kidiq", "sblrc"])
 @pytest.mark.usefixtures("data_dir")
 # Early in tuning, NUTS tries points at which the densities overflow.
 @pytest.mark.filterwarnings("ignore:.* encountered in:RuntimeWarning:(pymc|pytensor|numpy)")

@@ -103,13 +103,18 @@ def test_a_signal_to_the_whole_job_loses_no_draw_however_workers_start(path, met
 
 
 def test_the_programs_own_handler_of_a_warning_is_left_alone(slow, path):
+    called = path.with_name("called")
+
     def prepare():
-        signal.signal(signal.SIGUSR1, lambda *_: sys.exit(5))
+        signal.signal(signal.SIGUSR1, lambda *_: called.touch())
 
     with under_way(slow, path, 2, prepare) as (process, _):
         os.killpg(process.pid, signal.SIGUSR1)
-        assert ending(process) == 5
-    assert rows(path) >= TUNE  # it exits at once, without the draws in progress
+        wait_until(called.exists)
+        assert rows(path) == 0
+        os.killpg(process.pid, signal.SIGINT)
+        assert ending(process) == 0
+    assert rows(path) > TUNE + 5
 
 
 def test_an_error_in_warm_up_is_preceded_by_a_write(slow, path):
