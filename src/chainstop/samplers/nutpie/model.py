@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 from chainstop.draws import Selection
 from chainstop.errors import InputError, SettingError
@@ -65,6 +63,8 @@ def plain_labels(labels: Any) -> Any:
 
 
 def data_groups(model: Any) -> dict[str, Any]:
+    import pandas as pd
+    import xarray as xr
     from pymc.backends.arviz import find_constants, find_observations
 
     labels = {

@@ -6,7 +6,6 @@ from importlib import import_module
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from chainstop.draws import Draws
 from chainstop.draws.convert import group_names, group_of
@@ -69,6 +68,8 @@ def sampled_groups(
 
 def _labelled(template: Draws, arrays: Mapping[str, Any], model: Any) -> Any:
     """A Dataset with the model's labels, since a checkpoint holds only numbers, dates and text."""
+    import pandas as pd
+
     group = to_dataset(replace(template, posterior=arrays, sample_stats={}), arrays)
     for dim, values in model.coords.items():
         if values is not None and len(values) == group.sizes.get(dim):

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from chainstop.draws import Draws
 from chainstop.draws.idata import from_datasets
@@ -67,6 +66,8 @@ def _add_asked_for(
     request: Request, previous: PreviousRun, groups: dict[str, Any], whole: Draws
 ) -> None:
     """Add what ``idata_kwargs`` asks for now, where the earlier run lacks it."""
+    import xarray as xr
+
     evaluator, posterior = request.evaluator, groups["posterior"]
     for name in _DENSITIES.keys() - groups.keys():
         if asked := request.idata_kwargs.get(name):
@@ -117,6 +118,8 @@ def _with_unconstrained(group: Any, whole: Draws, evaluator: Evaluator) -> Any:
 
 
 def _statistics(groups: Mapping[str, Any], whole: Draws) -> Any:
+    import xarray as xr
+
     labels = {dim: groups["posterior"][dim].values for dim in ("chain", "draw")}
     group = groups.get("sample_stats")
     if group is None:
@@ -138,6 +141,8 @@ def _appended(held: Any, new: Any) -> Any:
 
 def _extended(group: Any, arrays: Mapping[str, Any], length: int) -> Any:
     """`group` with `arrays` in place of its draws. Labels and attributes stay."""
+    import xarray as xr
+
     labels = group["draw"].values
     if labels.dtype.kind not in "iu":
         labels = np.arange(len(labels))

@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from chainstop.checkpoint.format import Head, is_checkpoint, read_head, read_rows
 from chainstop.checkpoint.trees import unpacked
@@ -257,6 +256,8 @@ def _groups_of(idata: Any) -> dict[str, Any]:
 
 def _groups_at(path: Path, settings: Settings) -> dict[str, Any]:
     """Every group of a saved InferenceData, with its root as "". Other formats have none."""
+    import xarray as xr
+
     reader = claimant(path, settings.registry.readers, [])
     if reader is ZARR:
         return zarr_store.datasets(path)
