@@ -260,3 +260,12 @@ def test_draws_already_held_move_the_stop_only_if_it_would_have_come_sooner(not_
     assert live.length == unbroken if not_before < unbroken else live.length >= not_before
     live.finish()
     assert replay(live.idata()).draws == live.length
+
+
+def test_a_transformed_copy_of_a_free_variable_is_judged_only_by_name():
+    x = ar1(4, 100)
+    saved = Draws({"sd": np.exp(x), "sd_log__": x})
+    live = Draws(saved.posterior, free=frozenset({"sd"}))
+    assert list(check(saved).parameters.index) == ["sd", "sd_log__"]
+    assert list(check(live).parameters.index) == ["sd"]
+    assert list(check(live, var_names="sd_log__").parameters.index) == ["sd_log__"]

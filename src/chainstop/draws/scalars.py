@@ -42,6 +42,10 @@ class Scalars:
         self._elements: dict[str, Ints] = {}
         self.size, available = 0, list(draws.posterior)
         names, asked = selection.names(available), selection.unnamed(available)
+        # A live run judged sd and not sd_log__, which PyMC may have returned beside it.
+        owners, named = tuple(f"{name}_" for name in draws.free), selection.var_names or ()
+        copies = {n for n in names if n.endswith("__") and n.startswith(owners)} - draws.free
+        names = [n for n in names if n not in copies or any(each.startswith(n) for each in named)]
         ignored = [name for name in names if draws.posterior[name].dtype.kind not in "biuf"]
         self._unfound = dict.fromkeys(asked, available)
         for name in (name for name in names if name not in ignored):

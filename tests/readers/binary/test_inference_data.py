@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-import zarr
 from chains import ar1
 
 import chainstop
@@ -253,6 +252,8 @@ def _sharded(*codecs):
 )
 @pytest.mark.parametrize("trace", [False, True])
 def test_zarr_decodes_only_safe_codecs(tmp_path, refused, header, changes, cause, trace):
+    import zarr
+
     """The other format's header is clean, and Zarr might have chosen either."""
     for number in (2, 3):
         root = zarr.open_group(tmp_path, mode="a", zarr_format=number)
@@ -268,6 +269,8 @@ def test_zarr_decodes_only_safe_codecs(tmp_path, refused, header, changes, cause
 @pytest.mark.parametrize("trace", [False, True])
 @pytest.mark.parametrize("number", [2, 3])
 def test_zarrs_consolidated_metadata_is_never_used(tmp_path, load, number, trace):
+    import zarr
+
     root = zarr.open_group(tmp_path, mode="a", zarr_format=number)
     root.create_array("posterior/x", data=ar1(2, 9), **DIMS[number])
     if trace:
