@@ -55,7 +55,8 @@ def test_a_skewed_posterior_runs_longer_and_strict_still_takes_tails_as_normal()
     assert replay(skewed).draws > 1.25 * replay(normal).draws
     reports = [check(x, preset="strict") for x in (normal, skewed)]
     assert len(reports[0].criteria) == 9
-    assert reports[0].criteria["maxTailError"].value == reports[1].criteria["maxTailError"].value
+    errors = [report.criteria["maxTailError"].value for report in reports]
+    assert errors[0] == pytest.approx(errors[1], rel=1e-12)  # the kernels may load in between
 
 
 def test_half_the_error_takes_four_times_the_draws():
