@@ -80,6 +80,11 @@ def other_run(folder: Path, subject: str, evidence: list[str]) -> InputError:
     )
 
 
+def bart_variables(model: Any) -> list[str]:
+    """The free variables whose trees no draw holds, so that their chains cannot be continued."""
+    return [rv.name for rv in model.free_RVs if "BART" in type(rv.owner.op).__name__]
+
+
 def _variables(evaluator: Evaluator, previous: PreviousRun) -> Iterator[str]:
     model, stored = evaluator.model, previous.values
     lengths = model.eval_rv_shapes()
@@ -103,7 +108,7 @@ def _variables(evaluator: Evaluator, previous: PreviousRun) -> Iterator[str]:
             yield f"{rv.name} is continuous in the run, but discrete in the model."
         elif np.dtype(rv.dtype).kind == "f" and array.dtype.kind != "f":
             yield f"{rv.name} is discrete in the run, but continuous in the model."
-    if trees := [rv.name for rv in model.free_RVs if "BART" in type(rv.owner.op).__name__]:
+    if trees := bart_variables(model):
         yield f"The trees of {listing(trees)} are not among the draws, so its chains cannot go on."
 
 

@@ -18,6 +18,7 @@ from chainstop.readers.reader import naming
 from chainstop.runs.live import Run
 from chainstop.samplers.protocol import Block, Sampler
 from chainstop.samplers.pymc.attach import is_trace
+from chainstop.samplers.sampling.compatibility import bart_variables
 from chainstop.samplers.sampling.groups import filler
 from chainstop.samplers.sampling.model_record import record_model
 from chainstop.samplers.sampling.previous import PreviousRun
@@ -34,7 +35,7 @@ _OF_RULE = ("preset", "every", "burn", "burn_gr", "burn_afactor", "min_draws", "
 
 def open_checkpoint(request: Request) -> Checkpoint:
     assert request.checkpoint
-    if trees := [rv.name for rv in request.model.free_RVs if "BART" in type(rv.owner.op).__name__]:
+    if trees := bart_variables(request.model):
         raise SettingError(
             f"checkpoint= cannot store the trees of {listing(trees)}, so no run could go on."
         )
