@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import chainstop
-from chainstop.keywords import SETTINGS
-from chainstop.presets import PRESETS
+from chainstop.rule.presets import PRESETS
+from chainstop.settings.keywords import SETTINGS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [

@@ -14,7 +14,7 @@ from calibration.targets import Target
 from chainstop import stats
 from chainstop.draws import Draws
 from chainstop.runs.live import LiveRun
-from chainstop.settings import Settings, parse_settings
+from chainstop.settings.parsing import Settings, parse_settings
 
 
 class Stream:

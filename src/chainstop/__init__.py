@@ -1,12 +1,13 @@
 """Stop MCMC when it has converged."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from chainstop import stats
 from chainstop.criteria import Criterion, Stats
 from chainstop.errors import ChainstopError, ConvergenceWarning, InputError, SettingError
-from chainstop.hookspecs import hookimpl
+from chainstop.plugins.hookspecs import hookimpl
 from chainstop.readers import Reader
 from chainstop.report import Progress, Report
 from chainstop.runs.saved import check, replay
@@ -63,6 +64,10 @@ _LAZY = {
     "run_zeus": "samplers.ensembles.zeus",
     "sample": "samplers.sampling.driver",
 }
+
+# The pickles of earlier releases name these modules, whose classes have since moved.
+sys.modules["chainstop.report_data"] = sys.modules["chainstop.report.data"]
+sys.modules["chainstop.monitor"] = sys.modules["chainstop.monitor.watch"] = sys.modules[__name__]
 
 if not TYPE_CHECKING:
 

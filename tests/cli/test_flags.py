@@ -7,8 +7,8 @@ import chainstop
 from chainstop import Report
 from chainstop.cli.invocation import read_invocation
 from chainstop.cli.parser import COMMANDS
-from chainstop.keywords import SETTINGS
-from chainstop.settings import registry_for
+from chainstop.settings.keywords import SETTINGS
+from chainstop.settings.parsing import registry_for
 from chainstop.wording import flag_for
 
 

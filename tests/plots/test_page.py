@@ -9,7 +9,7 @@ from playwright.sync_api import sync_playwright
 
 import chainstop
 from chainstop import ChainstopError, plots
-from chainstop.views.criteria import report_rows
+from chainstop.report.views.criteria import report_rows
 
 pytestmark = pytest.mark.slow
 HOSTILE = [

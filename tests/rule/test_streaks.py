@@ -12,7 +12,7 @@ from radvel.mcmc import convergence_calculate
 from chainstop import Criterion, Monitor, check, replay
 from chainstop.draws import Draws
 from chainstop.runs.live import LiveRun
-from chainstop.settings import parse_settings
+from chainstop.settings.parsing import parse_settings
 
 SEVEN = list(reference.SEVEN)
 

@@ -10,7 +10,7 @@ from chainstop import Criterion, Monitor, replay
 from chainstop.draws import Draws, Selection
 from chainstop.draws.buffer import DrawBuffer
 from chainstop.runs import live
-from chainstop.settings import parse_settings
+from chainstop.settings.parsing import parse_settings
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -16,13 +16,13 @@ import chainstop
 from chainstop import Criterion, Monitor, Report, check
 from chainstop.criteria.built_in import chainstop_criteria
 from chainstop.draws import Draws
-from chainstop.report_data import Cause
+from chainstop.report.data import Cause
+from chainstop.report.views.criteria import MEANINGS, progress_rows, report_rows
+from chainstop.report.views.live import final_panel
+from chainstop.report.views.text import warning_text
 from chainstop.runs.live import LiveRun
-from chainstop.settings import parse_settings
+from chainstop.settings.parsing import parse_settings
 from chainstop.verdict.entry_point import EntryPoint
-from chainstop.views.criteria import MEANINGS, progress_rows, report_rows
-from chainstop.views.live import final_panel
-from chainstop.views.text import warning_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::chainstop.ConvergenceWarning")
 DOCS = Path(__file__).parents[2] / "docs"

@@ -16,10 +16,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chainstop.checkpoint.trees import Groups, read_tree
+from chainstop.draws.hdf5 import opened, require_plain
 from chainstop.draws.idata import REPORT_ATTR
 from chainstop.draws.lazy import Box, LazyArray
 from chainstop.errors import InputError
-from chainstop.hdf5 import opened, require_plain
 
 VERSION = 2
 #: The head's attribute that holds the version.

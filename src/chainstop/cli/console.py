@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Self, TextIO
 
 from chainstop.errors import ChainstopError, ConvergenceWarning
-from chainstop.views.live_screens import is_terminal
+from chainstop.report.views.live_screens import is_terminal
 from chainstop.wording import plain
 
 _SPELLINGS = {"τ": "tau", "ρ": "rho", "·": "*", "−": "-", "≥": ">=", "≤": "<=", "±": "+/-"}

@@ -14,12 +14,12 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from chainstop.arguments import canonical
 from chainstop.cli.parser import COMMANDS, OVERVIEW, CommandParser
 from chainstop.cli.values import items, labels_or_range, show_of, value_of
 from chainstop.errors import ChainstopError, SettingError, describe, suggest
-from chainstop.plugins import Registry
-from chainstop.settings import Settings, parse_settings, registry_for
+from chainstop.errors.arguments import canonical
+from chainstop.plugins.registry import Registry
+from chainstop.settings.parsing import Settings, parse_settings, registry_for
 from chainstop.stats import compiled
 
 

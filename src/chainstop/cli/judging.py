@@ -14,9 +14,9 @@ from chainstop.cli.invocation import Invocation
 from chainstop.draws import Draws
 from chainstop.errors import ChainstopError, describe
 from chainstop.report import Report
+from chainstop.report.views.parameters import Show, columns_for, parameter_rows
+from chainstop.report.views.text import headline, report_text, shortfall, table
 from chainstop.runs import saved
-from chainstop.views.parameters import Show, columns_for, parameter_rows
-from chainstop.views.text import headline, report_text, shortfall, table
 from chainstop.wording import count, plain
 
 #: Exit codes. A run that was judged and has not converged gives 1.

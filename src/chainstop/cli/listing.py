@@ -4,10 +4,10 @@ import json
 import textwrap
 from typing import Any
 
-from chainstop.arguments import canonical
 from chainstop.cli.invocation import Invocation
 from chainstop.cli.judging import Answer, with_config
-from chainstop.views.text import table
+from chainstop.errors.arguments import canonical
+from chainstop.report.views.text import table
 from chainstop.wording import flag_for, number, plain
 
 

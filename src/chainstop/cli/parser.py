@@ -7,12 +7,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NoReturn
 
-from chainstop.arguments import canonical
 from chainstop.cli.values import items, single, value_of
 from chainstop.errors import SettingError, suggest
-from chainstop.keywords import SETTINGS
-from chainstop.plugins import Registry
-from chainstop.presets import PRESETS, default_threshold
+from chainstop.errors.arguments import canonical
+from chainstop.plugins.registry import Registry
+from chainstop.rule.presets import PRESETS, default_threshold
+from chainstop.settings.keywords import SETTINGS
 from chainstop.wording import flag_for, number, plain, sentence
 
 COMMANDS = {

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-from chainstop.arguments import canonical
 from chainstop.errors import SettingError
+from chainstop.errors.arguments import canonical
 from chainstop.wording import flag_for
 
 _SWITCH = {"on": True, "true": True, "yes": True}

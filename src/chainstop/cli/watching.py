@@ -17,16 +17,16 @@ from chainstop.cli import console
 from chainstop.cli.invocation import Invocation
 from chainstop.cli.judging import INTERRUPTED, Answer, verdict
 from chainstop.draws import Draws
+from chainstop.draws.hdf5 import members, opened
 from chainstop.errors import ChainstopError, InputError
-from chainstop.hdf5 import members, opened
 from chainstop.readers.binary import hdf5
 from chainstop.readers.binary.zarr_store import STATE
 from chainstop.report import StoppedBy
-from chainstop.report_data import ReportData
+from chainstop.report.data import ReportData
+from chainstop.report.views.live import LiveStatus, PanelStatus, open_status
+from chainstop.report.views.live_screens import Footer, is_terminal
 from chainstop.runs.live import LiveRun
 from chainstop.verdict.entry_point import EntryPoint
-from chainstop.views.live import LiveStatus, PanelStatus, open_status
-from chainstop.views.live_screens import Footer, is_terminal
 from chainstop.wording import number
 
 #: Sleeping this many times as long as a read took leaves the machine to the sampler.

@@ -9,8 +9,8 @@ from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from chainstop.arguments import canonical, is_number, whole_number
 from chainstop.errors import SettingError, suggest
+from chainstop.errors.arguments import canonical, is_number, whole_number
 
 if TYPE_CHECKING:
     from chainstop.estimates.stats import Stats

@@ -5,9 +5,9 @@ Chains that drift together agree with each other, so comparing them cannot show 
 
 import numpy as np
 
-from chainstop.arrays import Floats
 from chainstop.criteria.criterion import Criterion, JointCriterion
 from chainstop.estimates.stats import Stats
+from chainstop.stats.arrays import Floats
 
 _DRIFT = 2.5
 #: A floor on a trend's standard error, in sd, so that a long run never fails for a slight one.

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from chainstop.arguments import is_number
-from chainstop.arrays import Floats, Ints
 from chainstop.criteria.criterion import Criterion, JointCriterion
 from chainstop.errors import SettingError, suggest
+from chainstop.errors.arguments import is_number
 from chainstop.estimates.stats import Stats
 from chainstop.stats import mcse_mean
+from chainstop.stats.arrays import Floats, Ints
 from chainstop.stats.ess import mcse_quantile
 
 #: In a dict of limits, this stands for every scalar, each measured in its own sd.

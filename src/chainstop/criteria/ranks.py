@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from chainstop.arrays import Floats
 from chainstop.criteria.criterion import Criterion
 from chainstop.errors import InputError
 from chainstop.estimates.stats import Stats
+from chainstop.stats.arrays import Floats
 from chainstop.stats.rank import TAIL_ERROR, rhat_nested
 from chainstop.stats.usual import USUAL_ESS, USUAL_RHAT
 

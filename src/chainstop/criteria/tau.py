@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from chainstop.arguments import is_number
-from chainstop.arrays import Floats
 from chainstop.criteria.criterion import Criterion
 from chainstop.errors import SettingError, suggest
+from chainstop.errors.arguments import is_number
 from chainstop.estimates.stats import Stats
+from chainstop.stats.arrays import Floats
 from chainstop.stats.usual import USUAL_AFACTOR
 
 _OPTIONS = ("tau_floor", "threshold")

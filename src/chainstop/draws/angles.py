@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from chainstop.arrays import Floats
 from chainstop.draws import Draws, Scalars
 from chainstop.errors import SettingError, suggest
+from chainstop.stats.arrays import Floats
 
 
 def periods_of(draws: Draws, scalars: Scalars) -> Floats:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chainstop.arrays import Floats, Ints
 from chainstop.draws import Draws, Scalars, Selection
 from chainstop.draws.angles import periods_of
 from chainstop.draws.roles import Roles
 from chainstop.draws.table import Table
 from chainstop.errors import InputError
+from chainstop.stats.arrays import Floats, Ints
 from chainstop.wording import listing
 
 #: A live run's scalars are held whole up to this many values.

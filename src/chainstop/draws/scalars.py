@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chainstop.arrays import Bools, Floats, Ints
 from chainstop.draws.container import Draws
 from chainstop.draws.lazy import extent
 from chainstop.draws.selection import Selection, is_element, label_text
 from chainstop.errors import InputError, SettingError, suggest
+from chainstop.stats.arrays import Bools, Floats, Ints
 from chainstop.stats.layout import copy_by_scalar
 from chainstop.wording import listing
 

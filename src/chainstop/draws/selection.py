@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from chainstop.arrays import Ints
 from chainstop.draws.container import Draws
 from chainstop.errors import SettingError, suggest
+from chainstop.stats.arrays import Ints
 from chainstop.wording import listing
 
 _UNITS = ("D", "h", "m", "s", "ms", "us", "ns", "ps")

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chainstop.arrays import Bools, Floats, Ints
 from chainstop.draws import Draws, Scalars, Selection
 from chainstop.draws.angles import circular_mean, periods_of, unwrapped
 from chainstop.draws.roles import Roles
+from chainstop.stats.arrays import Bools, Floats, Ints
 
 #: ``read(start, stop, columns)`` gives those draws as ``(scalar, chain, draw)``.
 Read = Callable[[int, int, Ints | slice], Floats]

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chainstop.arrays import Bools, Floats, Ints
 from chainstop.draws import Draws, Scalars
 from chainstop.draws.lazy import is_dask, selected
 from chainstop.draws.scalars import Piece, assemble
 from chainstop.draws.table import MemoryTable, Table, fill_blanks
 from chainstop.estimates.cache import Estimates
+from chainstop.stats.arrays import Bools, Floats, Ints
 from chainstop.stats.layout import available_cores
 from chainstop.stats.moments import Moments
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chainstop.arrays import Floats, Ints
 from chainstop.draws.table import Read, Table
 from chainstop.errors import SettingError
+from chainstop.stats.arrays import Floats, Ints
 from chainstop.stats.autocorr import tau_and_window
 from chainstop.stats.between import RunningParts, compare, compare_ensembles
 from chainstop.stats.ess import mean_precision

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chainstop.arrays import Floats, Ints
 from chainstop.estimates.cache import Estimates
+from chainstop.stats.arrays import Floats, Ints
 from chainstop.stats.pareto import FAR, tail_shape, too_heavy
 from chainstop.stats.rank import RANK_STATISTICS
 

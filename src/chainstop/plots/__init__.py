@@ -15,11 +15,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 from chainstop.errors import require
-from chainstop.keywords import Keywords, shows_settings
 from chainstop.plots.output import PAGE_SUFFIXES, Page, check_destination, write
 from chainstop.plots.subject import Subject, checks_of, subject_of
 from chainstop.report import Report
-from chainstop.views.parameters import Show
+from chainstop.report.views.parameters import Show
+from chainstop.settings.keywords import Keywords, shows_settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

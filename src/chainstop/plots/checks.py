@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
-from chainstop.arrays import Floats
 from chainstop.criteria.built_in import chainstop_criteria
 from chainstop.criteria.ranks import MEASURED_TAIL_ERROR
 from chainstop.errors import ChainstopError
@@ -15,9 +14,10 @@ from chainstop.plots import panels
 from chainstop.plots.panels import BLUE, GREEN, GREY, RED, SMALL, PlotPanel
 from chainstop.plots.subject import Subject, checked_quietly
 from chainstop.report import Report
-from chainstop.settings import parse_settings
-from chainstop.views.parameters import Show, chosen
-from chainstop.views.text import STOPS
+from chainstop.report.views.parameters import Show, chosen
+from chainstop.report.views.text import STOPS
+from chainstop.settings.parsing import parse_settings
+from chainstop.stats.arrays import Floats
 from chainstop.wording import number
 
 #: The share of a history panel's height that a full streak's bar takes.

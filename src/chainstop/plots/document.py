@@ -8,8 +8,8 @@ from chainstop.plots.kinds import KINDS
 from chainstop.plots.panels import PlotPanel, encoded, new_figure
 from chainstop.plots.subject import Subject
 from chainstop.report import Report
-from chainstop.views.html import Gallery, report_page
-from chainstop.views.parameters import Show
+from chainstop.report.views.html import Gallery, report_page
+from chainstop.report.views.parameters import Show
 
 #: Each panel is about 40 kB, and a page is meant to be sent to people.
 _MOST_PARAMETERS = 24

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from chainstop.arrays import Bools, Floats, Ints
 from chainstop.errors import InputError
 from chainstop.plots import panels
 from chainstop.plots.mixing import uniform_ranks
 from chainstop.plots.panels import BLUE, ORANGE, RED, SMALL, PlotPanel
 from chainstop.plots.subject import Subject
+from chainstop.report.views.parameters import Show
+from chainstop.stats.arrays import Bools, Floats, Ints
 from chainstop.stats.energy import LOW_BFMI, bfmi, only_hamiltonian
-from chainstop.views.parameters import Show
 from chainstop.wording import count
 
 _MOST_POINTS = 4000

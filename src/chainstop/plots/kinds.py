@@ -16,7 +16,7 @@ from chainstop.plots.mixing import (
 from chainstop.plots.panels import PlotPanel
 from chainstop.plots.subject import Subject
 from chainstop.plots.traces import draw_trace
-from chainstop.views.parameters import Show
+from chainstop.report.views.parameters import Show
 
 
 class Kind(NamedTuple):

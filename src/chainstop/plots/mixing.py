@@ -8,18 +8,18 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from chainstop import stats
-from chainstop.arguments import as_list, whole_number
-from chainstop.arrays import Floats
 from chainstop.errors import SettingError
+from chainstop.errors.arguments import as_list, whole_number
 from chainstop.plots import panels
 from chainstop.plots.checks import mark_stop
 from chainstop.plots.panels import BLUE, ORANGE, PALETTE, RED, SMALL, PlotPanel
 from chainstop.plots.subject import Subject
 from chainstop.report import Report
+from chainstop.report.views.parameters import Show
+from chainstop.stats.arrays import Floats
 from chainstop.stats.between import PARTS
 from chainstop.stats.ess import LEAST_DRAWS
 from chainstop.stats.usual import USUAL_ESS
-from chainstop.views.parameters import Show
 from chainstop.wording import number, plain
 
 _BINS, _LENGTHS, _LEAST_DRAWS = 20, 16, 8

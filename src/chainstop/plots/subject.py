@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chainstop.arguments import as_list
-from chainstop.arrays import Bools, Floats
 from chainstop.draws import Draws, Scalars, Selection, as_draws
 from chainstop.draws.angles import unwrapped
 from chainstop.draws.convert import group_of, is_grouped
 from chainstop.errors import InputError, SettingError
+from chainstop.errors.arguments import as_list
 from chainstop.report import Report, ShowsReport
+from chainstop.report.views.parameters import Show, chosen, worst_first
 from chainstop.runs import saved
-from chainstop.settings import Settings, parse_settings
+from chainstop.settings.parsing import Settings, parse_settings
+from chainstop.stats.arrays import Bools, Floats
 from chainstop.verdict.evidence import diverged, statistic
-from chainstop.views.parameters import Show, chosen, worst_first
 
 #: Squares of anything larger overflow, in our sums and in matplotlib's.
 _LARGEST = 1e150

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 
-from chainstop.arrays import Bools, Floats, Ints
 from chainstop.plots import panels
 from chainstop.plots.panels import BLUE, GREY, PALETTE, RED, SMALL
 from chainstop.plots.subject import Subject
+from chainstop.stats.arrays import Bools, Floats, Ints
 from chainstop.wording import count, number, plain
 
 _MOST_CHAINS, _MOST_NAMED = 32, 4

@@ -10,9 +10,9 @@ from typing import Protocol
 
 import numpy as np
 
-from chainstop.arrays import Floats, Ints
 from chainstop.draws.table import Read, Table
 from chainstop.estimates.cache import Estimates
+from chainstop.stats.arrays import Floats, Ints
 from chainstop.stats.guard import Exponents, exponent_of, scaled
 from chainstop.stats.layout import vecdot
 

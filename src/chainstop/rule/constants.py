@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chainstop.arrays import Bools
 from chainstop.estimates.cache import Estimates
+from chainstop.stats.arrays import Bools
 from chainstop.stats.energy import only_hamiltonian
 from chainstop.wording import listing
 

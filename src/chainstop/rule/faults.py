@@ -5,10 +5,10 @@ from typing import Literal
 
 import numpy as np
 
-from chainstop.arrays import Bools, Floats, Ints
 from chainstop.estimates.cache import Estimates
-from chainstop.report_data import Cause
+from chainstop.report.data import Cause
 from chainstop.rule.constants import name_scalars, stillness
+from chainstop.stats.arrays import Bools, Floats, Ints
 from chainstop.stats.guard import scaled
 from chainstop.stats.moments import Moments
 from chainstop.wording import listing

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from chainstop.arrays import Bools, Floats, Ints
 from chainstop.criteria import Criterion
 from chainstop.draws import Draws, Scalars
 from chainstop.draws.idata import to_idata
@@ -16,6 +15,7 @@ from chainstop.errors import ChainstopError, describe, log
 from chainstop.estimates.cache import Estimates
 from chainstop.estimates.stats import Stats
 from chainstop.rule.faults import Health, examine, stranded
+from chainstop.stats.arrays import Bools, Floats, Ints
 from chainstop.stats.ess import LEAST_DRAWS
 
 #: After a criterion fails, one scalar in this many is tried first at the next check.

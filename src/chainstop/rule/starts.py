@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from chainstop.arrays import Floats, Ints
 from chainstop.estimates.cache import Estimates
+from chainstop.stats.arrays import Floats, Ints
 from chainstop.stats.guard import scaled
 
 #: Only the few scalars that begin furthest out, and by at least this many sd, are read again.

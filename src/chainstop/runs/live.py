@@ -12,13 +12,13 @@ from chainstop.draws.idata import REPORT_ATTR, posterior_of, record_run, split_b
 from chainstop.draws.roles import Roles
 from chainstop.errors import ConvergenceWarning, InputError, SettingError, describe, log, warn
 from chainstop.report import Report, ShowsReport, StoppedBy, Warmup
+from chainstop.report.views.live import LiveStatus
+from chainstop.report.views.text import warning_text
 from chainstop.runs.schedule import CheckSchedule
-from chainstop.settings import Settings
+from chainstop.settings.parsing import Settings
 from chainstop.verdict.causes.log_density import impossible
 from chainstop.verdict.entry_point import SAVED, EntryPoint
 from chainstop.verdict.writing import unchecked_report
-from chainstop.views.live import LiveStatus
-from chainstop.views.text import warning_text
 
 #: A check is put off by at most about this many seconds of sampling.
 _BATCH_SECONDS = 0.5

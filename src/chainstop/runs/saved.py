@@ -10,18 +10,18 @@ from chainstop.draws.names import arviz_name
 from chainstop.draws.table import MemoryTable, Table
 from chainstop.estimates.blocked import BlockedEstimates, Meter, needs_blocks
 from chainstop.estimates.cache import Estimates
-from chainstop.hooks import Observers
-from chainstop.keywords import Keywords, shows_settings
+from chainstop.plugins.calling import Observers
 from chainstop.readers.loading import draws_in
 from chainstop.report import Progress, Report, StoppedBy
+from chainstop.report.views.live import open_status
 from chainstop.rule.streaks import Streaks
 from chainstop.runs.schedule import CheckSchedule, burn_in_for, streaks_for
-from chainstop.settings import Settings, parse_settings
+from chainstop.settings.keywords import Keywords, shows_settings
+from chainstop.settings.parsing import Settings, parse_settings
 from chainstop.stats.ess import LEAST_DRAWS
 from chainstop.stats.layout import available_cores
 from chainstop.verdict.entry_point import SAVED, EntryPoint
 from chainstop.verdict.writing import build_report
-from chainstop.views.live import open_status
 
 #: A run shorter than this is checked every sixth of its length, so that five checks still fit.
 _SHORT_RUN = 300

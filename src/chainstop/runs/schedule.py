@@ -7,15 +7,15 @@ from typing import Any
 
 from chainstop.draws.table import Table
 from chainstop.estimates.cache import Estimates
-from chainstop.hooks import Observers
-from chainstop.presets import CONFIRMED
+from chainstop.plugins.calling import Observers
 from chainstop.report import Progress, Report, StoppedBy
 from chainstop.rule.burn import AutoBurnIn, BurnIn, FixedBurnIn, RadvelBurnIn
 from chainstop.rule.early import passes_clearly
 from chainstop.rule.faults import Fault
 from chainstop.rule.outcomes import Outcomes
+from chainstop.rule.presets import CONFIRMED
 from chainstop.rule.streaks import Streaks
-from chainstop.settings import Settings
+from chainstop.settings.parsing import Settings
 from chainstop.verdict.causes import live_findings
 from chainstop.verdict.diagnosis import diagnose
 from chainstop.verdict.forecast import forecast, starts

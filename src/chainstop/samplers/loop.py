@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 from chainstop.checkpoint.signals import Signals
 from chainstop.draws.convert import standard_stats
 from chainstop.report import Warmup
+from chainstop.report.views.text import warmup_text
 from chainstop.runs.live import LiveRun
 from chainstop.samplers.ending import ended_in_tuning, interrupts_held
 from chainstop.samplers.protocol import Block, Sampler, concatenate
 from chainstop.samplers.warmup import WINDOW, has_settled
-from chainstop.views.text import warmup_text
 from chainstop.wording import count
 
 

@@ -7,17 +7,17 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from chainstop.arguments import whole_number
 from chainstop.draws import as_draws
 from chainstop.draws.convert import as_arrays, standard_stats
 from chainstop.errors import InputError
-from chainstop.keywords import Keywords, shows_settings, takes_any_setting
+from chainstop.errors.arguments import whole_number
 from chainstop.report import Report, ShowsReport
+from chainstop.report.views.live import open_status
 from chainstop.runs.live import LiveRun
-from chainstop.settings import parse_settings
+from chainstop.settings.keywords import Keywords, shows_settings, takes_any_setting
+from chainstop.settings.parsing import parse_settings
 from chainstop.verdict.entry_point import EntryPoint
 from chainstop.verdict.writing import unchecked_report
-from chainstop.views.live import open_status
 
 
 @shows_settings

@@ -6,7 +6,6 @@ from typing import Any, Self, Unpack
 
 from chainstop.draws import as_draws
 from chainstop.errors import ChainstopError, ConvergenceWarning, InputError, warn
-from chainstop.keywords import Keywords, shows_settings, takes_any_setting
 from chainstop.report import Report, ShowsReport
 from chainstop.runs.live import LiveRun, Run, store_report
 from chainstop.samplers.pymc.attach import (
@@ -21,7 +20,8 @@ from chainstop.samplers.pymc.callback import NEVER_CALLED, NOT_STARTED, Callback
 from chainstop.samplers.sampling.driver import run_request, sample
 from chainstop.samplers.sampling.patching import close_block, open_block
 from chainstop.samplers.sampling.request import Request, parse_request
-from chainstop.settings import parse_settings
+from chainstop.settings.keywords import Keywords, shows_settings, takes_any_setting
+from chainstop.settings.parsing import parse_settings
 from chainstop.verdict.writing import unchecked_report
 
 

@@ -4,10 +4,10 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from chainstop.arrays import Floats
 from chainstop.draws.convert import standard_stats
 from chainstop.samplers.protocol import Block
 from chainstop.stats import rhat
+from chainstop.stats.arrays import Floats
 
 #: On PyMC's own samplers: the least draws, how many are added at a time, and the most.
 PYMC_LEAST, PYMC_STEP, PYMC_MOST = 300, 100, 2000

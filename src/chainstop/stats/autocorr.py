@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from chainstop.arrays import Bools, Floats
+from chainstop.stats.arrays import Bools, Floats
 from chainstop.stats.guard import guarded
 from chainstop.stats.lagged import centred, dot, with_enough_lags
 from chainstop.stats.layout import per_scalar

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from chainstop.arrays import Floats, Ints
+from chainstop.stats.arrays import Floats, Ints
 from chainstop.stats.guard import Exponents, scaled
 from chainstop.stats.layout import per_scalar, vecdot
 from chainstop.stats.moments import Moments

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 from numpy.typing import ArrayLike
 
-from chainstop.arrays import Floats
+from chainstop.stats.arrays import Floats
 
 #: Stan's threshold.
 LOW_BFMI = 0.3

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from chainstop.arrays import Bools, Floats
 from chainstop.errors import InputError
+from chainstop.stats.arrays import Bools, Floats
 from chainstop.stats.guard import guarded
 from chainstop.stats.lagged import dot, with_enough_lags
 from chainstop.stats.layout import per_scalar

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chainstop.arrays import Floats
+from chainstop.stats.arrays import Floats
 from chainstop.stats.lagged import dot
 
 #: A sum of squares between these has lost nothing, and leaves room to multiply it by another.

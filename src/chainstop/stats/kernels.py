@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from chainstop.arrays import Bools, Floats, Ints
+from chainstop.stats.arrays import Bools, Floats, Ints
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 

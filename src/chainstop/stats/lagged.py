@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from chainstop.arrays import Bools, Floats
+from chainstop.stats.arrays import Bools, Floats
 from chainstop.stats.compiled import kernels
 from chainstop.stats.layout import CHUNK, vecdot
 

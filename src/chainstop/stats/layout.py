@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from chainstop.arrays import Floats
 from chainstop.errors import InputError
+from chainstop.stats.arrays import Floats
 
 #: Values in a chunk: large enough to hide NumPy's call overhead, small enough for the cache.
 CHUNK = 1 << 17

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from chainstop.arrays import Bools, Floats, Ints
+from chainstop.stats.arrays import Bools, Floats, Ints
 from chainstop.stats.guard import LARGEST, SMALLEST, Exponents, exponent_of, scaled
 from chainstop.stats.lagged import dot
 

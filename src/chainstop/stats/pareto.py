@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from chainstop.arrays import Bools, Floats
+from chainstop.stats.arrays import Bools, Floats
 from chainstop.stats.guard import guarded
 from chainstop.stats.layout import per_scalar
 from chainstop.stats.rank import Ranked

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from chainstop.arrays import Bools, Floats, Ints
 from chainstop.errors import InputError
+from chainstop.stats.arrays import Bools, Floats, Ints
 from chainstop.stats.autocorr import tau_and_window
 from chainstop.stats.compiled import expect_work, kernels
 from chainstop.stats.ess import LEAST_DRAWS, effective_size, split

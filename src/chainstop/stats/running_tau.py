@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from chainstop.arrays import Bools, Floats, Ints
+from chainstop.stats.arrays import Bools, Floats, Ints
 from chainstop.stats.autocorr import chain_weights, sokal, tau_and_window
 from chainstop.stats.compiled import expect_work, kernels
 from chainstop.stats.guard import scaled

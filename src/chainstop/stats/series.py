@@ -10,9 +10,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from chainstop.arguments import whole_number
-from chainstop.arrays import Floats
 from chainstop.errors import SettingError
+from chainstop.errors.arguments import whole_number
+from chainstop.stats.arrays import Floats
 from chainstop.stats.guard import guarded
 from chainstop.stats.lagged import centred, lagged_sums
 from chainstop.stats.layout import as_chains, per_scalar

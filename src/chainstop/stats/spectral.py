@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from chainstop.arrays import Floats
+from chainstop.stats.arrays import Floats
 from chainstop.stats.guard import guarded
 from chainstop.stats.lagged import centred, dot, lagged_sums
 from chainstop.stats.layout import as_chains, per_scalar, vecdot

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from chainstop.arguments import positive_number, whole_number
-from chainstop.arrays import Floats
+from chainstop.errors.arguments import positive_number, whole_number
+from chainstop.stats.arrays import Floats
 
 Shape = tuple[int, ...]
 

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from chainstop.arguments import as_list, whole_number
 from chainstop.criteria import Criterion
 from chainstop.draws import Draws, Scalars, Selection
 from chainstop.draws.convert import group_names, group_of
 from chainstop.draws.table import MemoryTable
 from chainstop.errors import ChainstopError, SettingError, describe, suggest
+from chainstop.errors.arguments import as_list, whole_number
 from chainstop.estimates.cache import Estimates
+from chainstop.report.views.text import table
 from chainstop.rule.outcomes import Outcomes
-from chainstop.settings import parse_settings
+from chainstop.settings.parsing import parse_settings
 from chainstop.testing import chains as known
-from chainstop.views.text import table
 from chainstop.wording import number, plain
 
 #: A significance test fails some healthy runs by design, so a healthy case gets this many seeds.

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from chainstop.arrays import Floats, Ints
 from chainstop.estimates.cache import Estimates
 from chainstop.rule.faults import Fault, Kind, name_chains
 from chainstop.rule.outcomes import Outcomes
+from chainstop.stats.arrays import Floats, Ints
 from chainstop.stats.autocorr import tau_and_window
 from chainstop.stats.between import PARTS
 from chainstop.stats.guard import scaled

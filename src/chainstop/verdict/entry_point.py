@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from chainstop.draws import Draws
-from chainstop.report_data import StoppedBy
+from chainstop.report.data import StoppedBy
 from chainstop.wording import flag_for, number, rounded
 
 Way = Literal[

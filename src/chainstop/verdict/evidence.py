@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chainstop.arguments import canonical
-from chainstop.arrays import Bools, Floats, Ints
 from chainstop.draws import Draws
 from chainstop.draws.convert import lp_is_potential
+from chainstop.errors.arguments import canonical
 from chainstop.estimates.cache import Estimates
 from chainstop.estimates.stats import Stats
-from chainstop.report_data import Cause, CriterionResult, StoppedBy
+from chainstop.report.data import Cause, CriterionResult, StoppedBy
 from chainstop.rule.outcomes import Outcomes
-from chainstop.settings import Settings
+from chainstop.settings.parsing import Settings
+from chainstop.stats.arrays import Bools, Floats, Ints
 from chainstop.verdict.entry_point import EntryPoint
 
 #: How many of the worst scalars are read again, by each of two measures.

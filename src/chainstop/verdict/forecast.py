@@ -6,10 +6,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from chainstop.criteria import Criterion
-from chainstop.presets import CONFIRMED
 from chainstop.rule.outcomes import Outcomes
+from chainstop.rule.presets import CONFIRMED
 from chainstop.rule.streaks import Streaks
-from chainstop.settings import Settings
+from chainstop.settings.parsing import Settings
 
 
 def starts(outcomes: Outcomes, n: int) -> dict[str, float]:

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from chainstop.arrays import Bools
 from chainstop.criteria import Criterion
 from chainstop.criteria.hamiltonian import MAX_DIVERGENCES, MIN_BFMI
 from chainstop.draws import Draws
 from chainstop.rule.faults import Fault
+from chainstop.stats.arrays import Bools
 from chainstop.stats.energy import LOW_BFMI, bfmi, only_hamiltonian
 from chainstop.verdict.evidence import Evidence, Finding, diverged, statistic
 from chainstop.verdict.shortfalls import shortfalls

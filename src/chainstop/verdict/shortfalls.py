@@ -4,10 +4,10 @@ import numpy as np
 
 from chainstop.criteria import Criterion
 from chainstop.criteria.mcse import CONFIDENCE, joint_error, margin_of_error
+from chainstop.report.views.text import shortfall
 from chainstop.stats.rank import TAIL_ERROR
 from chainstop.stats.usual import USUAL_ESS, USUAL_RHAT
 from chainstop.verdict.evidence import Evidence
-from chainstop.views.text import shortfall
 from chainstop.wording import listing, number
 
 _DISAGREE = "{chains} do not yet agree on {who}"

@@ -9,11 +9,11 @@ import numpy as np
 
 from chainstop.criteria import Criterion
 from chainstop.report import Report
-from chainstop.report_data import Cause, CriterionResult, Status, StoppedBy
+from chainstop.report.data import Cause, CriterionResult, Status, StoppedBy
 from chainstop.rule.constants import skipped
 from chainstop.rule.outcomes import Outcome, Outcomes
 from chainstop.rule.streaks import Streaks
-from chainstop.settings import Settings
+from chainstop.settings.parsing import Settings
 from chainstop.stats.energy import only_hamiltonian
 from chainstop.stats.ess import LEAST_DRAWS
 from chainstop.verdict.causes import explanation, misread_or_impossible

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from chainstop.draws import Draws
+from chainstop.draws.hdf5 import datasets, members
 from chainstop.draws.lazy import arranged, selected
-from chainstop.hdf5 import datasets, members
 from chainstop.readers import limits
 from chainstop.readers.binary import hdf5
 from chainstop.readers.joining import joined

@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 
 from numpy.typing import NDArray
 
+from chainstop.draws.hdf5 import opened
 from chainstop.draws.lazy import Box, LazyArray
 from chainstop.errors import ChainstopError, InputError, describe
-from chainstop.hdf5 import opened
 from chainstop.readers.binary.on_disk import contiguous
 from chainstop.readers.reader import NoDrawsYet, naming, when_unlocked
 

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chainstop.draws import Draws
+from chainstop.draws.hdf5 import datasets, members
 from chainstop.draws.lazy import Box, LazyArray
 from chainstop.errors import InputError
-from chainstop.hdf5 import datasets, members
 from chainstop.readers.binary import hdf5
 from chainstop.readers.binary.groups import VARIABLE_ATTRS, Group, Stored, draws_of
 from chainstop.readers.binary.on_disk import in_slabs

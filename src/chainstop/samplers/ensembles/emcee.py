@@ -10,9 +10,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from chainstop.arguments import whole_number
 from chainstop.errors import InputError, SettingError, warn
-from chainstop.keywords import Keywords, shows_settings
+from chainstop.errors.arguments import whole_number
 from chainstop.runs.live import Run
 from chainstop.samplers.ending import interrupts_held
 from chainstop.samplers.ensembles import emcee_ensemble
@@ -20,7 +19,8 @@ from chainstop.samplers.ensembles.emcee_ensemble import Ensemble
 from chainstop.samplers.ensembles.emcee_store import Recorder
 from chainstop.samplers.ensembles.variables import Columns, Names, name_columns
 from chainstop.samplers.ensembles.walkers import EnsembleRun, require_sampler
-from chainstop.settings import parse_settings
+from chainstop.settings.keywords import Keywords, shows_settings
+from chainstop.settings.parsing import parse_settings
 from chainstop.verdict.entry_point import EntryPoint
 
 #: Steps are stored about this often, which bounds what a killed process loses from its file.

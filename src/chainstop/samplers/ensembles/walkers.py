@@ -10,12 +10,12 @@ from chainstop.draws import Draws
 from chainstop.draws.idata import set_group, to_dataset
 from chainstop.draws.roles import Roles
 from chainstop.errors import InputError, describe, require
+from chainstop.report.views.live import open_status
 from chainstop.runs.live import LiveRun, Run
 from chainstop.samplers.ending import interrupts_held, run_to_end
 from chainstop.samplers.ensembles.variables import Columns, blob_variables
-from chainstop.settings import Settings
+from chainstop.settings.parsing import Settings
 from chainstop.stats.layout import available_cores
-from chainstop.views.live import open_status
 from chainstop.wording import count
 
 #: One ensemble's positions ``(step, walker, parameter)`` and log densities ``(step, walker)``.

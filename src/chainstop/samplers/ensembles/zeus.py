@@ -11,15 +11,15 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import NDArray
 
-from chainstop.arguments import whole_number
 from chainstop.errors import InputError
-from chainstop.keywords import Keywords, shows_settings, takes_any_setting
+from chainstop.errors.arguments import whole_number
 from chainstop.report import Report, ShowsReport
 from chainstop.runs.live import Run
 from chainstop.samplers.ending import interrupts_held
 from chainstop.samplers.ensembles.variables import Names, name_columns
 from chainstop.samplers.ensembles.walkers import EnsembleRun, checked_start, require_sampler
-from chainstop.settings import parse_settings
+from chainstop.settings.keywords import Keywords, shows_settings, takes_any_setting
+from chainstop.settings.parsing import parse_settings
 from chainstop.verdict.entry_point import EntryPoint
 from chainstop.verdict.writing import unchecked_report
 

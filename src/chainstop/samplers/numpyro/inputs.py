@@ -9,9 +9,9 @@ import jax
 from numpyro.infer.mcmc import MCMC, MCMCKernel
 from numpyro.util import is_prng_key
 
-from chainstop.arguments import canonical, whole_number
 from chainstop.errors import InputError, SettingError
-from chainstop.keywords import SETTINGS
+from chainstop.errors.arguments import canonical, whole_number
+from chainstop.settings.keywords import SETTINGS
 
 MCMC_OPTIONS = {"num_warmup", "num_samples", "num_chains", "chain_method", "thinning"}
 

@@ -5,16 +5,16 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Unpack
 
-from chainstop.arguments import whole_number
 from chainstop.draws.idata import posterior_of
 from chainstop.errors import require
-from chainstop.keywords import Keywords, shows_settings
+from chainstop.errors.arguments import whole_number
+from chainstop.report.views.live import open_status
 from chainstop.runs.live import LiveRun, Run
 from chainstop.samplers.ending import run_to_end
 from chainstop.samplers.loop import follow
-from chainstop.settings import split_settings
+from chainstop.settings.keywords import Keywords, shows_settings
+from chainstop.settings.parsing import split_settings
 from chainstop.verdict.entry_point import EntryPoint
-from chainstop.views.live import open_status
 
 _OWN = {"max_draws", "model_kwargs", "init_params", "extra_fields", "idata_kwargs"}
 

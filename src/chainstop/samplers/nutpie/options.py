@@ -7,8 +7,8 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-from chainstop.arguments import is_number, whole_number
 from chainstop.errors import SettingError
+from chainstop.errors.arguments import is_number, whole_number
 from chainstop.samplers.nutpie.internals import SETTINGS_CLASSES, takes
 
 #: Keywords that some release of nutpie takes or documents. It cannot list its own, so these are for

@@ -6,11 +6,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
 
-from chainstop.arguments import whole_number
 from chainstop.draws.convert import standard_stats
 from chainstop.draws.idata import posterior_of, set_group, to_dataset, to_idata
 from chainstop.errors import require
-from chainstop.keywords import Keywords, shows_settings
+from chainstop.errors.arguments import whole_number
+from chainstop.report.views.live import open_status
 from chainstop.runs.live import LiveRun, Run
 from chainstop.samplers.ending import run_to_end
 from chainstop.samplers.loop import follow
@@ -18,10 +18,10 @@ from chainstop.samplers.nutpie.model import prepare
 from chainstop.samplers.nutpie.options import checked_options, option_names
 from chainstop.samplers.nutpie.sampler import NutpieSampler
 from chainstop.samplers.pymc.traces import with_angles
-from chainstop.settings import split_settings
+from chainstop.settings.keywords import Keywords, shows_settings
+from chainstop.settings.parsing import split_settings
 from chainstop.stats.layout import available_cores
 from chainstop.verdict.entry_point import EntryPoint
-from chainstop.views.live import open_status
 
 
 @shows_settings

@@ -13,7 +13,7 @@ from chainstop.errors import ChainstopError
 from chainstop.report import Report
 from chainstop.runs.live import LiveRun, store_report, warn_unless_converged
 from chainstop.runs.saved import check_draws
-from chainstop.settings import Settings
+from chainstop.settings.parsing import Settings
 from chainstop.verdict.entry_point import EntryPoint
 from chainstop.wording import listing
 

@@ -14,7 +14,7 @@ from chainstop.samplers.pymc.parallel import Workers
 from chainstop.samplers.pymc.run import PymcRun
 from chainstop.samplers.pymc.sequential import Turns
 from chainstop.samplers.pymc.traces import OURS
-from chainstop.settings import Settings
+from chainstop.settings.parsing import Settings
 from chainstop.verdict.writing import unchecked_report
 
 NEVER_CALLED = (

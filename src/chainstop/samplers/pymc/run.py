@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from chainstop.errors import describe
+from chainstop.report.views.live import open_status
 from chainstop.runs.live import LiveRun
 from chainstop.samplers.ending import ended_in_tuning, interrupts_held
 from chainstop.samplers.protocol import Arrays, require_names
@@ -15,10 +16,9 @@ from chainstop.samplers.pymc.internals import (
     return_tuning_draws,
 )
 from chainstop.samplers.pymc.traces import TraceReader
-from chainstop.settings import Settings
+from chainstop.settings.parsing import Settings
 from chainstop.stats.layout import available_cores
 from chainstop.verdict.entry_point import EntryPoint
-from chainstop.views.live import open_status
 
 #: The most draws that a chain takes before another has its turn.
 LONGEST_TURN = 50

@@ -6,7 +6,7 @@ from functools import partial
 from os import PathLike
 from typing import Any, Unpack
 
-from chainstop.keywords import Keywords, shows_settings
+from chainstop.report.views.live import open_status
 from chainstop.runs.live import LiveRun, Run
 from chainstop.samplers.ending import clock_start, run_to_end
 from chainstop.samplers.loop import feed, follow
@@ -21,8 +21,8 @@ from chainstop.samplers.sampling.reading import read_previous
 from chainstop.samplers.sampling.request import Request, parse_request
 from chainstop.samplers.sampling.results import checked_afterwards, live_result, stored_result
 from chainstop.samplers.sampling.saving import Saver, open_checkpoint
+from chainstop.settings.keywords import Keywords, shows_settings
 from chainstop.stats.layout import available_cores
-from chainstop.views.live import open_status
 
 
 @shows_settings

@@ -16,9 +16,9 @@ import numpy as np
 from chainstop.checkpoint.format import Head, is_checkpoint, read_head, read_rows
 from chainstop.checkpoint.trees import unpacked
 from chainstop.draws.convert import RUN_ATTR, from_groups, group_names, group_of, is_grouped
+from chainstop.draws.hdf5 import opened, require_plain
 from chainstop.draws.idata import to_dataset
 from chainstop.errors import InputError, SettingError
-from chainstop.hdf5 import opened, require_plain
 from chainstop.readers.binary import zarr_store
 from chainstop.readers.binary.hdf5 import is_hdf5
 from chainstop.readers.formats import NETCDF, ZARR, claimant
@@ -31,7 +31,7 @@ from chainstop.samplers.sampling.compatibility import other_run, require_same_mo
 from chainstop.samplers.sampling.groups import sampled_groups
 from chainstop.samplers.sampling.previous import SETUP_ATTR, PreviousRun
 from chainstop.samplers.sampling.request import SAMPLERS, Request
-from chainstop.settings import Settings
+from chainstop.settings.parsing import Settings
 from chainstop.wording import count, listing
 
 #: nutpie's own statistics, by which its runs are known when no attribute names it.

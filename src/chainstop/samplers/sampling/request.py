@@ -9,12 +9,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from chainstop.arguments import canonical, is_number, whole_number
 from chainstop.errors import InputError, SettingError, require, suggest
+from chainstop.errors.arguments import canonical, is_number, whole_number
 from chainstop.samplers.pymc.defaults import is_pymc_5, sample_defaults, step_classes
 from chainstop.samplers.pymc.internals import calling_way
 from chainstop.samplers.sampling.evaluator import Evaluator
-from chainstop.settings import Settings, parse_settings
+from chainstop.settings.parsing import Settings, parse_settings
 from chainstop.verdict.entry_point import EntryPoint
 
 #: The cap on draws per chain where ``draws`` is not given.

@@ -11,7 +11,7 @@ from chainstop.draws import Draws
 from chainstop.draws.convert import group_names, group_of
 from chainstop.draws.idata import posterior_of, set_group, to_idata
 from chainstop.errors import describe, log, warn
-from chainstop.hooks import Observers
+from chainstop.plugins.calling import Observers
 from chainstop.report import Report
 from chainstop.runs.live import LiveRun, Run, attach_report, store_report, warn_unless_converged
 from chainstop.runs.saved import check_draws, load

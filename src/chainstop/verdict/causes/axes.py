@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from chainstop.arrays import Floats
 from chainstop.draws import Draws
+from chainstop.stats.arrays import Floats
 from chainstop.verdict.evidence import Finding
 from chainstop.wording import count
 

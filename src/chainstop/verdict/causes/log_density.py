@@ -4,9 +4,9 @@ import shlex
 
 import numpy as np
 
-from chainstop.arrays import Ints
 from chainstop.estimates.cache import Estimates
 from chainstop.rule.faults import name_chains
+from chainstop.stats.arrays import Ints
 from chainstop.verdict.evidence import Evidence, Finding
 
 #: A chain is far below the others by this many log units, and this many of their own sd.

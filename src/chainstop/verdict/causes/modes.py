@@ -5,8 +5,8 @@ import shlex
 
 import numpy as np
 
-from chainstop.arrays import Floats
 from chainstop.stats import ess_bulk
+from chainstop.stats.arrays import Floats
 from chainstop.verdict.evidence import Evidence, Finding
 from chainstop.wording import listing
 

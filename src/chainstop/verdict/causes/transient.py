@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from chainstop.arrays import Floats
 from chainstop.draws import Draws, Scalars, Selection
 from chainstop.draws.table import MemoryTable
 from chainstop.rule.burn import AutoBurnIn
 from chainstop.rule.starts import opening_length, start_in_sd
 from chainstop.stats import summary
+from chainstop.stats.arrays import Floats
 from chainstop.stats.energy import only_hamiltonian
 from chainstop.stats.guard import exponent_of, scaled
 from chainstop.verdict.evidence import Evidence, Finding

@@ -9,11 +9,11 @@ from typing import IO, Annotated, Any, Literal, TypeVar, get_args
 
 from typing_extensions import TypedDict
 
-from chainstop.arguments import canonical
 from chainstop.criteria import Criterion
 from chainstop.criteria.built_in import chainstop_criteria
 from chainstop.errors import suggest
-from chainstop.presets import default_threshold
+from chainstop.errors.arguments import canonical
+from chainstop.rule.presets import default_threshold
 
 #: A number sets a criterion's threshold, True turns it on, and None or False off.
 Threshold = float | bool | None

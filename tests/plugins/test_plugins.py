@@ -15,9 +15,10 @@ import xarray as xr
 from chains import ar1
 
 import chainstop
-from chainstop import Criterion, Report, hookspecs
+from chainstop import Criterion, Report
+from chainstop.plugins import hookspecs
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 X = ar1(draws=800, shape=(2,), phi=0)
 
 MEAN_SHIFT = """

@@ -4,7 +4,7 @@ import math
 import operator
 from typing import Literal, NamedTuple
 
-from chainstop.report_data import CriterionResult, Progress, ReportData
+from chainstop.report.data import CriterionResult, Progress, ReportData
 from chainstop.wording import number, plain
 
 #: The built-in criteria, in as few words as leave room for a label in 80 columns.

@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import Any
 
 from chainstop import readers
-from chainstop.arguments import as_list, canonical
 from chainstop.criteria import Criterion, built_in
 from chainstop.errors import ChainstopError, SettingError, describe
-from chainstop.hooks import Implementation, Manager, PluginError, implementations_of
+from chainstop.errors.arguments import as_list, canonical
+from chainstop.plugins.calling import Implementation, Manager, PluginError, implementations_of
 from chainstop.readers import Reader
 
 #: Set this environment variable to leave installed plugins unloaded.

@@ -6,10 +6,10 @@ from html import escape
 from importlib import resources
 from typing import NamedTuple
 
-from chainstop.report_data import ReportData
-from chainstop.views.criteria import report_rows
-from chainstop.views.parameters import Show, columns_for, parameter_rows
-from chainstop.views.text import further_warnings, headline, run_summary, warmup_text
+from chainstop.report.data import ReportData
+from chainstop.report.views.criteria import report_rows
+from chainstop.report.views.parameters import Show, columns_for, parameter_rows
+from chainstop.report.views.text import further_warnings, headline, run_summary, warmup_text
 from chainstop.wording import plain
 
 _FEW = 8
@@ -79,7 +79,11 @@ def _gallery(gallery: Gallery, *, leads: bool = False) -> str:
 
 
 def _styles(name: str) -> str:
-    return resources.files("chainstop.views").joinpath(f"{name}.css").read_text(encoding="utf-8")
+    return (
+        resources.files("chainstop.report.views")
+        .joinpath(f"{name}.css")
+        .read_text(encoding="utf-8")
+    )
 
 
 def _text(text: object) -> str:

@@ -11,9 +11,9 @@ from chains import ar1
 
 import chainstop
 from chainstop import ChainstopError
-from chainstop.keywords import SETTINGS, Keywords, PresetName
-from chainstop.presets import PRESETS
-from chainstop.settings import registry_for
+from chainstop.rule.presets import PRESETS
+from chainstop.settings.keywords import SETTINGS, Keywords, PresetName
+from chainstop.settings.parsing import registry_for
 
 ENTRY_POINTS = [
     *["Monitor", "Stop", "ZeusStop", "check", "replay", "sample"],

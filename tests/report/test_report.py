@@ -42,7 +42,7 @@ def test_json_is_strict_and_round_trips(report):
 
 
 def test_a_report_stored_with_schema_1_opens_whole():
-    text = (Path(__file__).parent / "stored" / "report_schema_1.json").read_text()
+    text = (Path(__file__).parents[1] / "stored" / "report_schema_1.json").read_text()
     report = Report.from_json(text)
     assert (report.converged, report.chains) == (True, 4)
     stored, now = strict(text), strict(report.to_json())
@@ -51,12 +51,12 @@ def test_a_report_stored_with_schema_1_opens_whole():
     }
 
 
-OLD_REPORTS = json.loads((Path(__file__).parent / "stored" / "causes_0.1.json").read_text())
+OLD_REPORTS = json.loads((Path(__file__).parents[1] / "stored" / "causes_0.1.json").read_text())
 
 
 @pytest.mark.parametrize(("cause", "status", "message"), OLD_REPORTS)
 def test_a_report_stored_without_a_cause_opens_with_it(cause, status, message):
-    text = (Path(__file__).parent / "stored" / "report_schema_1.json").read_text()
+    text = (Path(__file__).parents[1] / "stored" / "report_schema_1.json").read_text()
     report = Report.from_json(json.dumps({**strict(text), "status": status, "message": message}))
     assert (report.cause, report.warmup) == (cause, None)
     old = Report.__new__(Report)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chainstop.arguments import as_list
 from chainstop.errors import SettingError, suggest
-from chainstop.report_data import ReportData
+from chainstop.errors.arguments import as_list
+from chainstop.report.data import ReportData
 from chainstop.stats.usual import USUAL_AFACTOR, USUAL_ESS, USUAL_RHAT
 from chainstop.wording import number, plain
 

@@ -1,4 +1,4 @@
-"""The values that a report holds. The views show them, and `report.py` stores them."""
+"""The values that a report holds. The views show them, and `Report` stores them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

@@ -10,14 +10,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from chainstop.arguments import as_list, canonical, is_number, positive_number, whole_number
 from chainstop.criteria import Criterion
 from chainstop.criteria.built_in import chainstop_criteria
 from chainstop.draws import Draws, Selection
 from chainstop.errors import SettingError, suggest, warn
-from chainstop.keywords import SETTINGS, hint_for
-from chainstop.plugins import Registry, load_registry
-from chainstop.presets import DEFAULT, PRESETS, Preset, fit_for
+from chainstop.errors.arguments import as_list, canonical, is_number, positive_number, whole_number
+from chainstop.plugins.registry import Registry, load_registry
+from chainstop.rule.presets import DEFAULT, PRESETS, Preset, fit_for
+from chainstop.settings.keywords import SETTINGS, hint_for
 
 _BY_CANONICAL = {canonical(name): name for name in SETTINGS}
 

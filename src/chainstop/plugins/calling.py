@@ -15,8 +15,8 @@ from typing import Any
 
 import pluggy
 
-from chainstop import hookspecs
 from chainstop.errors import SettingError, describe, log, suggest
+from chainstop.plugins import hookspecs
 from chainstop.report import Progress, Report
 
 #: The arguments that each hook passes.

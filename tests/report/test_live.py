@@ -18,7 +18,7 @@ from rich.progress import Progress as Bars
 
 import chainstop
 from chainstop.report import CriterionResult
-from chainstop.views.live import duration, final_panel, open_status, progress_panel
+from chainstop.report.views.live import duration, final_panel, open_status, progress_panel
 
 PROGRESS = chainstop.Progress(
     chains=4,

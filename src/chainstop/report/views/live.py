@@ -5,11 +5,11 @@ import time
 from pathlib import Path
 from typing import Any
 
-from chainstop.report_data import Progress, ReportData
-from chainstop.views import live_screens as screens
-from chainstop.views.criteria import Row, progress_rows, report_rows
-from chainstop.views.live_screens import Panel, Screen, Tone
-from chainstop.views.text import (
+from chainstop.report.data import Progress, ReportData
+from chainstop.report.views import live_screens as screens
+from chainstop.report.views.criteria import Row, progress_rows, report_rows
+from chainstop.report.views.live_screens import Panel, Screen, Tone
+from chainstop.report.views.text import (
     criteria_table,
     further_warnings,
     run_summary,

@@ -5,8 +5,8 @@ import re
 import textwrap
 from collections.abc import Sequence
 
-from chainstop.report_data import CriterionResult, Progress, ReportData, Warmup
-from chainstop.views.criteria import Row, report_rows
+from chainstop.report.data import CriterionResult, Progress, ReportData, Warmup
+from chainstop.report.views.criteria import Row, report_rows
 from chainstop.wording import count, listing, number, plain
 
 VERDICTS = {

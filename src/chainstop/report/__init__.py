@@ -13,11 +13,11 @@ import numpy as np
 
 from chainstop.draws.idata import REPORT_ATTR, posterior_of
 from chainstop.errors import InputError, describe
-from chainstop.report_data import Cause, CriterionResult, Progress, ReportData
-from chainstop.report_data import StoppedBy as StoppedBy
-from chainstop.report_data import Warmup as Warmup
-from chainstop.views.html import report_fragment
-from chainstop.views.text import methods_text, report_text
+from chainstop.report.data import Cause, CriterionResult, Progress, ReportData
+from chainstop.report.data import StoppedBy as StoppedBy
+from chainstop.report.data import Warmup as Warmup
+from chainstop.report.views.html import report_fragment
+from chainstop.report.views.text import methods_text, report_text
 
 if TYPE_CHECKING:
     import pandas as pd

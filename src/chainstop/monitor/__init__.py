@@ -1,1 +1,0 @@
-"""Only for the pickles of commit 5483535, which name `chainstop.monitor.watch.Run`."""

@@ -1,3 +1,0 @@
-from chainstop.runs.live import Run
-
-__all__ = ["Run"]

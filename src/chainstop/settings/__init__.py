@@ -1,0 +1,1 @@
+"""The keywords that every entry point takes: their names, and their validation."""
