@@ -1,5 +1,6 @@
 """What `sample(resume=...)` returns, and when."""
 
+import inspect
 import re
 from functools import partial
 from types import SimpleNamespace
@@ -235,7 +236,11 @@ def test_nutpies_options_carry_over(maker, monkeypatch):
     if maker == "pymc" and pm.__version__.startswith("5."):
         pytest.skip("its nutpie does not record them")
     monkeypatch.setattr(nutpie, "compile_pymc_model", compile_once)
-    own = {"adaptation": "draw_diag", "maxdepth": 2, "max_energy_error": 50.0}
+    own = {"maxdepth": 2, "max_energy_error": 50.0}
+    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+        own["adaptation"] = "draw_diag"
+    else:  # the same choice, as nutpie 0.16.8 spells it
+        own["use_grad_based_mass_matrix"] = False
     options = {"nuts_sampler_kwargs": own, "nuts_sampler": "nutpie", "tune": 50, "chains": 2}
     model, real, seen = line_run()[0], nutpie.sample, []
     first = plain(model, 60, **options) if maker == "pymc" else extended(model, None, 60, **options)
