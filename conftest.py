@@ -2,11 +2,14 @@
 
 import os
 import shutil
+import signal
 import sys
+import time
 from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+from events import Clock
 from hypothesis import settings
 
 ROOT = Path(__file__).parent
@@ -35,6 +38,20 @@ if not (find_spec("bambi") and find_spec("pymc_bart")):
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _ctrl_c_is_heard():
+    """A shell starts a background job with SIGINT ignored, and its children inherit that."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """The clock of ``max_time`` and of the live status, for the test to stop or put forward."""
+    made = Clock()
+    monkeypatch.setattr(time, "monotonic", made)
+    return made
 
 
 @pytest.fixture(scope="session")

@@ -3,20 +3,24 @@
 import multiprocessing
 import os
 import signal
-import time
 from contextlib import contextmanager, suppress
 
 import numpy as np
 import psutil
 import xarray as xr
-from pymc_cases import LOOSE
+from events import wait_until
+from pymc_cases import LOOSE, NEVER
 
 from chainstop.checkpoint.format import read_head
+from chainstop.checkpoint.writer import Checkpoint
 from chainstop.draws.convert import group_names, group_of
 
 #: Passes at 120 draws, whatever they are.
 RULE = {**LOOSE, "every": 40}
 STOP = 120
+#: Never passes, but might at any check. So however unevenly the workers run, none is sent past a
+#: multiple of 40 draws until the callback has seen every chain reach it.
+ABREAST = {**NEVER, "every": 40, "consecutive": 1}
 
 
 def line(case, path, **options):
@@ -38,25 +42,18 @@ def files(path):
     return {file.name: file.read_bytes() for file in path.iterdir()}
 
 
-def wait_until(condition, seconds=25):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.005)
-
-
 @contextmanager
 def job(work):
     """`work`, running in a process group of its own, none of which outlives the block."""
 
     def main():
         os.setsid()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
         work()
 
     process = multiprocessing.get_context("fork").Process(target=main)
     process.start()
     try:
+        wait_until(lambda: os.getpgid(process.pid) == process.pid)
         yield process
     finally:
         with suppress(ProcessLookupError, PermissionError):
@@ -69,6 +66,25 @@ def ending(process):
     """Its exit code. `join` would wait for its workers too, which hold its pipe."""
     wait_until(lambda: process.exitcode is not None)
     return process.exitcode
+
+
+def signalled_at(length, number, work):
+    """The exit code of a job that gets a signal at the write that stores `length` rows."""
+
+    def main():
+        write, unsent = Checkpoint.write, [number]
+
+        def write_and_signal(checkpoint):
+            write(checkpoint)
+            if unsent and checkpoint.stored.contents.shortest >= length:
+                os.killpg(os.getpid(), unsent.pop())
+
+        Checkpoint.due = True
+        Checkpoint.write = write_and_signal
+        work()
+
+    with job(main) as process:
+        return ending(process)
 
 
 def is_running(process):

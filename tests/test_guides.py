@@ -3,16 +3,17 @@
 import json
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
-import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
+from events import HUNG, wait_until
 
 import chainstop
 from chainstop import readers, testing
@@ -34,7 +35,7 @@ def blocks(page, language):
 def _cluster(tmp_path, monkeypatch):
     """An empty folder, and a `scontrol` that only notes how it was called."""
     monkeypatch.chdir(tmp_path)
-    Path("examples").symlink_to(ROOT / "examples")
+    shutil.copytree(ROOT / "examples", "examples")
     Path("scontrol").write_text('#!/bin/sh\necho "$@" >> requeued\n')
     Path("scontrol").chmod(0o755)
     folders = [str(tmp_path), str(Path(sys.executable).parent), os.environ["PATH"]]
@@ -56,11 +57,10 @@ def shell(*arguments):
 def exit_code(*arguments, warn_when=None):
     with shell(*arguments) as process:
         if warn_when:
-            while not warn_when():
-                assert process.poll() is None
-                time.sleep(0.2)
+            wait_until(lambda: process.poll() is not None or warn_when())
+            assert process.poll() is None
             process.send_signal(signal.SIGUSR1)
-        return process.wait(600)
+        return process.wait(HUNG)
 
 
 def stored_mu():
@@ -75,14 +75,19 @@ def test_the_guide_shows_the_script():
 
 
 def test_a_job_that_is_requeued_and_then_killed_keeps_its_draws(capfd):
-    unreachable = "0.001"
-    job = REQUEUE, "examples/long_job.py", unreachable
+    # With this target and no cap, the job cannot end before its signal comes.
+    unreachable, script = "0.001", Path("examples/long_job.py")
+    before, after = script.read_text().split("chainstop.sample(")
+    script.write_text(f"{before}chainstop.sample(10**9,{after}")
+    job = REQUEUE, script, unreachable
     assert exit_code(*job, warn_when=lambda: stored_mu().size) == WARNED
     assert Path("requeued").read_text() == "requeue 7\n"
     assert "SIGUSR1" in capfd.readouterr().err
     requeued = stored_mu()
 
     killing, again = blocks("tutorial.md", "sh")
+    # However long the job takes to start again, watch must not take it for dead.
+    killing = killing.replace("chainstop watch", f"chainstop watch --idle={HUNG}")
     assert exit_code("-c", killing.replace("0.08", unreachable)) == 1
     killed = stored_mu()
     assert killed.shape[1] >= 500
@@ -107,7 +112,7 @@ def test_a_job_that_ends_by_itself_is_not_requeued(code):
 def test_a_warned_job_is_not_always_requeued(handler, restarts, code, monkeypatch):
     monkeypatch.setenv("SLURM_RESTART_COUNT", restarts)
     program = f"import signal, time; signal.signal(signal.SIGUSR1, {handler})"
-    program += "; open('ready', 'w'); time.sleep(600)"
+    program += "; open('ready', 'w')\nwhile True: time.sleep(0.01)"
     assert exit_code(REQUEUE, "-c", program, warn_when=Path("ready").exists) == code
     assert not Path("requeued").exists()
 

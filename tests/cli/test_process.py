@@ -63,15 +63,10 @@ def test_a_closed_pipe_keeps_the_verdict(spawn, saved):
 
 def test_ctrl_c(spawn, saved):
     Path("slow.py").write_text(SLOW)
-    process = spawn("check", saved["good"], "--plugins", "slow.py", preexec_fn=_hear_ctrl_c)
+    process = spawn("check", saved["good"], "--plugins", "slow.py")
     assert process.stderr.readline() == "at work\n"
     process.send_signal(signal.SIGINT)
     assert (*process.communicate(), process.returncode) == ("", "chainstop: interrupted\n", 130)
-
-
-def _hear_ctrl_c():
-    """A background job, as the tests may be, is started with the signal ignored."""
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def test_long_work_shows_a_bar_at_a_terminal(spawn, saved):

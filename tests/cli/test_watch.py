@@ -8,6 +8,7 @@ import emcee
 import numpy as np
 import pytest
 from chains import ar1
+from events import HUNG
 
 import chainstop
 from chainstop.cli import watching
@@ -77,7 +78,7 @@ def test_a_real_emcee_writer_is_followed_and_unharmed(cli):
     flags = [f"--{name}={value}" for name, value in settings.items()]
     with subprocess.Popen([sys.executable, "-c", EMCEE_WRITER], stderr=subprocess.PIPE) as writer:
         try:
-            result = cli("watch", "run.h5", *flags, "--json", "--interval", "0.1", "--idle", "120")
+            result = cli("watch", "run.h5", *flags, "--json", "--interval", "0.1", f"--idle={HUNG}")
             still_running = writer.poll() is None
         finally:
             Path("enough").touch()
@@ -170,13 +171,7 @@ def test_a_crash_in_the_checks_is_no_verdict(cli, monkeypatch):
 @pytest.mark.slow
 def test_ctrl_c_gives_the_report_so_far(spawn):
     paths = write_stan(ar1(2, 50, (2,)), footer="")
-    process = spawn(
-        "watch",
-        *paths,
-        "--progress",
-        *QUICKLY,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    )
+    process = spawn("watch", *paths, "--progress", *QUICKLY, f"--idle={HUNG}")
     assert "minAfactor" in process.stderr.readline()
     process.send_signal(signal.SIGINT)
     out, err = process.communicate()

@@ -45,8 +45,9 @@ def test_a_block_stops_bambi_and_reports_on_what_it_returns(model, method):
     np.testing.assert_array_equal(posterior["x"], plain["posterior"]["x"])
 
 
-def test_bambi_survives_a_time_limit_in_tuning(model):
-    with pytest.warns(chainstop.ConvergenceWarning, match="tuning"), chainstop.Stop(max_time=0.2):
+def test_bambi_survives_a_time_limit_in_tuning(model, clock):
+    stop = chainstop.Stop(**clock.running_out_in_warm_up())
+    with pytest.warns(chainstop.ConvergenceWarning, match="tuning"), stop:
         idata = model.fit(tune=10**7, chains=2, inference_method="pymc", progressbar=False)
     assert chainstop.Report.from_idata(idata).stopped_by == "time"
 

@@ -124,7 +124,8 @@ def test_a_run_ends_with_a_few_lines_however_many_warnings_it_has():
     assert len(lines) <= 12
 
 
-def test_passing_notes_are_few_and_give_way_to_the_checks(terminal, monkeypatch):
+def test_passing_notes_are_few_and_give_way_to_the_checks(terminal, monkeypatch, clock):
+    clock.stop()
     monkeypatch.setattr(sys, "stderr", terminal.stream)
     log = io.StringIO()
     for status in (open_status(None), open_status(log)):
@@ -167,7 +168,8 @@ def test_off_unless_asked_for_away_from_a_terminal(capsys):
     assert "Converged" in err.splitlines()[-1]
 
 
-def test_a_log_has_the_first_and_last_checks_and_few_between(tmp_path):
+def test_a_log_has_the_first_and_last_checks_and_few_between(tmp_path, clock):
+    clock.stop()
     path = tmp_path / "run.log"
     path.write_text("earlier\n")
     report = watch(path, HOSTILE, min_draws=20_000)
@@ -210,7 +212,8 @@ def test_a_log_that_fails_does_not_end_the_run():
     assert any("live status failed" in text for text in report.warnings)
 
 
-def test_a_terminal_is_left_as_it_was_found(terminal, monkeypatch):
+def test_a_terminal_is_left_as_it_was_found(terminal, monkeypatch, clock):
+    clock.stop()
     monkeypatch.setattr(sys, "stderr", terminal.stream)
     threads = threading.active_count()
     status = open_status(None)

@@ -1,4 +1,3 @@
-import time
 import warnings
 
 import numpy as np
@@ -70,9 +69,9 @@ def test_the_cap_warns_once_with_what_failed_and_by_how_much():
     assert (monitor.report.stopped_by, monitor.report.draws) == ("cap", 320)
 
 
-def test_max_time_halts():
-    monitor = Monitor(max_time=0.01)
-    time.sleep(0.02)
+def test_max_time_halts(clock):
+    monitor = Monitor(max_time=60)
+    clock.advance(60)
     with pytest.warns(ConvergenceWarning, match="ran out of time"):
         assert monitor.update(ar1(4, 100))
     assert monitor.report.stopped_by == "time"

@@ -7,7 +7,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import arviz as az
@@ -17,6 +16,7 @@ import pandas as pd
 import pytest
 from chainstop_stan import StanError, sample
 from chainstop_stan._command import main
+from events import wait_until
 
 import chainstop
 from chainstop import ChainstopError, ConvergenceWarning
@@ -48,13 +48,6 @@ def processes_of(folder):
     listed = subprocess.run(["ps", "-eww", "-o", "pid=,args="], capture_output=True, check=True)
     lines = listed.stdout.decode(errors="replace").splitlines()
     return [int(line.split()[0]) for line in lines if f"file={folder}/" in line]
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 def assert_files_hold(folder, run, name="mu"):
@@ -342,9 +335,15 @@ class TestEndings:
         assert_files_hold(tmp_path, run, "grid")
 
     def test_the_rows_of_chains_that_were_ahead_are_kept(self, schools, tmp_path):
-        # The second chain is killed when its file reaches 40 kB.
-        program = wrapped(schools, tmp_path, '[ "$1" = id=2 ] && sleep 0.2 && ulimit -f 40')
+        # The second chain starts once the first has 80 kB, and is killed when it has 40 kB.
         out = tmp_path / "out"
+        script = f"""
+            if [ "$1" = id=2 ]; then
+                until (($(cat "{out}/wrapped_1.csv" | wc -c) > 80000)); do sleep 0.01; done
+                ulimit -f 40
+            fi
+        """
+        program = wrapped(schools, tmp_path, script)
         with pytest.raises(StanError, match="Chain 2 ended early, with signal") as caught:
             sample(program, SCHOOLS, seed=1, chains=2, parallel_chains=2, output_dir=out, **ENDLESS)
         assert_files_hold(out, caught.value.chainstop_run)
@@ -374,7 +373,7 @@ class TestEndings:
         assert_files_hold(tmp_path, run)
 
     def test_max_time_covers_warm_up(self, schools, tmp_path):
-        run = sample(schools, SCHOOLS, iter_warmup=10**6, max_time=0.2, output_dir=tmp_path)
+        run = sample(schools, SCHOOLS, iter_warmup=10**9, max_time=0.2, output_dir=tmp_path)
         assert (run.report.stopped_by, run.report.draws, run.report.converged) == ("time", 0, False)
         assert not processes_of(tmp_path)
 
@@ -388,7 +387,6 @@ class TestEndings:
             [sys.executable, "-c", COMMAND, assorted.exe_file, *line.split()],
             stdout=subprocess.PIPE,
             start_new_session=True,
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # noqa: PLW1509
         ) as process:
             try:
                 wait_until(lambda: all(path.exists() and len(rows(path)) > 60 for path in files))

@@ -4,12 +4,12 @@ import os
 import signal
 import subprocess
 import sys
-import time
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import h5py
 import numpy as np
+import psutil
 import pytest
 from emcee.backends import Backend, HDFBackend
 from ensemble_targets import (
@@ -23,21 +23,18 @@ from ensemble_targets import (
     seeded,
     whole_chain,
 )
+from events import HOUR, HUNG, wait_until
 
 import chainstop
 from chainstop import ConvergenceWarning, run_emcee
 
 STARTS = [ball(0), ball(1)]
 
-pytestmark = pytest.mark.usefixtures("default_sigint")
 
-
-@pytest.fixture
-def default_sigint():
-    """A shell starts background jobs with SIGINT ignored."""
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+@pytest.fixture(autouse=True)
+def _the_handler_is_put_back():
     yield
-    assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
 def during_step(step, action):
@@ -113,26 +110,22 @@ def test_ctrl_c_during_a_check(presses):
     assert_intact(run, samplers, 100)
 
 
-def test_max_time_inside_a_block(monkeypatch):
-    def an_hour_passes():
-        clock = time.monotonic
-        monkeypatch.setattr(time, "monotonic", lambda: clock() + 3600)
-
-    samplers = during_step(74, an_hour_passes)
-    run = warns_once(samplers, STARTS, max_time=3000)
+def test_max_time_inside_a_block(clock):
+    samplers = during_step(74, lambda: clock.advance(HOUR))
+    run = warns_once(samplers, STARTS, max_time=HOUR)
     assert run.report.stopped_by == "time"
     assert_intact(run, samplers, 74)
 
 
-def test_slow_steps_reach_the_file_without_waiting_for_a_check(tmp_path, monkeypatch):
-    now, in_file = [0.0], []
+def test_slow_steps_reach_the_file_without_waiting_for_a_check(tmp_path, clock):
+    in_file = []
 
     def slow(x):
-        now[0] += 5
+        clock.advance(5)
         in_file.append(HDFBackend(tmp_path / "a.h5").iteration)
         return -0.5 * (x**2).sum(axis=1)
 
-    monkeypatch.setattr(time, "monotonic", lambda: now[0])
+    clock.stop()
     warns_once(seeded(log_prob=slow, backend=HDFBackend(tmp_path / "a.h5")), ball(), max_draws=4)
     assert in_file == [0, 0, 0, 1, 1, 2, 2, 3, 3]
 
@@ -184,24 +177,32 @@ def test_a_run_off_the_main_thread():
 
 
 TERMINAL = """
-import multiprocessing, signal, sys, warnings
+import multiprocessing, os, signal, sys
 from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 import chainstop
-from ensemble_targets import NEVER, ball, length, plain_run, seeded, whole_chain
+from ensemble_targets import NEVER, ball, gaussian, length, plain_run, seeded, whole_chain
+from events import wait_for_a_signal
 
-class Announce:
+fork = multiprocessing.get_context("fork")
+checked = fork.RawValue("b")
+
+class Note:
     @chainstop.hookimpl
     def chainstop_on_check(self, progress):
-        print("sampling", flush=True)
+        checked.value = True
 
-signal.signal(signal.SIGINT, signal.default_int_handler)
-fork = multiprocessing.get_context("fork")
+def stuck_after_a_check(x):
+    if checked.value:
+        os.write(1, b"stuck\\n")
+        wait_for_a_signal()
+    return gaussian(x)
+
 pool = fork.Pool(2) if sys.argv[1] == "pool" else None
 executor = None if pool else ProcessPoolExecutor(2, mp_context=fork)
-samplers = [seeded(seed, vectorize=False, pool=pool) for seed in range(2)]
+samplers = [seeded(seed, stuck_after_a_check, vectorize=False, pool=pool) for seed in range(2)]
 run = chainstop.run_emcee(
-    samplers, [ball(0), ball(1)], executor=executor, plugins=[Announce()], every=20, **NEVER
+    samplers, [ball(0), ball(1)], executor=executor, plugins=[Note()], every=20, **NEVER
 )
 expected = [plain_run(seed, length(run)).get_chain() for seed in range(2)]
 assert np.array_equal(whole_chain(run), np.concatenate(expected, axis=1))
@@ -226,14 +227,12 @@ def test_ctrl_c_at_a_terminal_reaches_the_workers_too(workers, tmp_path):
         ThreadPoolExecutor(1) as reader,
     ):
         try:
-            assert reader.submit(process.stdout.readline).result(120) == "sampling\n"
+            assert reader.submit(process.stdout.readline).result(HUNG) == "stuck\n"
+            # Python can miss a signal that comes just as it begins to wait for the workers.
+            wait_until(lambda: psutil.Process(process.pid).status() == psutil.STATUS_SLEEPING)
             os.killpg(process.pid, signal.SIGINT)
             endings = (line for line in process.stdout if line in {"interrupt\n", "cap\n"})
-            ending = reader.submit(next, endings, None)
-            # Python can miss a signal as it begins to wait for workers that the same signal killed.
-            if not wait([ending], 20).done:
-                os.killpg(process.pid, signal.SIGINT)
-            assert ending.result(120) == "interrupt\n"
+            assert reader.submit(next, endings, None).result(HUNG) == "interrupt\n"
         finally:
             os.killpg(process.pid, signal.SIGKILL)
     assert (tmp_path / "stderr").read_text().count("ConvergenceWarning") == 1

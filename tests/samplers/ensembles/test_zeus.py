@@ -2,8 +2,6 @@
 
 import logging
 import random
-import signal
-import time
 
 import numpy as np
 import pytest
@@ -21,6 +19,7 @@ from ensemble_targets import (
     whole_chain,
     with_blob,
 )
+from events import HOUR
 
 import chainstop
 from chainstop import ChainstopError, ConvergenceWarning, ZeusStop, run_emcee, run_zeus
@@ -30,12 +29,10 @@ unconverged = pytest.mark.filterwarnings("ignore::chainstop.ConvergenceWarning")
 
 @pytest.fixture(autouse=True)
 def _process_state():
-    """zeus takes over the root logger, and a background job starts with SIGINT ignored."""
+    """zeus takes over the root logger."""
     root = logging.getLogger()
     handlers, level = root.handlers[:], root.level
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
-    signal.signal(signal.SIGINT, previous)
     root.handlers[:] = handlers
     root.setLevel(level)
 
@@ -133,11 +130,9 @@ def test_the_callback_has_every_draw_after_ctrl_c():
 
 @unconverged
 @pytest.mark.parametrize("by_callback", [False, True])
-def test_max_time_inside_a_block(by_callback, monkeypatch):
-    clock, settings = time.monotonic, {"max_time": 3000, **NEVER}
-    sampler = seeded(
-        AtCall(300, lambda: monkeypatch.setattr(time, "monotonic", lambda: clock() + 3600))
-    )
+def test_max_time_inside_a_block(by_callback, clock):
+    settings = {"max_time": HOUR, **NEVER}
+    sampler = seeded(AtCall(300, lambda: clock.advance(HOUR)))
     if by_callback:
         run = call_back(ZeusStop(**settings), sampler, 500)
     else:

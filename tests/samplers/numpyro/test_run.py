@@ -265,16 +265,8 @@ def test_max_time_waits_for_the_end_of_warmup(infer, walk, walked):
     assert_first_draws(run, walked)
 
 
-@pytest.fixture
-def default_sigint():
-    """A process that was started in the background ignores SIGINT."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
-
-
 @pytest.mark.parametrize("step", [20, 333], ids=["warm-up", "sampling"])
-def test_sigint_inside_compiled_code(infer, walk, walked, step, default_sigint):
+def test_sigint_inside_compiled_code(infer, walk, walked, step):
     unsent = [signal.SIGINT]
 
     def interrupt(i):
@@ -285,6 +277,7 @@ def test_sigint_inside_compiled_code(infer, walk, walked, step, default_sigint):
     run = unconverged(make(infer, walk(interrupt), num_warmup=warmup), 0, **NEVER)
     assert run.report.stopped_by == "interrupt"
     assert (233 < run.report.draws < 20_000) if step > 100 else (run.report.draws == 0)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert_first_draws(run, walked)
 
 

@@ -14,6 +14,7 @@ import nutpie
 import pandas as pd
 import pymc as pm
 import pytest
+from events import wait_until
 from nutpie.compiled_pyfunc import from_pyfunc
 
 import chainstop
@@ -45,10 +46,7 @@ def leaves_nothing_behind():
     handler = signal.getsignal(signal.SIGINT)
     yield
     assert signal.getsignal(signal.SIGINT) is handler
-    deadline = time.monotonic() + 20  # an idle pool winds down by itself
-    while workers() and time.monotonic() < deadline:
-        time.sleep(0.01)
-    assert not workers()
+    wait_until(lambda: not workers())  # an idle pool winds down by itself
 
 
 @pytest.fixture(scope="module")
@@ -291,16 +289,8 @@ def send_two_sigints():
     signal.raise_signal(signal.SIGINT)
 
 
-@pytest.fixture
-def default_sigint():
-    """A process that was started in the background ignores SIGINT."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
 @pytest.mark.parametrize("interrupt", [send_sigint, raise_interrupt, send_two_sigints])
-def test_ctrl_c(interrupt, default_sigint):
+def test_ctrl_c(interrupt):
     class Impatient:
         @chainstop.hookimpl
         def chainstop_on_check(self, progress):
@@ -313,7 +303,7 @@ def test_ctrl_c(interrupt, default_sigint):
     assert_first_draws(run, gaussian(), seed=1, tune=50)
 
 
-def test_ctrl_c_during_tuning(default_sigint):
+def test_ctrl_c_during_tuning():
     once = threading.Lock()
 
     def interrupt(chain, count):

@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from events import HUNG
 from pymc_cases import NEVER, TUNE, assert_first_draws, convergence_warnings
 
 import chainstop
@@ -18,11 +19,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(More chains|dimension to be l
 
 
 @pytest.fixture(autouse=True)
-def handler():
-    """A job in the background inherits SIGINT ignored."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+def _the_handler_is_put_back():
     yield
-    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
 def throw():
@@ -182,7 +181,7 @@ def test_a_real_ctrl_c_to_the_whole_process_group():
         start_new_session=True,
         capture_output=True,
         text=True,
-        timeout=600,
+        timeout=HUNG,
         check=False,
     )
     assert done.returncode == 0, done.stderr

@@ -1,9 +1,10 @@
 """Every chain comes back, the same as without a callback, however the chains share the cores."""
 
 import os
+from itertools import groupby
 
-import numpy as np
 import pytest
+from events import wait_until
 from pymc_cases import (
     LOOSE,
     LOOSE_STOP,
@@ -57,34 +58,50 @@ def test_converging_at_the_cap_is_converging(exact, cores):
     assert_first_draws(idata, exact.baseline, 4, LOOSE_STOP)
 
 
-def test_a_chain_that_reaches_the_cap_first_is_cut_to_the_stop():
-    class Uneven(Exact):
-        def draw(self):
-            if self.rng.bit_generator.seed_seq.spawn_key == (0,):
-                self.seconds = 0.004
-            return super().draw()
+class Held(Exact):
+    """Chain 0 waits in its draw number `at` until the file `go` exists."""
 
-    stop, finished = chainstop.Stop(**LOOSE), []
+    def __init__(self, vars, at=0, go=None, **options):  # noqa: A002
+        super().__init__(vars, **options)
+        self.left, self.go = at, go
+
+    def draw(self):
+        if self.left == 0 and self.rng.bit_generator.seed_seq.spawn_key == (0,):
+            wait_until(self.go.exists)
+        self.left -= 1
+        return super().draw()
+
+
+def test_a_chain_that_reaches_the_cap_first_is_cut_to_the_stop(exact, tmp_path):
+    stop, finished = chainstop.Stop(**LOOSE), tmp_path / "finished"
 
     def both(trace, draw):
-        finished.extend([draw.chain] * draw.is_last)
+        if draw.is_last:
+            finished.touch()
         stop(trace, draw)
 
-    case = exact_case(Uneven)
-    idata = case.sample(both, 90, chains=3, cores=2)
-    assert finished
-    assert_first_draws(idata, exact_case().baseline, 3, LOOSE_STOP)
+    idata = exact_case(Held, at=TUNE + 5, go=finished).sample(both, 90, chains=3, cores=2)
+    assert finished.exists()
+    assert_first_draws(idata, exact.baseline, 3, LOOSE_STOP)
 
 
 @pytest.mark.parametrize("chains", [3, 4])
-def test_no_more_than_cores_chains_work_at_once(chains):
-    stop = chainstop.Stop(**{**LOOSE, "every": 50})
-    stats = exact_case(seconds=0.004).sample(stop, chains=chains, cores=2)["sample_stats"]
-    began, ended = stats["began"].values.ravel(), stats["ended"].values.ravel()
-    at_once = ((began[:, None] >= began) & (began[:, None] < ended)).sum(axis=1)
-    # A worker that is told to wait first finishes the draw that it is on.
-    assert np.mean(at_once > 2) < 0.25
-    assert np.mean(at_once == 2) > 0.1
+def test_no_more_than_cores_chains_work_at_once(chains, tmp_path):
+    """While chain 0 holds one of two cores, the others go on, and take turns on the second."""
+    stop, go, order = chainstop.Stop(**LOOSE), tmp_path / "go", []
+
+    def both(trace, draw):
+        if not go.exists():
+            order.append(draw.chain)
+        if all(order.count(chain) >= TUNE + 50 for chain in range(1, chains)):
+            go.touch()
+        stop(trace, draw)
+
+    # Draws this slow would come mingled if their chains worked side by side.
+    exact_case(Held, at=0, go=go, seconds=0.004).sample(both, chains=chains, cores=2)
+    assert set(order) == set(range(1, chains))
+    turns = [chain for chain, _ in groupby(order)]
+    assert len(turns) < len(order) / 5
 
 
 @pytest.mark.parametrize(("chains", "cores"), [(4, 1), (4, 2), (4, 4)])

@@ -13,6 +13,7 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
+from events import HOUR
 from pymc_cases import (
     LOOSE,
     LOOSE_STOP,
@@ -184,10 +185,17 @@ def test_time_that_runs_out_in_tuning_halts_after_it(exact, cores):
     assert "ran out of time" in warning
 
 
-def test_time_that_runs_out_between_checks(cores):
-    stop = chainstop.Stop(every=100_000, max_time=0.3)
+def test_time_that_runs_out_between_checks(exact, cores, clock):
+    stop = chainstop.Stop(every=100_000, max_time=HOUR)
+
+    def both(trace, draw):
+        if (draw.chain, draw.draw_idx) == (0, TUNE + 150):
+            clock.advance(HOUR)
+        stop(trace, draw)
+
     with convergence_warnings() as warned:
-        idata = exact_case(seconds=0.001).sample(stop, 100_000, tune=5, cores=cores)
+        idata = exact.sample(both, 100_000, cores=cores)
+    assert 50 <= stop.report.draws <= 200
     assert (stop.report.stopped_by, len(warned)) == ("time", 1)
     assert idata["posterior"]["x"].shape == (4, stop.report.draws)
 

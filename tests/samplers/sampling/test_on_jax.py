@@ -187,7 +187,9 @@ def test_a_killed_process_goes_on_exactly(runs, compiled, tmp_path):
     run, folder = runs("numpyro"), tmp_path / "run"
     code = (
         "import sys, chainstop, jax_cases as cases\n"
-        "chainstop.sample(checkpoint=sys.argv[1], checkpoint_every=0, "
+        "from chainstop.checkpoint.writer import Checkpoint\n"
+        "Checkpoint.due = True\n"
+        "chainstop.sample(checkpoint=sys.argv[1], "
         f"plugins=[cases.on_draw(400, {signal.SIGKILL:d})], **cases.options('numpyro'))"
     )
     paths = [str(Path(__file__).parents[2]), *sys.path]
@@ -244,18 +246,14 @@ def test_an_automatic_warmup_goes_on_until_it_settles(sampler, monkeypatch, capl
 
 
 def test_ctrl_c_keeps_the_draws(runs):
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        idata, report = unconverged(plugins=[on_draw(100, signal.SIGINT)], **options("blackjax"))
-    finally:
-        signal.signal(signal.SIGINT, before)
+    idata, report = unconverged(plugins=[on_draw(100, signal.SIGINT)], **options("blackjax"))
     assert report.stopped_by == "interrupt"
     assert 100 <= report.draws == idata["log_likelihood"].sizes["draw"] <= 300
     assert_begins(idata, runs("blackjax").pymcs, report.draws)
 
 
-def test_max_time_ends_a_long_warmup_and_keeps_it(unoptimized):
-    keywords = options("numpyro", tune=10**8, chains=1, max_time=0.3)
+def test_max_time_ends_a_long_warmup_and_keeps_it(unoptimized, clock):
+    keywords = options("numpyro", tune=10**8, chains=1, **clock.running_out_in_warm_up())
     idata, report = unconverged(**keywords)
     assert (report.status, report.stopped_by, report.draws) == ("undetermined", "time", 0)
     assert idata["warmup_posterior"].sizes["draw"] == idata["posterior"].attrs["tuning_steps"] > 0

@@ -148,10 +148,11 @@ def test_a_run_ends_where_the_memory_would(model, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:Passing `log_likelihood`:FutureWarning")
-def test_max_time_ends_tuning(model):
+def test_max_time_ends_tuning(model, clock):
     more = {"idata_kwargs": {"log_likelihood": True}} if PYMC_6 else {}
+    more |= clock.running_out_in_warm_up()
     with convergence_warnings() as warned:
-        idata = chainstop.sample(**OPTIONS | {"tune": 10**7}, **more, max_time=0.2)
+        idata = chainstop.sample(**OPTIONS | {"tune": 10**7}, **more)
     report = Report.from_idata(idata)
     assert (report.status, report.stopped_by, report.draws) == ("undetermined", "time", 0)
     assert idata["posterior"]["x"].shape == (3, 0, 2)
@@ -167,13 +168,9 @@ def test_ctrl_c_returns_the_draws(model):
             if progress.draws == 100:
                 signal.raise_signal(signal.SIGINT)
 
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with convergence_warnings():
-            idata = chainstop.sample(10**6, plugins=[Impatient()], **OPTIONS, **NEVER)
-        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    finally:
-        signal.signal(signal.SIGINT, before)
+    with convergence_warnings():
+        idata = chainstop.sample(10**6, plugins=[Impatient()], **OPTIONS, **NEVER)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     report = Report.from_idata(idata)
     assert (report.stopped_by, report.draws >= 100) == ("interrupt", True)
     assert_like_pymcs(idata, pm.sample(report.draws, **OPTIONS))

@@ -1,7 +1,6 @@
 """`sample` on PyMC's own step methods."""
 
 import signal
-import time
 import tracemalloc
 
 import arviz as az
@@ -108,9 +107,9 @@ def test_memory_follows_the_draws_and_not_the_cap(exact):
 
 
 @both_cores
-def test_max_time_ends_tuning(cores, tmp_path):
+def test_max_time_ends_tuning(exact, cores, tmp_path, clock):
     with convergence_warnings() as warned:
-        idata = exact_case(seconds=0.002).until_converged(tune=10**7, max_time=0.1, cores=cores)
+        idata = exact.until_converged(tune=10**7, cores=cores, **clock.running_out_in_warm_up())
     idata.to_netcdf(tmp_path / "run.nc")
     report = Report.from_idata(az.from_netcdf(tmp_path / "run.nc"))
     assert (report.status, report.stopped_by, report.draws) == ("undetermined", "time", 0)
@@ -121,7 +120,7 @@ def test_max_time_ends_tuning(cores, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:Passing `log_likelihood`:FutureWarning")
-def test_no_draws_is_no_error_for_the_log_likelihood():
+def test_no_draws_is_no_error_for_the_log_likelihood(clock):
     with pm.Model():
         pm.Normal("y", pm.Poisson("k", 5), observed=[4.0, 5.0])
         with convergence_warnings():
@@ -129,17 +128,18 @@ def test_no_draws_is_no_error_for_the_log_likelihood():
                 tune=10**7,
                 chains=2,
                 cores=1,
-                max_time=0.05,
                 quiet=True,
                 idata_kwargs={"log_likelihood": True},
+                **clock.running_out_in_warm_up(),
             )
     assert Report.from_idata(idata).stopped_by == "time"
 
 
-def test_max_time_counts_compiling_but_leaves_time_to_sample():
-    now = time.monotonic()
+def test_max_time_counts_compiling_but_leaves_time_to_sample(clock):
+    clock.stop()
+    now = clock()
     assert ending.clock_start(now - 10, 60) == ending.clock_start(now - 10, None) == now - 10
-    assert ending.clock_start(now - 100, 60) + 60 >= now + 2
+    assert ending.clock_start(now - 100, 60) + 60 == pytest.approx(now + 2, abs=1e-6)
     assert ending.clock_start(now - 100, 1) >= now
 
 
@@ -166,11 +166,7 @@ def test_ctrl_c_while_pymc_builds_the_result(exact, monkeypatch, recwarn, presse
         return convert(*args, **kwargs)
 
     monkeypatch.setattr(pm, "to_inference_data", interrupted)
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        idata = exact.until_converged(**LOOSE)
-    finally:
-        signal.signal(signal.SIGINT, before)
+    idata = exact.until_converged(**LOOSE)
     assert_first_draws(idata, baseline, 4, LOOSE_STOP)
     assert Report.from_idata(idata).converged
     assert any("cut the result short" in str(w.message) for w in recwarn) == (presses == 2)

@@ -1,21 +1,18 @@
 """``tune="auto"``: its test on planted draws, and whole runs on PyMC's own samplers and nutpie."""
 
 import io
-import os
 import signal
-import time
 from functools import partial
 
 import numpy as np
 import nutpie
 import pymc as pm
 import pytest
-from checkpoint_cases import RULE, STOP, assert_same_run, ending, job, rows, wait_until
+from checkpoint_cases import RULE, STOP, assert_same_run, rows, signalled_at
 from pymc_cases import Case
 
 import chainstop
 from chainstop import Report
-from chainstop.checkpoint.writer import Checkpoint
 from chainstop.report import Warmup
 from chainstop.samplers.protocol import Block
 from chainstop.samplers.warmup import has_settled
@@ -211,26 +208,7 @@ def test_a_checkpoint_changes_nothing_and_keeps_the_account(far, prolonged, tmp_
 
 def killed_after(length, run, path):
     """Kill a job once its checkpoint has `length` rows, and return how many it has."""
-
-    def work():
-        write = Checkpoint.write
-
-        def write_and_wait(checkpoint):
-            write(checkpoint)
-            if checkpoint.head.contents.shortest >= length:
-                time.sleep(600)
-
-        Checkpoint.write = write_and_wait
-        run(checkpoint=path, checkpoint_every=0)
-
-    def arrived():
-        assert process.is_alive()
-        return path.exists() and rows(path) >= length
-
-    with job(work) as process:
-        wait_until(arrived, seconds=120)
-        os.killpg(process.pid, signal.SIGKILL)
-        assert ending(process) == -signal.SIGKILL
+    assert signalled_at(length, signal.SIGKILL, lambda: run(checkpoint=path)) == -signal.SIGKILL
     return rows(path)
 
 

@@ -1,6 +1,5 @@
 """Runs that go on from their draws alone: nutpie's, resumed ones, and another release's."""
 
-import os
 import shutil
 import signal
 from functools import cache
@@ -12,15 +11,14 @@ import pymc as pm
 import pytest
 import xarray as xr
 from checkpoint_cases import (
+    ABREAST,
     RULE,
     assert_begins_with,
     contents,
-    ending,
     groups_of,
-    job,
     line,
     rows,
-    wait_until,
+    signalled_at,
 )
 from pymc_cases import NEVER, TUNE, convergence_warnings
 
@@ -91,10 +89,7 @@ def test_nutpie_keeps_its_draws_through_a_kill_and_a_sigterm(on_nutpie, path):
     endless, stored = {**NEVER, "draws": 10**6, "every": 10**5}, []
     for number in (signal.SIGKILL, signal.SIGTERM):
         before = max(rows(path), 400)
-        with job(lambda: on_nutpie(path, checkpoint_every=0.01, **endless)) as process:
-            wait_until(lambda: rows(path) > before)  # noqa: B023
-            os.kill(process.pid, number)
-            assert ending(process) == -number
+        assert signalled_at(before + 1, number, lambda: on_nutpie(path, **endless)) == -number
         stored.append(load([path], BUILT_IN))
     idata = on_nutpie(path, min_draws=stored[1].length + 200, draws=10**6, every=200)
     for draws in stored:
@@ -106,15 +101,15 @@ def test_nutpie_keeps_its_draws_through_a_kill_and_a_sigterm(on_nutpie, path):
 
 
 def test_nutpie_tunes_on_from_where_it_was(on_nutpie, path):
-    with job(lambda: on_nutpie(path, tune=10**6, checkpoint_every=0.01)) as process:
-        wait_until(lambda: rows(path))
-        os.kill(process.pid, signal.SIGTERM)
-        ending(process)
+    def run():
+        on_nutpie(path, tune=10**6)
+
+    assert signalled_at(1, signal.SIGTERM, run) == -signal.SIGTERM
     with pytest.raises(NoDrawsYet, match="only tuning"):
         chainstop.check(path)
     done = rows(path)
-    with job(lambda: on_nutpie(path, tune=10**6, checkpoint_every=0.01)) as process:
-        wait_until(lambda: rows(path) > done)
+    assert signalled_at(done + 1, signal.SIGKILL, run) == -signal.SIGKILL
+    assert rows(path) > done
     assert contents(path).tune == 10**6
 
 
@@ -137,7 +132,7 @@ def test_a_resumed_run_has_a_checkpoint_too(nuts, path):
     counter = iter(range(10**6))
     with convergence_warnings():
         source, other = (line(nuts, None, draws=45, random_seed=seed) for seed in (1, 2))
-        line(nuts, path, resume=source, cores=2, min_draws=120, callback=press)
+        line(nuts, path, resume=source, cores=2, callback=press, **ABREAST)
     stored = load([path], BUILT_IN)
     assert 45 < stored.length < 120
     with pytest.raises(InputError, match="does not begin with the draws given as resume="):

@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from checkpoint_cases import (
+    ABREAST,
     RULE,
     STOP,
     assert_begins_with,
@@ -19,8 +20,8 @@ from checkpoint_cases import (
     job,
     line,
     rows,
-    wait_until,
 )
+from events import wait_for_a_signal, wait_until
 from pymc_cases import TUNE, Case, convergence_warnings
 
 import chainstop
@@ -42,7 +43,9 @@ def ctrl_c_at(length):
 
 def interrupted(run, length, **options):
     with convergence_warnings():
-        return run(callback=ctrl_c_at(length), **options)
+        idata = run(callback=ctrl_c_at(length), **options | ABREAST)
+    assert chainstop.Report.from_idata(idata).stopped_by == "interrupt"
+    return idata
 
 
 def test_a_checkpoint_changes_nothing_in_a_run(compound, path, cores, often):
@@ -57,13 +60,16 @@ def test_a_checkpoint_changes_nothing_in_a_run(compound, path, cores, often):
 def test_kills_at_random_moments_change_nothing(nuts, path, cores, often):
     def never_finish(trace, draw):
         if draw.draw_idx >= TUNE + STOP - 5:
-            time.sleep(600)
+            wait_for_a_signal()
+
+    def run():
+        line(nuts, path, cores=cores, callback=never_finish, **ABREAST)
 
     expected, delays = unbroken(nuts), random.Random(cores)
     for target in (5, TUNE // 2, TUNE + 5):
-        with job(lambda: line(nuts, path, cores=cores, callback=never_finish)) as process:
+        with job(run) as process:
             wait_until(lambda: rows(path) >= target)  # noqa: B023
-            time.sleep(delays.uniform(0, 0.03))
+            time.sleep(delays.uniform(0, 0.03))  # any moment will do
             before = rows(path)
             os.killpg(process.pid, signal.SIGKILL)
             assert ending(process) == -signal.SIGKILL

@@ -21,6 +21,7 @@ from checkpoint_cases import (
     line,
     rows,
 )
+from events import HUNG
 from pymc_cases import NEVER, TUNE, Case, Exact, convergence_warnings, exact_case
 
 import chainstop
@@ -200,7 +201,7 @@ def test_watch_follows_a_run_to_its_end(path, capsys):
             line(slow, path, **NEVER, draws=100, checkpoint_every=0.1)
 
     with job(run), convergence_warnings():
-        code = main(["watch", str(path), *flags])
+        code = main(["watch", str(path), *flags, f"--idle={HUNG}"])
     report = json.loads(capsys.readouterr().out)
     assert (code, report["draws"], report["stopped_by"]) == (1, 100, "cap")
     assert not any("did not change" in note for note in report["warnings"])

@@ -1,20 +1,28 @@
 """SIGTERM, Ctrl-C and a killed parent, sent to real processes."""
 
+import math
+import multiprocessing
 import os
 import signal
 import subprocess
 import sys
-import time
 from contextlib import contextmanager
 
 import psutil
 import pytest
-from checkpoint_cases import contents, ending, is_running, job, line, rows, wait_until
-from pymc_cases import NEVER, TUNE, convergence_warnings, exact_case
+from checkpoint_cases import ABREAST, contents, ending, is_running, job, line, rows
+from events import HOUR, wait_for_a_signal, wait_until
+from pymc_cases import TUNE, convergence_warnings, exact_case
 
 from chainstop.checkpoint import signals
 
-ENDLESS = {**NEVER, "draws": 10**6}
+#: A run with these neither ends nor writes by itself.
+ENDLESS = {**ABREAST, "draws": 10**9, "checkpoint_every": 24 * HOUR}
+
+
+@pytest.fixture(autouse=True)
+def _signals_wait_for_the_draws_in_progress(monkeypatch):
+    monkeypatch.setattr(signals, "_GRACE", HOUR)
 
 
 @pytest.fixture(scope="module")
@@ -23,23 +31,23 @@ def slow():
 
 
 @contextmanager
-def under_way(case, path, cores, prepare=lambda: None, **options):
-    """A job whose chains all have draws after tuning, and its workers."""
-    marker = path.with_name("sampling")
+def under_way(case, path, cores, prepare=lambda: None, stuck_at=math.inf, **options):
+    """A job whose chains all have draws after tuning, its workers, and its chains' lengths."""
+    lengths = multiprocessing.RawArray("q", 4)
 
     def mark(trace, draw):
-        if draw.draw_idx == TUNE + 5:
-            with marker.open("a") as file:
-                file.write(".")
+        lengths[draw.chain] = draw.draw_idx + 1
+        if draw.draw_idx >= stuck_at:
+            wait_for_a_signal()
 
     def work():
         prepare()
         with convergence_warnings():
-            line(case, path, cores=cores, callback=mark, **ENDLESS, **options)
+            line(case, path, cores=cores, callback=mark, **ENDLESS | options)
 
     with job(work) as process:
-        wait_until(lambda: marker.exists() and marker.read_text() == "....")
-        yield process, psutil.Process(process.pid).children()
+        wait_until(lambda: min(lengths) > TUNE + 5)
+        yield process, psutil.Process(process.pid).children(), lengths
 
 
 @pytest.mark.parametrize(
@@ -53,7 +61,7 @@ def under_way(case, path, cores, prepare=lambda: None, **options):
     ],
 )
 def test_a_signal_writes_and_then_kills(slow, path, cores, send, number):
-    with under_way(slow, path, cores) as (process, workers):
+    with under_way(slow, path, cores) as (process, workers, _):
         assert (rows(path), len(workers)) == (0, 4 * (cores > 1))
         send(process.pid, number)
         assert ending(process) == -number
@@ -65,7 +73,7 @@ def test_the_programs_own_handler_follows_the_write(slow, path, cores):
     def prepare():
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(3 if rows(path) > TUNE + 5 else 4))
 
-    with under_way(slow, path, cores, prepare) as (process, workers):
+    with under_way(slow, path, cores, prepare) as (process, workers, _):
         os.killpg(process.pid, signal.SIGTERM)
         assert ending(process) == 3
         assert not any(map(is_running, workers))
@@ -73,13 +81,17 @@ def test_the_programs_own_handler_follows_the_write(slow, path, cores):
 
 SCRIPT = """
 import sys
+from chainstop.checkpoint import signals
+from events import HOUR
 from pymc_cases import NEVER, TUNE, exact_case
+
+signals._GRACE = HOUR
 
 def mark(trace, draw):
     print(draw.chain, draw.draw_idx, flush=True)
 
 exact_case(seconds=0.002).until_converged(
-    draws=10**6, chains=2, cores=2, callback=mark, mp_ctx=sys.argv[1], checkpoint=sys.argv[2],
+    draws=10**9, chains=2, cores=2, callback=mark, mp_ctx=sys.argv[1], checkpoint=sys.argv[2],
     **NEVER
 )
 """
@@ -108,7 +120,7 @@ def test_the_programs_own_handler_of_a_warning_is_left_alone(slow, path):
     def prepare():
         signal.signal(signal.SIGUSR1, lambda *_: called.touch())
 
-    with under_way(slow, path, 2, prepare) as (process, _):
+    with under_way(slow, path, 2, prepare) as (process, _, _):
         os.killpg(process.pid, signal.SIGUSR1)
         wait_until(called.exists)
         assert rows(path) == 0
@@ -131,11 +143,11 @@ def test_a_handler_that_returns_lets_the_run_go_on(slow, path):
     def prepare():
         signal.signal(signal.SIGTERM, lambda *_: None)
 
-    with under_way(slow, path, 2, prepare) as (process, _):
+    with under_way(slow, path, 2, prepare) as (process, _, lengths):
         os.killpg(process.pid, signal.SIGTERM)
         wait_until(lambda: rows(path))
         first = rows(path)
-        time.sleep(0.3)
+        wait_until(lambda: min(lengths) > first)
         os.killpg(process.pid, signal.SIGINT)
         assert ending(process) == 0
     assert rows(path) > first
@@ -148,16 +160,18 @@ def test_a_draw_that_never_ends_does_not_hold_sigterm_up(exact, path, monkeypatc
     def hang(trace, draw):
         if draw.draw_idx == 5:
             signal.raise_signal(signal.SIGTERM)
-            time.sleep(600)
+            wait_for_a_signal()
 
     with job(lambda: line(exact, path, callback=hang)) as process:
         assert ending(process) == -signal.SIGTERM
 
 
 def test_workers_of_a_killed_run_neither_block_the_next_nor_stay(slow, path):
-    with under_way(slow, path, 2, checkpoint_every=0.05) as (process, workers):
+    options = {"stuck_at": TUNE + 100, "checkpoint_every": 0.05}
+    with under_way(slow, path, 2, **options) as (process, workers, _):
         for worker in workers:
             worker.suspend()
+        wait_until(lambda: all(worker.status() == psutil.STATUS_STOPPED for worker in workers))
         process.kill()
         ending(process)
         assert all(map(is_running, workers))
