@@ -23,6 +23,8 @@ def cmdstan():
     try:
         return Path(cmdstanpy.cmdstan_path()), []
     except ValueError:
+        if os.environ.get("CI"):
+            pytest.fail("CI needs CmdStan")
         pytest.skip("no CmdStan")
 
 
