@@ -17,7 +17,7 @@ from chainstop.samplers.pymc.attach import (
     shares_draws,
 )
 from chainstop.samplers.pymc.callback import NEVER_CALLED, NOT_STARTED, Callback
-from chainstop.samplers.sampling.driver import run_request, sample
+from chainstop.samplers.sampling.driver import LendsSettings, run_request, sample
 from chainstop.samplers.sampling.patching import close_block, open_block
 from chainstop.samplers.sampling.request import Request, parse_request
 from chainstop.settings.keywords import Keywords, shows_settings, takes_any_setting
@@ -26,7 +26,7 @@ from chainstop.verdict.writing import unchecked_report
 
 
 @shows_settings
-class Stop(Callback, ShowsReport):
+class Stop(Callback, ShowsReport, LendsSettings):
     """Stops ``pm.sample(draws=cap, callback=stop)`` once the chains have converged.
 
     Every chain comes back, `report.draws` long. Each ``pm.sample`` starts afresh.
@@ -107,11 +107,18 @@ class Stop(Callback, ShowsReport):
             )
         return idata
 
+    def _sample_once(self, given: Mapping[str, Any]) -> Any:
+        """Run ``sample(callback=self)``. It opens no block, so no other call is affected."""
+        idata = self._sample(given)
+        self._follow_edits()
+        return idata
+
     def _sample(self, given: Mapping[str, Any]) -> Any:
-        """A `sample` inside this Stop's block."""
+        """Run a call of `sample` with this Stop's settings, and keep its report."""
         self._follow_edits()
         # First, so that no failure below can leave an earlier run's verdict standing.
-        self.latest, self._attached = unchecked_report(self._settings, NOT_STARTED), None
+        self.latest = unchecked_report(self._settings, NOT_STARTED)
+        self._attached = None
         request = parse_request(given, self._keywords)
         self._sampling = True
         try:

@@ -1,6 +1,7 @@
 """`sample`: one way from a request to its result, for fresh, resumed and checkpointed runs."""
 
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
 from os import PathLike
@@ -11,7 +12,6 @@ from chainstop.runs.live import LiveRun, Run
 from chainstop.samplers.ending import clock_start, run_to_end
 from chainstop.samplers.loop import feed, follow
 from chainstop.samplers.protocol import CannotSteerError, Sampler
-from chainstop.samplers.pymc.callback import Callback
 from chainstop.samplers.sampling.adapters import start_sampler
 from chainstop.samplers.sampling.continuation import Continuation
 from chainstop.samplers.sampling.patching import innermost
@@ -23,6 +23,14 @@ from chainstop.samplers.sampling.results import checked_afterwards, live_result,
 from chainstop.samplers.sampling.saving import Saver, open_checkpoint
 from chainstop.settings.keywords import Keywords, shows_settings
 from chainstop.stats.layout import available_cores
+
+
+class LendsSettings(ABC):
+    """A `Stop`, as `sample` sees one that is given as its ``callback``."""
+
+    @abstractmethod
+    def _sample_once(self, given: Mapping[str, Any]) -> Any:
+        """Run one call of `sample` with this object's settings, and return its result."""
 
 
 @shows_settings
@@ -51,11 +59,12 @@ def sample(  # type: ignore[misc]  # var_names is PyMC's here
     """
     named = {"resume": resume, "checkpoint": checkpoint, "checkpoint_every": checkpoint_every}
     given: dict[str, Any] = {"draws": draws, "var_names": var_names, **named, **settings}
-    if isinstance(stop := given.get("callback"), Callback):
-        # Its settings are meant, and a callback keeps pm.sample to its own step methods.
-        given |= {"callback": None, "nuts_sampler": given.get("nuts_sampler") or "pymc"}
-        with stop:  # type: ignore[attr-defined]
-            return sample(**given)
+    callback = given.get("callback")
+    if isinstance(callback, LendsSettings):
+        given["callback"] = None
+        # With a callback, pm.sample would keep to its own step methods.
+        given["nuts_sampler"] = given.get("nuts_sampler") or "pymc"
+        return callback._sample_once(given)
     if enclosing := innermost():
         return enclosing(given)
     return run_request(parse_request(given)).idata
