@@ -20,14 +20,9 @@ from threadpoolctl import threadpool_limits
 
 from chainstop.checkpoint.signals import ENDINGS, WARNINGS
 from chainstop.errors import describe
-from chainstop.samplers.pymc.completion import complete, reconnect
-from chainstop.samplers.pymc.steps import (
-    ChainState,
-    SharedValues,
-    chain_state,
-    copy_step,
-    set_state,
-)
+from chainstop.samplers.pymc.completion import complete
+from chainstop.samplers.pymc.steps import ChainState, SharedValues, chain_state, set_state
+from chainstop.samplers.pymc.turns import complete_each, step_for_chain
 
 
 @dataclass
@@ -83,12 +78,21 @@ class Chain:
             turn.error = error
         return turn
 
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether the chain has begun, but has not reached the last draw that was planned."""
+        return 0 < self.length < sum(self.planned)
+
     def complete(self, kept: int) -> list[str]:
         """Let the step method do the work of a last draw that it has not reached."""
-        return complete(self.step, kept) if 0 < self.length < sum(self.planned) else []
+        if not self.is_cut_short:
+            return []
+        return complete(self.step, kept)
 
     def _begin(self) -> None:
-        step, rng, self.length = self.step, random_generator_from_state(self.rng), 0
+        step = self.step
+        rng = random_generator_from_state(self.rng)
+        self.length = 0
         if hasattr(step, "setup_chain"):
             step.setup_chain(rng, *self.planned)
         else:
@@ -119,8 +123,7 @@ class LocalChains:
         self._chains = list(chains)
         shared: list[Any] = []
         for at, chain in enumerate(chains[:-1]):
-            step, shared = copy_step(chain.step, model)
-            reconnect(step)
+            step, shared = step_for_chain(chain.step, model)
             self._chains[at] = replace(chain, step=step)
         self._shared = [SharedValues(shared) for _ in chains]
 
@@ -133,11 +136,9 @@ class LocalChains:
             return chain, self._chains[chain].take(*arguments)
 
     def complete(self, kept: int) -> list[str]:
-        problems = []
-        for chain, shared in zip(self._chains, self._shared, strict=True):
-            with shared:
-                problems += chain.complete(kept)
-        return problems
+        pairs = zip(self._chains, self._shared, strict=True)
+        steps = [(chain.step, shared) for chain, shared in pairs if chain.is_cut_short]
+        return complete_each(steps, kept)
 
     def close(self) -> None:
         """There is nothing to end."""
@@ -204,7 +205,10 @@ class WorkerChains:
         """End the workers: the idle ones in good order, so that they flush what they wrote."""
         for chain, (pipe, process) in enumerate(zip(self._pipes, self._processes, strict=True)):
             with suppress(OSError):
-                process.kill() if chain in self.busy else pipe.send(None)
+                if chain in self.busy:
+                    process.kill()
+                else:
+                    pipe.send(None)
         while self._processes:
             process = self._processes.pop()
             process.join(2)

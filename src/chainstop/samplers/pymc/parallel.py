@@ -7,7 +7,6 @@ furthest behind. Each chain's draws are the same whenever it takes them.
 
 import signal
 import sys
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,7 +19,8 @@ from chainstop.samplers.ending import interrupts_held
 from chainstop.samplers.protocol import require_names
 from chainstop.samplers.pymc.completion import complete, needs_completing, warn_incomplete
 from chainstop.samplers.pymc.internals import override, restore
-from chainstop.samplers.pymc.run import LONGEST_TURN, PymcRun
+from chainstop.samplers.pymc.run import PymcRun
+from chainstop.samplers.pymc.turns import LONGEST_TURN, TimedTurn
 
 #: Draws by which a chain may lead the slowest. Any beyond the stop are wasted.
 _LONGEST_LEAD = 2 * LONGEST_TURN
@@ -37,11 +37,13 @@ class Worker:
     def __init__(self, adapter: Any, on_turn_end: Any, *, started: bool) -> None:
         require_names(adapter, "start write_next abort _num_samples _process _msg_pipe __dict__")
         require_names(adapter._msg_pipe, "recv __dict__")
-        self.adapter, self._on_turn_end, self.started = adapter, on_turn_end, started
-        self.request, self._abort = adapter.write_next, adapter.abort
-        self.receive = adapter._msg_pipe.recv
-        self._end = self._least = 0
-        self._deadline = 0.0
+        self.adapter = adapter
+        self._on_turn_end = on_turn_end
+        self._started = started
+        self._request = adapter.write_next
+        self._abort = adapter.abort
+        self._receive = adapter._msg_pipe.recv
+        self._turn = TimedTurn(end=0, seconds=0)
 
     @property
     def length(self) -> int:
@@ -53,12 +55,11 @@ class Worker:
         override(self.adapter._msg_pipe, "recv", self._receive_or_interrupt)
 
     def run_until(self, end: int) -> None:
-        self._end, self._least = end, self.length + _SHORTEST_TURN
-        self._deadline = time.monotonic() + _TURN_SECONDS
-        if not self.started:
-            self.started = True
+        self._turn = TimedTurn(end, _TURN_SECONDS, least=self.length + _SHORTEST_TURN)
+        if not self._started:
+            self._started = True
             self.adapter.start()
-        self.request()
+        self._request()
 
     def release(self) -> None:
         restore(self.adapter, "write_next", "abort")
@@ -69,16 +70,15 @@ class Worker:
             self.adapter._process.join()
 
     def _after_draw(self) -> None:
-        length = self.adapter._num_samples
-        if length >= self._end or (length >= self._least and time.monotonic() >= self._deadline):
+        if self._turn.is_over(self.length):
             self._on_turn_end(self)
         else:
-            self.request()
+            self._request()
 
     def _receive_or_interrupt(self) -> Any:
         """A worker that gets Ctrl-C just hangs up, which PyMC takes for a fatal error."""
         try:
-            return self.receive()
+            return self._receive()
         except (EOFError, ConnectionError):
             self.adapter._process.join(5)
             if self.adapter._process.exitcode in {0, -signal.SIGINT}:
@@ -95,7 +95,8 @@ class Workers:
     """Steers a run on several cores. Making one changes nothing; `take_over` does."""
 
     def __init__(self, run: PymcRun) -> None:
-        self._run, self._sampler = run, run.sampling.loop["sampler"]
+        self._run = run
+        self._sampler = run.sampling.loop["sampler"]
         require_names(self._sampler, "_samplers _active _inactive _max_active _make_active")
         queued = self._sampler._inactive
         self._workers = [
@@ -105,8 +106,9 @@ class Workers:
         self._parked = [worker for worker in self._workers if worker.adapter in queued]
         self._timed = run.live.settings.max_time is not None
         self._close = run.sampling.traces[0].close
-        incomplete = needs_completing(run.sampling.loop["step"])
-        self._steps = [RemoteStep(worker.adapter) for worker in self._workers if incomplete]
+        self._steps: list[RemoteStep] = []
+        if needs_completing(run.sampling.loop["step"]):
+            self._steps = [RemoteStep(worker.adapter) for worker in self._workers]
         #: Why each chain's step method is not complete, once the workers have been told to end.
         self._problems: list[str] = []
 
@@ -121,10 +123,8 @@ class Workers:
 
     def on_draw(self, draw: Any) -> None:
         run = self._run
-        halt = run.live.stopped_by is not None or (
-            (self._timed or draw.draw_idx + 1 >= run.due) and run.check()
-        )
-        if halt:
+        is_due = self._timed or draw.draw_idx + 1 >= run.due
+        if run.live.stopped_by is not None or (is_due and run.check()):
             # With no chain active, PyMC's loop ends as it does at the cap.
             self._sampler._active.clear()
 
@@ -139,9 +139,11 @@ class Workers:
         self._fill_cores()
 
     def _fill_cores(self) -> None:
-        active, run = self._sampler._active, self._run
+        run = self._run
+        active = self._sampler._active
         # A slow stretch of tuning is no reason to hold the other chains back.
-        limit = max(min(w.length for w in self._workers), run.sampling.tune) + _LONGEST_LEAD
+        shortest = min(worker.length for worker in self._workers)
+        limit = max(shortest, run.sampling.tune) + _LONGEST_LEAD
         while self._parked and len(active) < self._sampler._max_active:
             worker = min(self._parked, key=lambda parked: parked.length)
             if worker.length >= limit:
@@ -150,12 +152,14 @@ class Workers:
 
     def _complete_steps(self) -> None:
         """PyMC ends the workers before it closes the traces, so this cannot wait for `_release`."""
-        run, total = self._run, self._run.sampling.total
-        steps, self._steps = [step for step in self._steps if step.length < total], []
+        run = self._run
+        steps = [step for step in self._steps if step.length < run.sampling.total]
+        self._steps = []
         if not steps:
             return
-        live = run.live
-        kept = live.length if live.stopped_by else run.shortest - run.sampling.tune
+        kept = run.shortest - run.sampling.tune
+        if run.live.stopped_by:
+            kept = run.live.length
         self._problems = ["a second Ctrl-C cut it short"]
         with interrupts_held(insistent=True, deliver=False):
             for step in steps:
@@ -173,7 +177,8 @@ class Workers:
         restore(self._sampler, "_make_active")
         for worker in self._workers:
             worker.release()
-        self._workers, self._parked = [], []
+        self._workers = []
+        self._parked = []
         warn_incomplete(self._problems, self._run.live.notes)
 
 

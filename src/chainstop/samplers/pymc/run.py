@@ -16,12 +16,10 @@ from chainstop.samplers.pymc.internals import (
     return_tuning_draws,
 )
 from chainstop.samplers.pymc.traces import TraceReader
+from chainstop.samplers.pymc.turns import end_of_turn
 from chainstop.settings.parsing import Settings
 from chainstop.stats.layout import available_cores
 from chainstop.verdict.entry_point import EntryPoint
-
-#: The most draws that a chain takes before another has its turn.
-LONGEST_TURN = 50
 
 
 class PymcRun:
@@ -70,8 +68,7 @@ class PymcRun:
         """
         tune = self.sampling.tune
         so_far = length - tune if length >= tune else length
-        end = length + min(max(so_far, least), LONGEST_TURN)
-        return min([end, *(edge for edge in (tune, self.due) if edge > length)])
+        return end_of_turn(length, max(so_far, least), edges=(tune, self.due))
 
     def check(self) -> bool:
         """Make the checks that every chain has reached, and return whether to halt."""

@@ -7,16 +7,16 @@ chains itself, they are turned away at their first draw.
 """
 
 import inspect
-import time
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from chainstop.samplers.protocol import require_names
-from chainstop.samplers.pymc.completion import complete, reconnect, warn_incomplete
+from chainstop.samplers.pymc.completion import complete, warn_incomplete
 from chainstop.samplers.pymc.internals import override, restore
 from chainstop.samplers.pymc.run import PymcRun
-from chainstop.samplers.pymc.steps import SharedValues, copy_step
+from chainstop.samplers.pymc.steps import SharedValues
+from chainstop.samplers.pymc.turns import TimedTurn, complete_each, step_for_chain
 
 #: Seconds after which a slow leader's turn ends early.
 _TURN_SECONDS = 0.25
@@ -28,10 +28,12 @@ class _LaterChain:
     def __init__(self, run: PymcRun, chain: int, callback: Any) -> None:
         from pymc.sampling import mcmc
 
-        self._sampling = sampling = run.sampling
-        self._chain, self.trace, loop = chain, sampling.traces[chain], sampling.loop
-        self.step, shared = copy_step(loop["step"], self.trace.model)
-        reconnect(self.step)
+        sampling = run.sampling
+        loop = sampling.loop
+        self._sampling = sampling
+        self._chain = chain
+        self.trace = sampling.traces[chain]
+        self.step, shared = step_for_chain(loop["step"], self.trace.model)
         self.step.sampling_state = loop["initial_step_state"]
         self.shared = SharedValues(shared)
         require_names(mcmc, "_iter_sample")
@@ -48,12 +50,12 @@ class _LaterChain:
         )
 
     def catch_up(self, length: int) -> None:
-        bars, tune, chain = self._sampling.bars, self._sampling.tune, self._chain
         with self.shared:
             for draw in range(len(self.trace), length):
                 stats = next(self.draws)
-                bars.update(
-                    chain_idx=chain, is_last=False, draw=draw, stats=stats, tuning=draw < tune
+                tuning = draw < self._sampling.tune
+                self._sampling.bars.update(
+                    chain_idx=self._chain, is_last=False, draw=draw, stats=stats, tuning=tuning
                 )
 
 
@@ -61,7 +63,8 @@ class Turns:
     """Steers a run on one core. Making one changes nothing; `take_over` does."""
 
     def __init__(self, run: PymcRun, leader: int, stop: object) -> None:
-        self._run, sampling = run, run.sampling
+        self._run = run
+        sampling = run.sampling
         require_names(sampling.loop, "initial_step_state start rngs callback")
         require_names(sampling.bars, "update __exit__")
         require_names(
@@ -69,7 +72,8 @@ class Turns:
             "chain_idx is_last draw stats tuning",
         )
         self._leader = sampling.traces[leader]
-        self._record, self._close = self._leader.record, self._leader.close
+        self._record = self._leader.record
+        self._close = self._leader.close
         # A Stop has nothing to do at a follower's draw, but a callback around it may have.
         callback = None if sampling.loop["callback"] is stop else sampling.loop["callback"]
         later = range(leader + 1, len(sampling.traces))
@@ -77,7 +81,7 @@ class Turns:
         # PyMC moves on from a chain that is interrupted, even before our first call.
         self._interrupted = any(len(t) < sampling.total for t in sampling.traces[:leader])
         self._following = False
-        self._end, self._deadline = 0, 0.0
+        self._turn = TimedTurn(end=0, seconds=0)
 
     def take_over(self) -> None:
         # Working from the trace, and not from the callback, means that a callback wrapped around
@@ -93,11 +97,10 @@ class Turns:
 
     def _lead(self, *args: Any, **kwargs: Any) -> None:
         length = self._leader.draw_idx
-        if length >= self._end or time.monotonic() >= self._deadline:
+        if self._turn.is_over(length):
             if self._interrupted or self._bring_level():
                 raise KeyboardInterrupt
-            self._end = self._run.turn_end(length)
-            self._deadline = time.monotonic() + _TURN_SECONDS
+            self._turn = TimedTurn(self._run.turn_end(length), _TURN_SECONDS)
         self._record(*args, **kwargs)
 
     def _follow(self, follower: _LaterChain, record: Any, *args: Any, **kwargs: Any) -> None:
@@ -145,7 +148,5 @@ class Turns:
         if run.shortest < run.sampling.total:
             kept = max(run.shortest - run.sampling.tune, 0)
             problems = complete(run.sampling.loop["step"], kept)
-            for follower in self._followers:
-                with follower.shared:
-                    problems += complete(follower.step, kept)
+            problems += complete_each([(each.step, each.shared) for each in self._followers], kept)
             warn_incomplete(problems, run.live.notes)

@@ -26,28 +26,22 @@ from chainstop.samplers.pymc.defaults import accepted, process_context
 from chainstop.samplers.pymc.internals import record_lengths
 from chainstop.samplers.pymc.steps import ChainState, outline
 from chainstop.samplers.pymc.traces import OURS, TraceReader
+from chainstop.samplers.pymc.turns import LONGEST_TURN
 from chainstop.samplers.sampling.plan import Plan
 from chainstop.samplers.sampling.previous import PreviousRun
 from chainstop.samplers.sampling.request import Request
+from chainstop.samplers.sampling.schedule import TurnSchedule
 from chainstop.samplers.sampling.step_methods import make_step
 from chainstop.samplers.warmup import PYMC_STEP
 from chainstop.wording import listing
 
-#: A turn lasts about this many seconds, and has at most this many draws.
-_TURN_SECONDS, _TURN_DRAWS = 0.1, 50
-#: Seconds of sampling by which a chain may lead the slowest.
-_LEAD_SECONDS = 2.0
-
 
 class PymcSampler:
-    """A `Sampler` whose chains take turns, the furthest behind first.
-
-    The turns of all chains end at the same lengths, so that each block comes with the state of
-    every chain. How the draws are divided into turns has no effect on them.
-    """
+    """A `Sampler` whose chains take turns, the furthest behind first."""
 
     def __init__(self, request: Request, previous: PreviousRun, plan: Plan) -> None:
-        self._request, self.cap = request, plan.cap
+        self._request = request
+        self.cap = plan.cap
         self.attrs = {"inference_library": "pymc", "inference_library_version": pm.__version__}
         self.notes: list[str] = []
         record_lengths(SamplerReport(), 0, 0, 0)  # so that a missing name shows before sampling
@@ -58,20 +52,19 @@ class PymcSampler:
             log(note)
         self._make_traces(plan, starts)
 
-        states: list[ChainState | None] = [None] * plan.chains
+        states: list[ChainState | None] = [None for _ in starts]
         if previous.state:
             states = self._restore(previous)
-        #: Each chain's length, and its states from the end of the next block on.
-        self._reached = [len(trace) for trace in self._traces]
+        #: Each chain's states, from the end of the next block on.
         self._states = [[state] if state else [] for state in states]
-        self.length = min(self._reached)
-        #: The lengths at which the blocks that are in progress end.
-        self._ends: list[int] = []
-        self._pace, self._turn_seconds, self._turn = [0.0] * plan.chains, _TURN_SECONDS, 0
+        self._keeps_state = request.checkpoint is not None and not plan.points
+        lengths = [len(trace) for trace in self._traces]
+        self.length = min(lengths)
+        self._schedule = TurnSchedule(lengths, request.settings.every)
         self._failure: BaseException | None = None
 
-        self._keeps_state = request.checkpoint is not None and not plan.points
-        planned, rng_states = (self._most_tune, plan.cap), map(get_state_from_generator, rngs)
+        planned = (self._most_tune, plan.cap)
+        rng_states = map(get_state_from_generator, rngs)
         chains = [
             Chain(self._step, start, rng, planned, state, self._keeps_state)
             for start, rng, state in zip(starts, rng_states, states, strict=True)
@@ -81,7 +74,8 @@ class PymcSampler:
         self._exits.callback(self._chains.close)
         if needs_completing(self._step):
             self._exits.callback(self._complete_steps)
-        self._began, self._seconds = time.monotonic() - previous.seconds, 0.0
+        self._began = time.monotonic() - previous.seconds
+        self._seconds = 0.0
 
     @property
     def template(self) -> Draws:
@@ -92,45 +86,46 @@ class PymcSampler:
         return replace(template, roles=roles)
 
     def advance(self, limit: int, halting: Callable[[], bool]) -> Block | None:
-        while not self._ends or min(self._reached) < self._ends[0]:
+        while not self._schedule.has_block:
             self._give_turns(limit, halting)
-            if self._failure and not self._ends:
+            if self._failure and not self._schedule.ends:
                 raise self._failure
             if not self._chains.busy:
                 return None
             chain, turn = self._chains.collect()
-            self._take_note(chain, turn)
+            self._count(chain, turn)
             if self._chains.cores > 1:  # so that the worker does not wait while we record
                 self._give_turns(limit, halting)
             self._record(chain, turn)
-        start, self.length = self.length, self._ends.pop(0)
+        start = self.length
+        self.length = self._schedule.ends.pop(0)
         block = self._reader.block(start, self.length, self._unconstrained)
         if not self._keeps_state:
             return block
-        self._states = [[s for s in each if s["length"] >= self.length] for each in self._states]
-        places = [each[0] for each in self._states]
+        for states in self._states:
+            states[:] = [state for state in states if state["length"] >= self.length]
+        places = [states[0] for states in self._states]
         return replace(block, state={"steps": outline(self._step), "places": places})
 
     def tune_longer(self) -> bool:
-        before, self.tune = self.tune, min(self.tune + PYMC_STEP, self._most_tune)
-        return self.tune > before
+        if self.tune >= self._most_tune:
+            return False
+        self.tune = min(self.tune + PYMC_STEP, self._most_tune)
+        return True
 
     def close(self) -> None:
-        self._seconds = self._seconds or time.monotonic() - self._began
+        if not self._seconds:
+            self._seconds = time.monotonic() - self._began
         self._exits.close()
 
     def idata(self, draws: Draws) -> Any:
-        request, tune = self._request, min(self.tune, self.length)
-        as_idata = request["return_inferencedata"]
-        warmup = not request["discard_tuned_samples"] or (as_idata and not draws.length)
-        parts = [each[0 if warmup else tune : tune + draws.length] for each in self._traces]
-        for part in parts:
-            part.varnames = self._returned
-        trace = MultiTrace(parts)
-        record_lengths(trace.report, tune, draws.length, self._seconds)
-        if not as_idata:
-            return trace
-        options = {"model": request.model, "save_warmup": warmup} | request.idata_kwargs
+        request = self._request
+        with_warmup = not request["discard_tuned_samples"]
+        if not request["return_inferencedata"]:
+            return self._multitrace(draws.length, with_warmup=with_warmup)
+        with_warmup = with_warmup or not draws.length
+        trace = self._multitrace(draws.length, with_warmup=with_warmup)
+        options = {"model": request.model, "save_warmup": with_warmup} | request.idata_kwargs
         if not draws.length:  # there is no posterior to compute these on
             options |= {"log_likelihood": False, "log_prior": False}
         with warnings.catch_warnings():
@@ -138,20 +133,39 @@ class PymcSampler:
             idata = pm.to_inference_data(trace, **options)
         if draws.length and request.keywords.get("compute_convergence_checks"):
             log_warnings(run_convergence_checks(idata, request.model))
-        return idata if request["keep_warning_stat"] else drop_warning_stat(idata)
+        if request["keep_warning_stat"]:
+            return idata
+        return drop_warning_stat(idata)
+
+    def _multitrace(self, kept: int, *, with_warmup: bool) -> MultiTrace:
+        """The traces as PyMC would return them, with `kept` draws after warm-up."""
+        tune = min(self.tune, self.length)
+        start = 0 if with_warmup else tune
+        parts = [trace[start : tune + kept] for trace in self._traces]
+        for part in parts:
+            part.varnames = self._returned
+        trace = MultiTrace(parts)
+        record_lengths(trace.report, tune, kept, self._seconds)
+        return trace
 
     def _make_traces(self, plan: Plan, starts: list[dict[str, Any]]) -> None:
         """Make a trace for each chain. They share one compiled function, and grow as needed."""
-        model, wanted = self._request.model, plan.var_names
+        model = self._request.model
         values = [value.name for value in model.value_vars]
-        stored = {*(wanted or ()), *(values if self._request.checkpoint else ())}
-        variables = [v for v in model.unobserved_value_vars if wanted is None or v.name in stored]
+        variables = model.unobserved_value_vars
+        if plan.var_names is not None:
+            stored = set(plan.var_names)
+            if self._request.checkpoint:
+                stored.update(values)
+            variables = [variable for variable in variables if variable.name in stored]
         first = NDArray(model=model, vars=variables, test_point=starts[0])
         shared = {name: getattr(first, name) for name in ("fn", "var_shapes", "var_dtypes")}
         self._traces = [NDArray(OURS, model=model, vars=variables, **shared) for _ in starts]
         for chain, trace in enumerate(self._traces):
-            trace.setup(_TURN_DRAWS, chain, self._step.stats_dtypes)
-        self._returned = [name for name in first.varnames if wanted is None or name in wanted]
+            trace.setup(LONGEST_TURN, chain, self._step.stats_dtypes)
+        self._returned = list(first.varnames)
+        if plan.var_names is not None:
+            self._returned = [name for name in first.varnames if name in plan.var_names]
         self._reader = TraceReader(self._traces, starts, self._returned)
         judged = self._reader.block(0, 0).posterior
         self._unconstrained = [n for n in values if n in first.varnames and n not in judged]
@@ -159,7 +173,9 @@ class PymcSampler:
     def _restore(self, previous: PreviousRun) -> list[ChainState | None]:
         """Refill the traces from a checkpoint, and return the state of each chain."""
         assert previous.rows
-        if (then := previous.state["steps"]) != (now := outline(self._step)):
+        then = previous.state["steps"]
+        now = outline(self._step)
+        if then != now:
             raise InputError(
                 f"The checkpoint {previous.checkpoint} was written with other step methods: "
                 f"{listing(then)}, not {listing(now)}. Run the line that wrote it, or give "
@@ -172,73 +188,77 @@ class PymcSampler:
         return list(previous.state["places"])
 
     def _place(self, chains: list[Chain], plan: Plan) -> LocalChains | WorkerChains:
-        request, blas = self._request, self._request["blas_cores"]
+        """Put the chains in worker processes if there are cores for them, or else in this one."""
+        request = self._request
+        blas = request["blas_cores"]
         if plan.cores > 1:
             context = process_context(request["mp_ctx"], request["compile_kwargs"] or {})
-            each = blas and (1 if blas == "auto" else max(1, blas // plan.cores))
             try:
-                return WorkerChains(chains, plan.cores, context, each)
+                return WorkerChains(chains, plan.cores, context, _blas_per_worker(blas, plan.cores))
             except pickle.PickleError:
                 log("the model cannot be pickled, so it is sampled on one core.")
-        local = LocalChains([replace(c, reset=not plan.points) for c in chains], request.model)
-        self._exits.enter_context(blas_limit(None if blas == "auto" else blas))
+        chains = [replace(chain, reset=not plan.points) for chain in chains]
+        local = LocalChains(chains, request.model)
+        if blas != "auto":
+            self._exits.enter_context(blas_limit(blas))
         return local
 
     def _give_turns(self, limit: int, halting: Callable[[], bool]) -> None:
         """Set the idle cores to work on the chains that are furthest behind."""
-        chains, ends = self._chains, self._ends
-        while len(chains.busy) < chains.cores:
-            idle = (at for at in range(len(self._traces)) if at not in chains.busy)
-            chain = min(idle, key=self._reached.__getitem__)
-            if end := next((end for end in ends if end > self._reached[chain]), None):
-                chains.request(chain, end, self.tune)
+        while len(self._chains.busy) < self._chains.cores:
+            chain = self._schedule.furthest_behind(self._chains.busy)
+            end = self._schedule.next_end(chain)
+            if end is not None:
+                self._chains.request(chain, end, self.tune)
                 continue
-            last = ends[-1] if ends else self.length
-            far_ahead = len(ends) > 1 and (last - self.length) * max(self._pace) > _LEAD_SECONDS
-            if last >= limit or far_ahead or self._failure or halting():
+            if self._failure or halting():
                 return
-            ends.append(min(limit, self._end_of_turn(last)))
+            if not self._schedule.plan_block(self.length, self.tune, limit):
+                return
 
-    def _end_of_turn(self, start: int) -> int:
-        """Turns lengthen only gently, since draws can slow down, and they end at each check."""
-        fitting = self._turn_seconds / max(*self._pace, 1e-9)
-        self._turn = max(1, int(min(fitting, 2 * self._turn, _TURN_DRAWS)))
-        every = self._request.settings.every
-        edge = self.tune if start < self.tune else start + every - (start - self.tune) % every
-        return min(start + self._turn, edge)
-
-    def _take_note(self, chain: int, turn: Turn) -> None:
+    def _count(self, chain: int, turn: Turn) -> None:
+        """Tell the schedule how a turn ended, and keep the state that the chain was left in."""
         if turn.error:
-            self._fail(turn.error, self._reached[chain])
+            self._fail(turn.error, self._schedule.reached[chain])
             return
-        self._reached[chain] += len(turn.draws)
-        self._pace[chain] = turn.seconds / len(turn.draws)
-        # The state of DEMetropolisZ holds its whole history, and grows costly to take.
-        self._turn_seconds = max(_TURN_SECONDS, 50 * turn.state_seconds)
-        self._states[chain] += [turn.state] if turn.state else []
+        self._schedule.count(chain, turn)
+        if turn.state:
+            self._states[chain].append(turn.state)
 
     def _record(self, chain: int, turn: Turn) -> None:
         """Put a turn's draws in their trace, and show them to the user's callback."""
-        trace, callback = self._traces[chain], self._request["callback"]
+        trace = self._traces[chain]
+        callback = self._request["callback"]
         phases = {tuning: accepted(trace.record, in_warmup=tuning) for tuning in (True, False)}
         try:
             for point, stats in turn.draws:
-                if (at := len(trace)) == trace.draws:
+                at = len(trace)
+                tuning = at < self.tune
+                if at == trace.draws:  # it is full, so double its room
                     trace.setup(at, chain, trace.sampler_vars)
-                trace.record(point, stats, **phases[at < self.tune])
+                trace.record(point, stats, **phases[tuning])
                 if callback and not self._failure:
                     is_last = at + 1 == self.tune + self.cap
-                    draw = Draw(chain, is_last, at, at < self.tune, stats, point)
-                    callback(trace=trace, draw=draw)
+                    callback(trace=trace, draw=Draw(chain, is_last, at, tuning, stats, point))
         except (Exception, KeyboardInterrupt) as error:
             self._fail(error, len(trace))
 
     def _fail(self, error: BaseException, length: int) -> None:
         """End the run with `error`, once the other chains have the blocks up to `length`."""
         self._failure = self._failure or error
-        self._ends[:] = [end for end in self._ends if end <= length]
+        self._schedule.cancel_beyond(length)
 
     def _complete_steps(self) -> None:
-        if (kept := self.length - self.tune) > 0:
+        kept = self.length - self.tune
+        if kept > 0:
             with interrupts_held(insistent=True, deliver=False):
                 warn_incomplete(self._chains.complete(kept), self.notes)
+
+
+def _blas_per_worker(blas_cores: Any, cores: int) -> int | None:
+    """Each worker's share of the threads that ``blas_cores`` allows, or None for no limit."""
+    if not blas_cores:
+        return None
+    if blas_cores == "auto":
+        return 1
+    return max(1, blas_cores // cores)
