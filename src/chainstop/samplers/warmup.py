@@ -11,6 +11,10 @@ from chainstop.stats.arrays import Floats
 
 #: On PyMC's own samplers: the least draws, how many are added at a time, and the most.
 PYMC_LEAST, PYMC_STEP, PYMC_MOST = 300, 100, 2000
+#: The draws that ``pm.sample`` tunes for unless it is told otherwise, on any sampler but nutpie.
+USUAL_TUNE = 1000
+#: The most draws that are discarded while chains settle at a previous run's last draws.
+MOST_SETTLING = 200
 #: On nutpie: the draws of the first run. None follows a run of the second length, or a total of
 #: the third, which only runs that were killed can reach.
 NUTPIE_FIRST, NUTPIE_LAST, NUTPIE_ENOUGH = 200, 800, 2000

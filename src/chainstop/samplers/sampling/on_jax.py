@@ -23,11 +23,11 @@ from chainstop.samplers.pymc.traces import as_modelled
 from chainstop.samplers.sampling.evaluator import flattened, spread
 from chainstop.samplers.sampling.groups import made_by
 from chainstop.samplers.sampling.jax_kernels import BlackjaxNuts, NumpyroNuts
+from chainstop.samplers.sampling.mass_matrix import LEAST_DRAWS, MOST_DRAWS, Scatter
 from chainstop.samplers.sampling.plan import Plan
 from chainstop.samplers.sampling.previous import PreviousRun
 from chainstop.samplers.sampling.request import DEPTH_OPTION, Request
-from chainstop.samplers.sampling.retuning import MOST_SETTLING
-from chainstop.samplers.warmup import PYMC_LEAST, PYMC_MOST
+from chainstop.samplers.warmup import MOST_SETTLING, PYMC_LEAST, PYMC_MOST
 from chainstop.wording import listing
 
 #: The options that PyMC takes for itself, with its defaults. Each block leaves the device as it
@@ -39,8 +39,6 @@ _OF_PYMC: dict[str, Any] = {
     "chain_method": "parallel",
     **dict.fromkeys(f"postprocessing_{name}" for name in ("backend", "vectorize", "chunks")),
 }
-#: Draws of each chain that a metric is estimated from, and the least, of all chains, to trust.
-_MOST_DRAWS, _LEAST_DRAWS = 250, 100
 
 
 class PymcOnJax(CompiledChains):
@@ -259,17 +257,18 @@ def _chain_method(method: Any, chains: int) -> Any:
 
 def _metric(request: Request, previous: PreviousRun, dense: bool) -> Any:
     """An inverse mass matrix from the previous draws, or None if they show too little."""
-    some = at_draws(previous.values, spread(previous.length, _MOST_DRAWS))
+    some = at_draws(previous.values, spread(previous.length, MOST_DRAWS))
     names = [value.name for value in request.model.value_vars]
     x = flattened(request.evaluator.unconstrained(some), names)
     x = x[:, np.isfinite(x).all(axis=(0, 2))]  # a draw may have been rounded onto a bound
-    count, size = x.shape[0] * x.shape[1], x.shape[2]
-    if count < _LEAST_DRAWS or not np.ptp(x, axis=1).any(axis=0).all():
+    if x.shape[0] * x.shape[1] < LEAST_DRAWS:
         return None
-    # About each chain's own mean, since chains may sit in different modes.
-    offsets = (x - x.mean(axis=1, keepdims=True)).reshape(count, size)
-    metric = np.mean(offsets**2, axis=0)
-    if dense:
-        shrink = 1e-8 if count >= 10 * size else size / (size + count)
-        metric = (1 - shrink) * offsets.T @ offsets / count + shrink * np.diag(metric)
-    return jax.numpy.asarray(metric)
+    scatter = Scatter.of(x)
+    if not scatter.moved.all():
+        return None
+    if not dense:
+        return jax.numpy.asarray(scatter.variance)
+    shrink = scatter.shrinkage
+    # Scaling `scatter.covariance` instead would round otherwise, and change a seed's draws.
+    covariance = (1 - shrink) * scatter.offsets.T @ scatter.offsets / scatter.count
+    return jax.numpy.asarray(covariance + shrink * np.diag(scatter.variance))

@@ -20,8 +20,7 @@ from chainstop.samplers.sampling.groups import data_groups, made_by, prepend_war
 from chainstop.samplers.sampling.plan import Plan
 from chainstop.samplers.sampling.previous import PreviousRun
 from chainstop.samplers.sampling.request import Request
-from chainstop.samplers.sampling.retuning import MOST_SETTLING
-from chainstop.samplers.warmup import NUTPIE_ENOUGH, NUTPIE_FIRST, NUTPIE_LAST
+from chainstop.samplers.warmup import MOST_SETTLING, NUTPIE_ENOUGH, NUTPIE_FIRST, NUTPIE_LAST
 
 
 class PymcOnNutpie:

@@ -20,20 +20,23 @@ from pymc.step_methods.step_sizes import DualAverageAdaptation
 from chainstop.draws import as_draws
 from chainstop.samplers.protocol import Arrays, at_draws
 from chainstop.samplers.pymc.steps import methods_of
-from chainstop.samplers.sampling.evaluator import flattened, spread
+from chainstop.samplers.sampling.evaluator import Evaluator, flattened, spread
+from chainstop.samplers.sampling.mass_matrix import LEAST_DRAWS, MOST_DRAWS, Scatter
 from chainstop.samplers.sampling.plan import Plan
 from chainstop.samplers.sampling.previous import PreviousRun
 from chainstop.samplers.sampling.request import Request
+from chainstop.samplers.warmup import MOST_SETTLING
 
-#: Discarded draws: the most, and enough to fit a step size to a mass matrix that is known.
-MOST_SETTLING, _STEP_SETTLING = 200, 100
-#: Draws of each chain that scales are estimated from, and the least, of all chains, to trust.
-_MOST_DRAWS, _LEAST_DRAWS = 250, 100
+#: Discarded draws that are enough to fit a step size to a mass matrix that is known.
+_STEP_SETTLING = 100
 #: Dual averaging's gain is 1 / gamma. At PyMC's 0.05 the step size swings so widely that its
 #: average accepts more often than the target, and each resumption would take smaller steps.
 _GAMMA = 0.25
+_PYMC_GAMMA = 0.05
 #: The most coordinates for which a dense mass matrix is considered unasked.
 _MOST_DENSE = 500
+#: A statistic by which each method is known, where it ran in the place of NUTS.
+_SIGNS = {"lambda": methods.DEMetropolisZ, "nstep_in": methods.Slice, "scaling": methods.Metropolis}
 
 
 class Retuner:
@@ -44,27 +47,27 @@ class Retuner:
     """
 
     def __init__(self, request: Request, previous: PreviousRun, plan: Plan) -> None:
-        self._request, self._previous, self._plan = request, previous, plan
-        self._evaluator, self._draws = request.evaluator, previous.values
+        self._request = request
+        self._previous = previous
+        self._plan = plan
+        self._evaluator = request.evaluator
+        self._draws = _draws_to_learn_from(previous, request.evaluator)
         self._options = {name: dict(options) for name, options in plan.steps.items()}
-        warmup = previous.groups.get("warmup_posterior")
-        if previous.chains * previous.length < _LEAST_DRAWS and warmup:
-            tuning = as_draws(warmup)
-            if self._evaluator.can_place(tuning.posterior) and tuning.length > 2 * previous.length:
-                self._draws = at_draws(tuning.posterior, slice(tuning.length // 2, None))
         #: The first name of each statistic that a step method has claimed, in their order.
         self._seen: list[str] = []
         self._given: set[int] = set()
         self.settling = 0
 
     def steps(self) -> list[Any]:
-        """Copies of those given as ``step=``, and others for the variables that remain."""
+        """Tuned copies of the methods given as ``step=``, and new ones for the other variables."""
         assert self._plan.points
         provided, selected = self._request.step_methods
         if not provided and "nuts" not in self._options:
             selected = self._as_before(selected)
-        if (depth := self._previous.deepest_tree()) and mcmc.NUTS in selected:
-            self._options.setdefault("nuts", {}).setdefault("max_treedepth", depth)
+        depth = self._previous.deepest_tree()
+        if depth and mcmc.NUTS in selected:
+            nuts = self._options.setdefault("nuts", {})
+            nuts.setdefault("max_treedepth", depth)
         made = mcmc.instantiate_steppers(
             self._request.model,
             list(provided),
@@ -74,25 +77,25 @@ class Retuner:
             compile_kwargs=self._request["compile_kwargs"],
         )
         self._given = {id(method) for step in provided for method in methods_of(step)}
-        return [self._tuned(step) for step in (made if isinstance(made, list) else [made])]
+        if not isinstance(made, list):
+            made = [made]
+        return [self._tuned(step) for step in made]
 
     def _as_before(self, selected: Mapping[Any, list[Any]]) -> dict[Any, list[Any]]:
         """`selected`, but without NUTS if the statistics show what ran in its place."""
         assert self._previous.draws
         stats = self._previous.draws.sample_stats
-        signs = {
-            "lambda": methods.DEMetropolisZ,
-            "nstep_in": methods.Slice,
-            "scaling": methods.Metropolis,
-        }
-        before = next((kind for name, kind in signs.items() if name in stats), None)
+        before = [kind for name, kind in _SIGNS.items() if name in stats]
+        if not before or "energy" in stats:
+            return dict(selected)
         chosen: dict[Any, list[Any]] = {}
         for kind, variables in selected.items():
-            replaced = kind is methods.NUTS and before and "energy" not in stats
-            chosen.setdefault(before if replaced else kind, []).extend(variables)
+            method = before[0] if kind is methods.NUTS else kind
+            chosen.setdefault(method, []).extend(variables)
         return chosen
 
     def _tuned(self, step: Any) -> Any:
+        """A tuned copy of `step`, or `step` itself if there is nothing that we can tune."""
         if isinstance(step, methods.CompoundStep):
             return _altered(step, methods=[self._tuned(method) for method in step.methods])
         if isinstance(step, BaseHMC):
@@ -103,67 +106,78 @@ class Retuner:
             return self._differential(step)
         if isinstance(step, methods.Slice):
             # Successive draws are a third of their slice apart.
-            return _altered(step, w=3 * self._filled(self._jumps(step)[1]), n_tunes=10.0)
+            _, jump = self._jumps(step)
+            return _altered(step, w=3 * self._filled(jump), n_tunes=10.0)
         if not isinstance(step, methods.BinaryGibbsMetropolis | methods.CategoricalGibbsMetropolis):
             self.settling = MOST_SETTLING
         return step
 
     def _hamiltonian(self, step: Any) -> Any:
-        rank, size = self._seen.count("energy"), self._recorded("step_size_bar", "step_size")
+        """Give `step` a mass matrix from the draws, and have it fit its step size again."""
+        rank = self._seen.count("energy")
         self._seen.append("energy")
-        asked = id(step) in self._given or "target_accept" in self._options.get("nuts", {})
-        target = step.target_accept if asked else self._previous.acceptance(rank)
+        size = self._recorded("step_size_bar", "step_size")
         # A step that has been used is past its tuning, and PyMC's workers do not set it back.
         changes: dict[str, Any] = {"tune": True, "iter_count": 0, "divergences": 0}
         if "Adapt" in type(step.potential).__name__:
-            potential = changes["potential"] = self._potential(step, size)
+            potential = self._potential(step, size)
+            changes["potential"] = potential
             changes["integrator"] = CpuLeapfrogIntegrator(potential, step._logp_dlogp_func)
         if step.adapt_step_size:
-            known = size is not None and self.settling < MOST_SETTLING
-            self.settling = max(self.settling, _STEP_SETTLING if known else MOST_SETTLING)
-            # It searches about ten times its first step size.
-            changes["step_adapt"] = DualAverageAdaptation(
-                (size or step.step_size) / 10,
-                target or step.target_accept,
-                _GAMMA if known and not asked else 0.05,
-                0.75,
-                10,
-            )
+            changes["step_adapt"] = self._step_adaptation(step, size, rank)
         return _altered(step, **changes)
 
+    def _step_adaptation(self, step: Any, size: float | None, rank: int) -> Any:
+        """The search for a step size, for the Hamiltonian method that comes `rank` in order."""
+        is_known = size is not None and self.settling < MOST_SETTLING
+        self.settling = _STEP_SETTLING if is_known else MOST_SETTLING
+        target = step.target_accept
+        gamma = _PYMC_GAMMA
+        is_asked = id(step) in self._given or "target_accept" in self._options.get("nuts", {})
+        if not is_asked:
+            target = self._previous.acceptance(rank) or target
+            if is_known:
+                gamma = _GAMMA
+        # It searches about ten times its first step size.
+        first = (size or step.step_size) / 10
+        return DualAverageAdaptation(first, target, gamma, 0.75, 10)
+
     def _potential(self, step: Any, step_size: float | None) -> Any:
+        """A fixed mass matrix from the draws, or one that adapts if they show too little."""
         x = flattened(self._spread, [value.name for value in step.vars])
-        x = np.where(np.isfinite(x), x, np.nanmedian(np.where(np.isinf(x), np.nan, x), axis=(0, 1)))
-        # About each chain's own mean, since chains may sit in different modes.
-        offsets = (x - x.mean(axis=1, keepdims=True)).reshape(-1, x.shape[2])
-        variance = self._filled(np.mean(offsets**2, axis=0) * (np.ptp(x, axis=1) > 0).any(axis=0))
-        count, size = offsets.shape
-        if count < _LEAST_DRAWS or self.settling == MOST_SETTLING:
+        medians = np.nanmedian(np.where(np.isinf(x), np.nan, x), axis=(0, 1))
+        x = np.where(np.isfinite(x), x, medians)
+        scatter = Scatter.of(x)
+        variance = self._filled(scatter.variance)
+        if scatter.count < LEAST_DRAWS or self.settling == MOST_SETTLING:
             self.settling = MOST_SETTLING
-            return quadpotential.QuadPotentialDiagAdapt(size, x.mean(axis=(0, 1)), variance, 10)
-        names = self._plan.init, self._previous.options.get("init"), type(step.potential).__name__
-        asked = any("full" in str(name).lower() for name in names)
-        if asked or 10 * size <= min(count, 10 * _MOST_DENSE):
-            covariance = offsets.T @ offsets / count
-            correlation = covariance / np.sqrt(np.outer(variance, variance))
-            narrowest = np.linalg.eigvalsh(correlation)[0]
-            # Leapfrog diverges at twice the narrowest width, so such steps show a dense matrix.
-            if asked or (step_size or 0) ** 2 > 9 * narrowest > 0:
-                shrink = 1e-8 if count >= 10 * size else size / (size + count)
-                mixed = (1 - shrink) * covariance + shrink * np.diag(variance)
-                return quadpotential.QuadPotentialFull(mixed)
+            mean = x.mean(axis=(0, 1))
+            return quadpotential.QuadPotentialDiagAdapt(scatter.size, mean, variance, 10)
+        if self._asks_for_dense(step) or _was_dense(scatter, step_size):
+            shrink = scatter.shrinkage
+            mixed = (1 - shrink) * scatter.covariance + shrink * np.diag(variance)
+            return quadpotential.QuadPotentialFull(mixed)
         return quadpotential.QuadPotentialDiag(variance)
 
+    def _asks_for_dense(self, step: Any) -> bool:
+        """Whether ``init``, now or in the previous run, or `step` itself names a full matrix."""
+        names = [self._plan.init, self._previous.options.get("init"), type(step.potential).__name__]
+        return any("full" in str(name).lower() for name in names)
+
     def _metropolis(self, step: Any) -> Any:
-        """Its scale for each coordinate is not recorded, only their mean."""
+        """Estimate each coordinate's scale from its jumps, since only their mean is recorded."""
         mean = self._recorded("scaling")
         rate, jump = self._jumps(step)
         if step.elemwise_update or mean is None:
             # On a normal target, accepted jumps have this share of the proposal's variance.
-            scaling = self._filled(jump / np.sqrt(1 - np.sinc(np.maximum(rate, 1e-3))))
-            widths = np.asarray(getattr(step.proposal_dist, "s", 1.0))
-            scaling = scaling / widths if step.elemwise_update else scaling.mean(keepdims=True)
-            scaling = scaling if mean is None else scaling * mean / scaling.mean()
+            share = 1 - np.sinc(np.maximum(rate, 1e-3))
+            scaling = self._filled(jump / np.sqrt(share))
+            if step.elemwise_update:
+                scaling = scaling / np.asarray(getattr(step.proposal_dist, "s", 1.0))
+            else:
+                scaling = scaling.mean(keepdims=True)
+            if mean is not None:
+                scaling = scaling * mean / scaling.mean()
         else:
             scaling = np.array([mean])
         return _altered(
@@ -174,7 +188,9 @@ class Retuner:
         )
 
     def _differential(self, step: Any) -> Any:
-        scaling, factor = self._recorded("scaling"), self._recorded("lambda")
+        """Give `step` its recorded scales, and the draws as the history that it proposes from."""
+        scaling = self._recorded("scaling")
+        factor = self._recorded("lambda")
         if scaling is None or factor is None:
             self.settling = MOST_SETTLING
         x = flattened(self._spread, [value.name for value in step.vars])
@@ -188,8 +204,9 @@ class Retuner:
 
     def _recorded(self, *names: str) -> float | None:
         """The next step method's typical last value of a statistic that several may record."""
-        rank, values = self._seen.count(names[0]), self._previous.statistic(*names)
+        rank = self._seen.count(names[0])
         self._seen.append(names[0])
+        values = self._previous.statistic(*names)
         if values is None or rank >= values.shape[2]:
             return None
         typical = float(np.median(values[:, -1, rank]))
@@ -202,8 +219,9 @@ class Retuner:
             jumps = np.abs(np.diff(x, axis=1))
         # A transform's rounding is no move.
         moved = np.isfinite(jumps) & (jumps > 1e-12 * np.abs(x[:, 1:]))
-        moves, tries = moved.sum(axis=(0, 1)), moved[..., 0].size
-        if tries < _LEAST_DRAWS:
+        moves = moved.sum(axis=(0, 1))
+        tries = moved[..., 0].size
+        if tries < LEAST_DRAWS:
             self.settling = MOST_SETTLING
         squares = np.sum(jumps**2, axis=(0, 1), where=moved)
         return moves / max(tries, 1), np.sqrt(squares / np.maximum(moves, 1))
@@ -213,18 +231,43 @@ class Retuner:
         known = np.isfinite(scales) & (scales > 0)
         if not known.all():
             self.settling = MOST_SETTLING
-        return np.where(known, scales, np.median(scales[known]) if known.any() else 1.0)
+        guess = np.median(scales[known]) if known.any() else 1.0
+        return np.where(known, scales, guess)
 
     @cached_property
     def _spread(self) -> Arrays:
-        """Draws from all over the run."""
+        """Draws from all over the run, on the unconstrained scale."""
         length = next(iter(self._draws.values())).shape[1]
-        return self._evaluator.unconstrained(at_draws(self._draws, spread(length, _MOST_DRAWS)))
+        return self._evaluator.unconstrained(at_draws(self._draws, spread(length, MOST_DRAWS)))
 
     @cached_property
     def _latest(self) -> Arrays:
-        """Its last draws, in a row."""
-        return self._evaluator.unconstrained(at_draws(self._draws, slice(-_MOST_DRAWS, None)))
+        """The run's last draws in a row, on the unconstrained scale."""
+        return self._evaluator.unconstrained(at_draws(self._draws, slice(-MOST_DRAWS, None)))
+
+
+def _draws_to_learn_from(previous: PreviousRun, evaluator: Evaluator) -> Arrays:
+    """The run's draws or, if those are too few, the second half of a longer warm-up."""
+    warmup = previous.groups.get("warmup_posterior")
+    if previous.chains * previous.length >= LEAST_DRAWS or not warmup:
+        return previous.values
+    tuning = as_draws(warmup)
+    if evaluator.can_place(tuning.posterior) and tuning.length > 2 * previous.length:
+        return at_draws(tuning.posterior, slice(tuning.length // 2, None))
+    return previous.values
+
+
+def _was_dense(scatter: Scatter, step_size: float | None) -> bool:
+    """Whether the run took steps that only a dense mass matrix allows.
+
+    With a diagonal one, leapfrog diverges at twice the posterior's narrowest width.
+    """
+    if not step_size or not scatter.supports_dense or scatter.size > _MOST_DENSE:
+        return False
+    variance = scatter.variance
+    correlation = scatter.covariance / np.sqrt(np.outer(variance, variance))
+    narrowest = np.linalg.eigvalsh(correlation)[0]
+    return bool(step_size**2 > 9 * narrowest > 0)
 
 
 def _altered(step: Any, **changes: Any) -> Any:
