@@ -44,6 +44,11 @@ class Block:
         return int(next(iter(self.posterior.values())).shape[1])
 
     @property
+    def values(self) -> Arrays:
+        """Every variable, on whichever scale it is held."""
+        return self.posterior | self.unconstrained
+
+    @property
     def groups(self) -> dict[str, Arrays]:
         return {
             name: getattr(self, name) for name in ("posterior", "sample_stats", "unconstrained")

@@ -9,6 +9,7 @@ import numpy as np
 
 from chainstop.draws import Selection
 from chainstop.errors import InputError, SettingError
+from chainstop.samplers.pymc.data import plain_data_groups
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ def prepare(model: Any, selection: Selection, compile_kwargs: Mapping[str, Any] 
             "or use pm.sample(callback=chainstop.Stop())."
         )
     selection.names([variable.name for variable in model.unobserved_RVs])
-    data = data_groups(model)
+    data = plain_data_groups(model, _labels_of(model))
     return Prepared(nutpie.compile_pymc_model(model, **(compile_kwargs or {})), data, model)
 
 
@@ -62,35 +63,12 @@ def plain_labels(labels: Any) -> Any:
     return array
 
 
-def data_groups(model: Any) -> dict[str, Any]:
+def _labels_of(model: Any) -> dict[str, Any]:
+    """The `plain_labels` of each dimension that a PyMC model has labelled."""
     import pandas as pd
-    import xarray as xr
-    from pymc.backends.arviz import find_constants, find_observations
 
-    labels = {
+    return {
         dim: plain_labels(pd.Index(values))
         for dim, values in model.coords.items()
         if values is not None
     }
-    groups = {}
-    for group, arrays in (
-        ("observed_data", find_observations(model)),
-        ("constant_data", find_constants(model)),
-    ):
-        variables, coords = {}, {}
-        for name, values in arrays.items():
-            array = np.array(values.toarray() if hasattr(values, "toarray") else values)
-            named = tuple(model.named_vars_to_dims.get(name, ()))
-            dims = []
-            for axis, size in enumerate(array.shape):
-                dim = named[axis] if len(named) == array.ndim else None
-                if dim is None or len(labels.get(dim, range(size))) != size:
-                    dim = f"{name}_dim_{axis}"
-                dims.append(dim)
-                coords[dim] = labels.get(dim, np.arange(size))
-            variables[name] = (dims, array)
-        if variables:
-            # Data that are named after their own dimension are that dimension's labels.
-            coords = {dim: values for dim, values in coords.items() if dim not in variables}
-            groups[group] = xr.Dataset(variables, coords)
-    return groups

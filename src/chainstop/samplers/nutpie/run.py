@@ -2,12 +2,10 @@
 
 import time
 from contextlib import closing
-from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
 
-from chainstop.draws.convert import standard_stats
-from chainstop.draws.idata import posterior_of, set_group, to_dataset, to_idata
+from chainstop.draws.idata import to_idata
 from chainstop.errors import require
 from chainstop.errors.arguments import whole_number
 from chainstop.report.views.live import open_status
@@ -16,6 +14,7 @@ from chainstop.samplers.ending import run_to_end
 from chainstop.samplers.loop import follow
 from chainstop.samplers.nutpie.model import prepare
 from chainstop.samplers.nutpie.options import checked_options, option_names
+from chainstop.samplers.nutpie.result import add_warmup, describe_run
 from chainstop.samplers.nutpie.sampler import NutpieSampler
 from chainstop.samplers.pymc.traces import with_angles
 from chainstop.settings.keywords import Keywords, shows_settings
@@ -57,8 +56,10 @@ def run_nutpie(
     nutpie = require("nutpie", "nutpie")
     parsed, options = split_settings(settings, option_names(nutpie, settings))
     options = checked_options(nutpie, options, seed=seed, tune=tune)
-    max_draws, chains = whole_number("max_draws", max_draws, 1), whole_number("chains", chains, 1)
-    cores = None if cores is None else whole_number("cores", cores, 1)
+    max_draws = whole_number("max_draws", max_draws, 1)
+    chains = whole_number("chains", chains, 1)
+    if cores is not None:
+        cores = whole_number("cores", cores, 1)
     prepared = prepare(model, parsed.selection, compile_kwargs)
 
     with closing(NutpieSampler(prepared.compiled, max_draws, chains, cores, options)) as sampler:
@@ -79,21 +80,12 @@ def run_nutpie(
             idata = to_idata(live.kept)
             # Tuning draws go in first, so that burn-in is put after them.
             if save_warmup and (warmup := sampler.warmup()).length:
-                stats = standard_stats(warmup.sample_stats)
-                stats = {name: stats[name] for name in live.draws.sample_stats}
-                draws = replace(sampler.template, posterior=warmup.posterior, sample_stats=stats)
-                set_group(idata, "warmup_posterior", to_dataset(draws, draws.posterior))
-                set_group(idata, "warmup_sample_stats", to_dataset(draws, stats))
+                add_warmup(idata, warmup, sampler.template)
             live.add_notes(sampler.notes)
             live.attach(idata)
-            for name, dataset in prepared.data.items():
-                set_group(idata, name, dataset)
-            posterior_of(idata).attrs.update(
-                inference_library="nutpie",
-                inference_library_version=nutpie.__version__,
-                sampling_time=sampler.seconds,
-                tuning_steps=min(sampler.tune, sampler.length),
-            )
+            attrs = {"inference_library": "nutpie", "inference_library_version": nutpie.__version__}
+            tuned = min(sampler.tune, sampler.length)
+            describe_run(idata, prepared.data, attrs, sampler.seconds, tuned)
             return idata
 
         sample = partial(follow, sampler, live, least_draws=parsed.every)

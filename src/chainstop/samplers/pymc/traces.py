@@ -42,6 +42,23 @@ def with_angles(draws: Draws, model: Any) -> Draws:
     return replace(draws, roles=replace(draws.roles, periods=periods | dict(draws.roles.periods)))
 
 
+def labelled_template(empty: Block, model: Any, idata_kwargs: Mapping[str, Any]) -> Draws:
+    """A block of no draws, with the dims and coords that ``pm.sample`` would give its variables."""
+    dims = {**model.named_vars_to_dims, **(idata_kwargs.get("dims") or {})}
+    coords = {**model.coords, **(idata_kwargs.get("coords") or {})}
+    notes = []
+    unseen = [rv.name for rv in model.free_RVs if rv.name not in empty.posterior]
+    if unseen:
+        notes.append(f"Not judged, since pm.sample does not store them: {listing(unseen)}.")
+    return Draws(
+        empty.posterior,
+        empty.sample_stats,
+        dims={name: tuple(dims[name]) for name in empty.posterior if name in dims},
+        coords={dim: np.asarray(labels) for dim, labels in coords.items() if labels is not None},
+        notes=tuple(notes),
+    )
+
+
 def as_modelled(draws: Draws, model: Any, names: Sequence[str], first: Arrays) -> Draws:
     """Some variables of saved `draws`, with the roles that a live run of `model` would know.
 
@@ -119,7 +136,7 @@ class TraceReader:
     def refill(self, rows: Block, lengths: Sequence[int], tune: int) -> None:
         """The reverse of `block`: give each chain's trace, which has room, its first `rows`."""
         for chain, (trace, length) in enumerate(zip(self._traces, lengths, strict=True)):
-            for name, values in (rows.posterior | rows.unconstrained).items():
+            for name, values in rows.values.items():
                 if name in trace.samples:
                     trace.samples[name][:length] = values[chain, :length]
             for method, dtypes in enumerate(trace.sampler_vars):
@@ -155,21 +172,6 @@ class TraceReader:
 
     def template(self, idata_kwargs: Mapping[str, Any]) -> Draws:
         """The run's names, dims and coords, with no draws."""
-        model = self._model
-        posterior, stats, _ = self.block(0, 0).groups.values()
-        dims = {**model.named_vars_to_dims, **(idata_kwargs.get("dims") or {})}
-        coords = {**model.coords, **(idata_kwargs.get("coords") or {})}
-        unseen = [rv.name for rv in model.free_RVs if rv.name not in posterior]
-        template = Draws(
-            posterior,
-            stats,
-            dims={name: tuple(dims[name]) for name in posterior if name in dims},
-            coords={
-                dim: np.asarray(labels) for dim, labels in coords.items() if labels is not None
-            },
-            free=frozenset(self._starts.keys() - self._discrete),
-            notes=(f"Not judged, since pm.sample does not store them: {listing(unseen)}.",)
-            if unseen
-            else (),
-        )
-        return with_angles(template, model)
+        template = labelled_template(self.block(0, 0), self._model, idata_kwargs)
+        free = frozenset(self._starts.keys() - self._discrete)
+        return with_angles(replace(template, free=free), self._model)

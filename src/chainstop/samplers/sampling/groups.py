@@ -11,35 +11,17 @@ from chainstop.draws import Draws
 from chainstop.draws.convert import group_names, group_of
 from chainstop.draws.idata import set_group, to_dataset
 from chainstop.samplers.protocol import Block
+from chainstop.samplers.pymc.data import data_groups
 from chainstop.samplers.pymc.defaults import is_pymc_5
 from chainstop.samplers.sampling.request import Request
 
 
-def made_by(library: str, attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """`attrs`, with those that ArviZ adds to name the time and the `library`."""
+def made_by(library: str) -> dict[str, Any]:
+    """The attributes with which ArviZ names the time and the `library`."""
     module = import_module(library)
     if is_pymc_5():
-        return import_module("arviz.data.base").make_attrs(attrs, library=module)
-    return import_module("arviz_base").make_attrs(attrs, inference_library=module)
-
-
-def data_groups(model: Any, *, keep_empty: bool = False) -> dict[str, Any]:
-    """The model's constant and observed data, as PyMC returns them."""
-    import pymc
-    from pymc.backends import arviz
-
-    coords, dims = arviz.coords_and_dims_for_inferencedata(model)
-    spelling = ("library", "default_dims") if is_pymc_5() else ("inference_library", "sample_dims")
-    options = {"coords": coords, "dims": dims, **dict(zip(spelling, (pymc, []), strict=True))}
-    found = {
-        "constant_data": arviz.find_constants(model),
-        "observed_data": arviz.find_observations(model),
-    }
-    return {
-        name: arviz.dict_to_dataset(arrays, **options)
-        for name, arrays in found.items()
-        if arrays or keep_empty
-    }
+        return import_module("arviz.data.base").make_attrs(library=module)
+    return import_module("arviz_base").make_attrs(inference_library=module)
 
 
 def sampled_groups(
@@ -87,10 +69,11 @@ def filler(like: Any, length: int) -> Any:
 
 def prepend_warmup(idata: Any, earlier: Block) -> None:
     """Put some `earlier` draws at the start of any warm-up groups that `idata` has."""
-    for name in (name for name in group_names(idata) if name.startswith("warmup_")):
+    for name in group_names(idata):
+        if not name.startswith("warmup_"):
+            continue
         group = group_of(idata, name)
-        values = earlier.posterior | earlier.unconstrained
-        arrays = earlier.sample_stats if name.endswith("stats") else values
+        arrays = earlier.sample_stats if name.endswith("stats") else earlier.values
         length = earlier.length + group.sizes.get("draw", 0)
         longer = group.drop_dims("draw", errors="ignore").assign_coords(draw=np.arange(length))
         for key, held in group.data_vars.items():

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from chainstop.samplers.protocol import Arrays, at_draws
+from chainstop.samplers.pymc.data import dense_data
 from chainstop.samplers.sampling.evaluator import Evaluator, spread
 from chainstop.wording import listing
 
@@ -92,13 +93,7 @@ def changed_terms(
 
 def model_data(model: Any) -> dict[str, Arrays]:
     """The model's "observed data" and "constant data", as dense arrays by name."""
-    from pymc.backends.arviz import find_constants, find_observations
-
-    found = {"observed data": find_observations(model), "constant data": find_constants(model)}
-    return {
-        kind: {n: np.asarray(x.toarray() if hasattr(x, "toarray") else x) for n, x in of.items()}
-        for kind, of in found.items()
-    }
+    return {group.replace("_", " "): arrays for group, arrays in dense_data(model).items()}
 
 
 def _with_far_points(x: Any) -> Any:

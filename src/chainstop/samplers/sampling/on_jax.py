@@ -18,8 +18,9 @@ from chainstop.errors import InputError, SettingError, log, require, suggest, wa
 from chainstop.samplers.ending import TOO_FEW_DRAWS
 from chainstop.samplers.numpyro.chains import CompiledChains
 from chainstop.samplers.protocol import Block, at_draws, concatenate, require_names
+from chainstop.samplers.pymc.data import find_data
 from chainstop.samplers.pymc.defaults import is_pymc_5
-from chainstop.samplers.pymc.traces import as_modelled
+from chainstop.samplers.pymc.traces import as_modelled, labelled_template
 from chainstop.samplers.sampling.evaluator import flattened, spread
 from chainstop.samplers.sampling.groups import made_by
 from chainstop.samplers.sampling.jax_kernels import BlackjaxNuts, NumpyroNuts
@@ -28,7 +29,6 @@ from chainstop.samplers.sampling.plan import Plan
 from chainstop.samplers.sampling.previous import PreviousRun
 from chainstop.samplers.sampling.request import DEPTH_OPTION, Request
 from chainstop.samplers.warmup import MOST_SETTLING, PYMC_LEAST, PYMC_MOST
-from chainstop.wording import listing
 
 #: The options that PyMC takes for itself, with its defaults. Each block leaves the device as it
 #: is made, so those for postprocessing have no effect.
@@ -76,7 +76,9 @@ class PymcOnJax(CompiledChains):
         self._kernel = kind(energy, tune, ours["target_accept"], metric, **options)
         self.tune = self._round = tune
         first = self._start(plan, jax.jit(energy), jitter=ours["jitter"])
-        self.template = self._template(first)
+        template = labelled_template(first, model, request.idata_kwargs)
+        template = replace(template, library=plan.sampler)
+        self.template = as_modelled(template, model, self._judged, first.unconstrained)
         self._keeps_state = request.checkpoint is not None and not plan.points
         #: The warm-up, while it may be returned, and then the later value variables, if needed.
         self._warmup: list[Block] = []
@@ -123,11 +125,10 @@ class PymcOnJax(CompiledChains):
         if options.pop("log_likelihood", False) and draws.length:
             terms = pymc_jax._get_log_likelihood(model, [values[name] for name in self._values])
             groups["log_likelihood"] = jax.device_get(terms)
-        groups["observed_data"] = arviz.find_observations(model)
-        groups["constant_data"] = arviz.find_constants(model)
+        groups |= find_data(model)
         options["coords"], options["dims"] = self._labels()
         seconds, tuned = time.monotonic() - self._began, min(self.tune, self.length)
-        attrs = made_by(self._name, {"sampling_time": seconds, "tuning_steps": tuned})
+        attrs = made_by(self._name) | {"sampling_time": seconds, "tuning_steps": tuned}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", TOO_FEW_DRAWS)
             from_dict = import_module("arviz").from_dict
@@ -155,20 +156,6 @@ class PymcOnJax(CompiledChains):
         empty = self._prepare(states)
         points = {name: x[:, None] for name, x in zip(self._values, starts, strict=True)}
         return replace(empty, unconstrained=points)
-
-    def _template(self, first: Block) -> Draws:
-        model, (coords, dims) = self._request.model, self._labels()
-        unseen = [rv.name for rv in model.free_RVs if rv.name not in self._judged]
-        note = f"Not judged, since pm.sample does not store them: {listing(unseen)}."
-        template = Draws(
-            first.posterior,
-            first.sample_stats,
-            dims={name: tuple(dims[name]) for name in self._judged if name in dims},
-            coords={dim: np.asarray(labels) for dim, labels in coords.items()},
-            notes=(note,) if unseen else (),
-            library=self._name,
-        )
-        return as_modelled(template, model, self._judged, first.unconstrained)
 
     def _labels(self) -> tuple[dict[str, Any], dict[str, Any]]:
         coords, dims = arviz.coords_and_dims_for_inferencedata(self._request.model)

@@ -8,15 +8,16 @@ import numpy as np
 import pymc as pm
 
 from chainstop.draws import Draws
-from chainstop.draws.idata import posterior_of, set_group
 from chainstop.errors import SettingError, require, warn
 from chainstop.samplers.nutpie.internals import starting_at
+from chainstop.samplers.nutpie.result import describe_run
 from chainstop.samplers.nutpie.sampler import NutpieSampler
 from chainstop.samplers.protocol import Block, CannotSteerError, concatenate
+from chainstop.samplers.pymc.data import data_groups
 from chainstop.samplers.pymc.defaults import is_pymc_5, linker_of
 from chainstop.samplers.pymc.traces import with_angles
 from chainstop.samplers.sampling.evaluator import flattened
-from chainstop.samplers.sampling.groups import data_groups, made_by, prepend_warmup
+from chainstop.samplers.sampling.groups import made_by, prepend_warmup
 from chainstop.samplers.sampling.plan import Plan
 from chainstop.samplers.sampling.previous import PreviousRun
 from chainstop.samplers.sampling.request import Request
@@ -92,10 +93,8 @@ class PymcOnNutpie:
         request, idata = self._request, self._run.idata(draws)
         if self._earlier:
             prepend_warmup(idata, concatenate(self._earlier))
-        for name, group in data_groups(request.model, keep_empty=not is_pymc_5()).items():
-            set_group(idata, name, group)
-        timing = {"sampling_time": time.monotonic() - self._began, "tuning_steps": self.tune}
-        posterior_of(idata).attrs.update(made_by("nutpie", timing))
+        data = data_groups(request.model, keep_empty=not is_pymc_5())
+        describe_run(idata, data, made_by("nutpie"), time.monotonic() - self._began, self.tune)
         names = request.idata_kwargs.get("log_likelihood")
         if names and draws.length and not is_pymc_5():
             names = None if names is True else names
