@@ -47,7 +47,8 @@ def follow(
                 if live.stopped_by:
                     return
                 limit = max(sampler.length, sampler.tune)
-                limit += live.next_stop - live.length if warmup is None else 0
+                if warmup is None:
+                    limit += live.next_stop - live.length
                 if block := sampler.advance(limit, halting):
                     if on_block:
                         on_block(block)
@@ -55,7 +56,8 @@ def follow(
                         feed(block, sampler, live, least_draws)
                     else:
                         _show_warmup(sampler, live, automatic=warmup is not None)
-                        warmup = None if warmup is None else [*warmup, block]
+                        if warmup is not None:
+                            warmup.append(block)
                 elif signals and signals.waiting:
                     signals.deliver(before_dying=sampler.close)
                 else:

@@ -41,7 +41,7 @@ class Block:
 
     @property
     def length(self) -> int:
-        return int(next(iter(self.posterior.values())).shape[1])
+        return length_of(self.posterior)
 
     @property
     def values(self) -> Arrays:
@@ -57,6 +57,11 @@ class Block:
     def take(self, draws: Any) -> "Block":
         """Some of the draws, without the state."""
         return Block(*(at_draws(arrays, draws) for arrays in self.groups.values()))
+
+
+def length_of(arrays: Mapping[str, Any]) -> int:
+    """The draws per chain in some ``(chain, draw, ...)`` arrays, of which there is at least one."""
+    return int(next(iter(arrays.values())).shape[1])
 
 
 def at_draws(arrays: Mapping[str, Any], draws: Any) -> Arrays:

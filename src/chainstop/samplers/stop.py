@@ -17,9 +17,10 @@ from chainstop.samplers.pymc.attach import (
     shares_draws,
 )
 from chainstop.samplers.pymc.callback import NEVER_CALLED, NOT_STARTED, Callback
+from chainstop.samplers.sampling.arguments import parse_request
 from chainstop.samplers.sampling.driver import LendsSettings, run_request, sample
 from chainstop.samplers.sampling.patching import close_block, open_block
-from chainstop.samplers.sampling.request import Request, parse_request
+from chainstop.samplers.sampling.request import Request
 from chainstop.settings.keywords import Keywords, shows_settings, takes_any_setting
 from chainstop.settings.parsing import parse_settings
 from chainstop.verdict.writing import unchecked_report
@@ -42,8 +43,10 @@ class Stop(Callback, ShowsReport, LendsSettings):
             if isinstance(self._keywords.get(name), Iterator):
                 self._keywords[name] = list(self._keywords[name])
         super().__init__(parse_settings(self._keywords))
-        #: Whether `sample` is running for this Stop, and whether its result may since have changed.
-        self._sampling = self._lent = False
+        #: Whether `sample` is running for this Stop.
+        self._sampling = False
+        #: Whether the latest result was handed out, and so may have been edited since.
+        self._lent = False
 
     def __call__(self, trace: Any, draw: Any) -> None:
         """Take one draw. PyMC calls this, or a callback of your own does."""
@@ -95,11 +98,13 @@ class Stop(Callback, ShowsReport, LendsSettings):
         elif self.latest.length == 0 and "warmup_posterior" in idata and "posterior" not in idata:
             store_report(idata["warmup_posterior"], self.report)
         elif is_the_run(self.latest, idata):
-            self._attached, self._lent = Run(idata, report_on_edits(self.latest, idata)), False
+            self._attached = Run(idata, report_on_edits(self.latest, idata))
+            self._lent = False
         else:
             remedy = "Attach the whole run, before slicing it"
             if sampled_without_callbacks(idata) and not shares_draws(self.latest, idata):
-                self.latest, self._attached = unchecked_report(self._settings, NEVER_CALLED), None
+                self.latest = unchecked_report(self._settings, NEVER_CALLED)
+                self._attached = None
                 remedy = "DEMetropolis and external samplers never call a callback. Use another"
             raise InputError(
                 "These are not the draws that this Stop judged, so its report does not describe "
@@ -139,12 +144,16 @@ class Stop(Callback, ShowsReport, LendsSettings):
                     draws = as_draws(run.idata)
                     self.latest = Judged(run.report, draws, request.settings, request.entry_point)
         if not is_trace(run.idata):
-            self._attached, self._lent = run, True
+            self._attached = run
+            self._lent = True
 
     def _follow_edits(self) -> None:
         """Judge the latest result again if a library has edited it in place, as Bambi does."""
-        run, lent, self._lent = self._attached, self._lent, False
-        if lent and run and run.report.draws and not isinstance(self.latest, Report):
+        if not self._lent:
+            return
+        self._lent = False
+        run = self._attached
+        if run and run.report.draws and not isinstance(self.latest, Report):
             with suppress(ChainstopError):  # it is no longer a run at all
                 if is_the_run(self.latest, run.idata):
                     self._attached = Run(run.idata, report_on_edits(self.latest, run.idata))

@@ -15,9 +15,6 @@ PYMC_LEAST, PYMC_STEP, PYMC_MOST = 300, 100, 2000
 USUAL_TUNE = 1000
 #: The most draws that are discarded while chains settle at a previous run's last draws.
 MOST_SETTLING = 200
-#: On nutpie: the draws of the first run. None follows a run of the second length, or a total of
-#: the third, which only runs that were killed can reach.
-NUTPIE_FIRST, NUTPIE_LAST, NUTPIE_ENOUGH = 200, 800, 2000
 #: The last two thirds of warm-up are judged, up to this many draws. They are about the draws
 #: from which PyMC and nutpie learn their scales.
 WINDOW = 300

@@ -7,9 +7,9 @@ import pytest
 
 import chainstop
 from chainstop import ChainstopError
-from chainstop.samplers.sampling.plan import make_plan
+from chainstop.samplers.sampling.arguments import parse_request
+from chainstop.samplers.sampling.planning import make_plan
 from chainstop.samplers.sampling.previous import PreviousRun
-from chainstop.samplers.sampling.request import parse_request
 
 
 def smooth():

@@ -196,8 +196,10 @@ class RemoteStep:
         require_names(parallel._Process, "_recv_msg")
         require_names(dict.fromkeys(parallel._Process.__init__.__code__.co_names), "_step_method")
         require_names(adapter, "_send")
-        self._adapter, self._send = adapter, adapter._send
-        self._pipe, self._receive = adapter._msg_pipe, adapter._msg_pipe.recv
+        self._adapter = adapter
+        self._send = adapter._send
+        self._pipe = adapter._msg_pipe
+        self._receive = adapter._msg_pipe.recv
 
     @property
     def length(self) -> int:

@@ -37,7 +37,8 @@ class PymcRun:
         settings: Settings,
         on_end: Callable[[list[Any]], None],
     ) -> None:
-        self.sampling, self._on_end = sampling, on_end
+        self.sampling = sampling
+        self._on_end = on_end
         require_names(sampling.loop, "start")
         self._reader = TraceReader(sampling.traces, sampling.loop["start"])
         self.live = LiveRun(
@@ -52,7 +53,8 @@ class PymcRun:
         self.due = sampling.tune + self.live.next_check
         # PyMC raises if there are no draws, and ArviZ warns if there are fewer than chains.
         self._least_to_halt = sampling.tune + len(sampling.traces)
-        self.ended = self._mid_check = False
+        self.ended = False
+        self._mid_check = False
         self._already_handling = sys.exception()
 
     @property
@@ -72,14 +74,16 @@ class PymcRun:
 
     def check(self) -> bool:
         """Make the checks that every chain has reached, and return whether to halt."""
-        live, shortest = self.live, self.shortest
+        live = self.live
+        shortest = self.shortest
         overdue = shortest >= self._least_to_halt and live.out_of_time
         if overdue or shortest >= self.due:
             # A check that is cut short could leave its running sums half updated.
             with interrupts_held(insistent=True):
                 self._mid_check = True
                 live.feed(*self._block(shortest))
-                self.due, self._mid_check = self.sampling.tune + live.next_feed, False
+                self.due = self.sampling.tune + live.next_feed
+                self._mid_check = False
         return live.stopped_by is not None
 
     def _block(self, length: int) -> tuple[Arrays, Arrays]:
@@ -114,7 +118,8 @@ class PymcRun:
                 self.live.finish(None if isinstance(error, Exception) else "interrupt")
 
     def _level(self, *, judge: bool) -> None:
-        live, sampling = self.live, self.sampling
+        live = self.live
+        sampling = self.sampling
         length = self.shortest
         sampling.cut(length)
         try:

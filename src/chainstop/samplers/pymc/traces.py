@@ -66,10 +66,13 @@ def as_modelled(draws: Draws, model: Any, names: Sequence[str], first: Arrays) -
         first: The first draw of each chain, on the unconstrained scale.
     """
     posterior = {name: array for name, array in draws.posterior.items() if name in names}
-    free, elementwise, discrete = set(), set(), {}
+    free = set()
+    elementwise = set()
+    discrete = {}
     start = model.initial_point(random_seed=0) if model.discrete_value_vars else {}
     for rv in model.free_RVs:
-        name, values = rv.name, first[model.rvs_to_values[rv].name]
+        name = rv.name
+        values = first[model.rvs_to_values[rv].name]
         if name not in posterior or not _is_sampled(rv, values[0, 0]):
             continue
         if _is_elementwise(rv, values[0, 0], posterior[name].shape[2:]):
@@ -102,7 +105,8 @@ class TraceReader:
         from pymc.util import get_default_varnames
 
         first = traces[0]
-        self._traces, self._model = traces, first.model
+        self._traces = traces
+        self._model = first.model
         self._names = get_default_varnames(names or first.varnames, include_transformed=False)
         #: By free variable, each chain's start on the sampler's own scale.
         self._starts = {
@@ -122,7 +126,8 @@ class TraceReader:
 
     def block(self, start: int, stop: int, unconstrained: Sequence[str] = ()) -> Block:
         """Every chain's draws from `start` to `stop`, counting from the first of warm-up."""
-        span, traces = slice(start, stop), self._traces
+        span = slice(start, stop)
+        traces = self._traces
         posterior, hidden = (
             {name: np.array([trace.samples[name][span] for trace in traces]) for name in names}
             for names in (self._names, unconstrained)

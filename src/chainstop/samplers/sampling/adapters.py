@@ -1,42 +1,18 @@
-"""The adapter for each sampler. A new one needs a class that is a `Sampler`, and a line here."""
+"""The samplers that `sample` can run. A new one needs an `Adapter`, and a place in this list."""
 
-from importlib import import_module
+from chainstop.samplers.sampling.adapter import Adapter
+from chainstop.samplers.sampling.on_jax import Blackjax, Numpyro
+from chainstop.samplers.sampling.on_nutpie import Nutpie
+from chainstop.samplers.sampling.on_pymc import Pymc
 
-from chainstop.errors import require
-from chainstop.samplers.protocol import CannotSteerError, Sampler
-from chainstop.samplers.sampling.continuation import Continuation
-from chainstop.samplers.sampling.plan import Plan, make_plan
-from chainstop.samplers.sampling.previous import PreviousRun
-from chainstop.samplers.sampling.request import Request
-
-#: The module and class by ``nuts_sampler``. Each module imports its library, so it is loaded late.
-_ADAPTERS = {
-    "pymc": ("on_pymc", "PymcSampler"),
-    "nutpie": ("on_nutpie", "PymcOnNutpie"),
-    "numpyro": ("on_jax", "PymcOnJax"),
-    "blackjax": ("on_jax", "PymcOnJax"),
-}
+#: PyMC's own step methods, which can sample any model, and so are what others fall back on.
+PYMC = Pymc()
+ADAPTERS: tuple[Adapter, ...] = (PYMC, Nutpie(), Numpyro(), Blackjax())
 
 
-def start_sampler(request: Request, previous: PreviousRun, plan: Plan) -> Sampler:
-    """The sampler of the `plan`, ready to give the draws that follow the `previous` ones.
-
-    Raises:
-        CannotSteerError: If only ``pm.sample`` can run it, in one piece.
-    """
-    if plan.nuts.get("zarr_store") is not None:
-        raise CannotSteerError("nutpie writes it to a zarr_store")
-    module, name = _ADAPTERS[plan.sampler]
-    try:
-        adapter = getattr(import_module(f"{__package__}.{module}"), name)
-    except ImportError:
-        require(plan.sampler, plan.sampler)  # which says what to install
-        raise
-    try:
-        sampler: Sampler = adapter(request, previous, plan)
-    except CannotSteerError:
-        if plan.sampler == "pymc" or not previous.draws:
-            raise
-        return start_sampler(request, *make_plan(request, previous, "pymc"))
-    sampler.notes += plan.notes
-    return Continuation(request, previous, sampler) if previous.draws and plan.points else sampler
+def adapter_named(name: str) -> Adapter:
+    """The adapter for a sampler's `name`, or a plain `Adapter` if the name is not known."""
+    for adapter in ADAPTERS:
+        if adapter.name == name:
+            return adapter
+    return Adapter()

@@ -5,14 +5,14 @@ run recorded there. That sees priors, transforms, data and a user's own ``Op``, 
 rebuild of the model and an upgrade of PyMC.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from chainstop.errors import InputError, describe
-from chainstop.samplers.protocol import at_draws
+from chainstop.samplers.protocol import Arrays, at_draws, length_of
 from chainstop.samplers.sampling.evaluator import Evaluator, spread
 from chainstop.samplers.sampling.model_record import (
     CANNOT_TELL,
@@ -30,6 +30,9 @@ _ENERGY_PROBES = 25
 #: A stored log density or deterministic may be off by this much, for each of these precisions.
 _TOLERANCE = {"float64": 1e-7, "float32": 1e-3}
 
+#: Evaluates the model, yields what differs from the run, and adds to a list of notes.
+_Check = Callable[[Evaluator, PreviousRun, list[str]], Iterator[str]]
+
 
 def require_same_model(evaluator: Evaluator, previous: PreviousRun) -> list[str]:
     """Raise an `InputError` that says what differs, unless `previous` is a run of this model.
@@ -39,33 +42,17 @@ def require_same_model(evaluator: Evaluator, previous: PreviousRun) -> list[str]
     """
     model = evaluator.model
     notes: list[str] = []
-    found = [*_variables(evaluator, previous)] or [*_stored_data(model, previous)]
+    found = list(_variables(evaluator, previous))
+    if not found:
+        found = [*_stored_data(model, previous), *_stored_labels(model, previous)]
     if not found and previous.model:
-        found = [*changed_data(model, previous.model)]
-    for check in () if found else (_recorded_terms, _values):
-        # The interpreter lacks some operations, and the rewrites that keep a log density accurate.
-        # The record and the sampler need not have used the same way, so each check may take either.
-        for attempt in ("interpreted", "compiled"):
-            if attempt == "compiled":
-                evaluator.compile()
-            remarks: list[str] = []
-            try:
-                said = [*check(evaluator, previous, remarks)]
-            except Exception as error:
-                said = [f"The model cannot be evaluated at the run's draws ({describe(error)})."]
-            if not said:
-                break
-        found, notes = list(dict.fromkeys(found + said)), notes + remarks
-    if found and previous.checkpoint:
-        raise other_run(previous.checkpoint, "another model, or other data", found)
-    if found and previous.draws and previous.draws.interface == "bambi":
-        raise InputError(
-            "Bambi changes the draws after sampling, so what its fit returns cannot be resumed. "
-            'Give fit checkpoint="fit.ckpt" inside `with chainstop.Stop():`. The same call with a '
-            "larger draws= then goes on from that folder."
-        )
+        found = list(changed_data(model, previous.model))
+    if not found:
+        for check in (_recorded_terms, _values):
+            found += _evaluated(check, evaluator, previous, notes)
+        found = list(dict.fromkeys(found))
     if found:
-        raise InputError(" ".join(["This model cannot resume that run.", *found]))
+        raise _refusal(previous, found)
     known = previous.model["digests"]["names"] if previous.model else model.named_vars
     if added := [each.name for each in model.deterministics if each.name not in known]:
         notes.append(f"The run does not store {listing(added)}, which the model has gained.")
@@ -85,8 +72,50 @@ def bart_variables(model: Any) -> list[str]:
     return [rv.name for rv in model.free_RVs if "BART" in type(rv.owner.op).__name__]
 
 
+def _refusal(previous: PreviousRun, found: list[str]) -> InputError:
+    """The error for a run that is not of this model, in view of the differences `found`."""
+    if previous.checkpoint:
+        return other_run(previous.checkpoint, "another model, or other data", found)
+    if previous.draws and previous.draws.interface == "bambi":
+        return InputError(
+            "Bambi changes the draws after sampling, so what its fit returns cannot be resumed. "
+            'Give fit checkpoint="fit.ckpt" inside `with chainstop.Stop():`. The same call with a '
+            "larger draws= then goes on from that folder."
+        )
+    return InputError(" ".join(["This model cannot resume that run.", *found]))
+
+
+def _evaluated(
+    check: _Check, evaluator: Evaluator, previous: PreviousRun, notes: list[str]
+) -> list[str]:
+    """The differences that `check` finds. If there are any, it is tried again, compiled.
+
+    The interpreter lacks some operations, and the rewrites that keep a log density accurate. The
+    record and the sampler need not have used the same way, so each check may pass by either.
+    """
+    found, remarks = _attempt(check, evaluator, previous)
+    if found:
+        evaluator.compile()
+        found, remarks = _attempt(check, evaluator, previous)
+    notes.extend(remarks)
+    return found
+
+
+def _attempt(
+    check: _Check, evaluator: Evaluator, previous: PreviousRun
+) -> tuple[list[str], list[str]]:
+    """Run `check` once, and return its differences and its notes. An error is a difference."""
+    notes: list[str] = []
+    try:
+        return list(check(evaluator, previous, notes)), notes
+    except Exception as error:
+        return [f"The model cannot be evaluated at the run's draws ({describe(error)})."], notes
+
+
 def _variables(evaluator: Evaluator, previous: PreviousRun) -> Iterator[str]:
-    model, stored = evaluator.model, previous.values
+    """Yield each way in which the run's variables differ from the model's."""
+    model = evaluator.model
+    stored = previous.values
     lengths = model.eval_rv_shapes()
     if not evaluator.can_place(stored) and not (previous.checkpoint and _was_narrowed(previous)):
         missing = [rv.name for rv in model.free_RVs if rv.name not in stored]
@@ -100,8 +129,11 @@ def _variables(evaluator: Evaluator, previous: PreviousRun) -> Iterator[str]:
             f"The run has {listing(extra)}, which the model does not. If that was added after "
             "sampling, drop it from the posterior first."
         )
-    for rv in (rv for rv in model.free_RVs if rv.name in stored):
-        array, shape = stored[rv.name], tuple(map(int, lengths[rv.name]))
+    for rv in model.free_RVs:
+        if rv.name not in stored:
+            continue
+        array = stored[rv.name]
+        shape = tuple(map(int, lengths[rv.name]))
         if array.shape[2:] != shape:
             yield f"{rv.name} has shape {array.shape[2:]} in the run, but {shape} in the model."
         elif np.dtype(rv.dtype).kind != "f" and np.any(array != np.round(array)):
@@ -119,7 +151,9 @@ def _was_narrowed(previous: PreviousRun) -> bool:
 
 
 def _stored_data(model: Any, previous: PreviousRun) -> Iterator[str]:
-    observed, data = previous.groups.get("observed_data"), model_data(model)
+    """Yield each way in which the run's groups of data differ from the model's data."""
+    data = model_data(model)
+    observed = previous.groups.get("observed_data")
     if observed is not None and observed.data_vars:
         names = [rv.name for rv in model.observed_RVs]
         if gone := [name for name in observed.data_vars if name not in names]:
@@ -128,15 +162,26 @@ def _stored_data(model: Any, previous: PreviousRun) -> Iterator[str]:
             yield f"The model observes {listing(new)}, which the run did not."
     for kind, arrays in data.items():
         group = previous.groups.get(kind.replace(" ", "_"))
-        for name in arrays.keys() & getattr(group, "data_vars", {}).keys():
-            if how := _change(group[name].values, arrays[name]):  # type: ignore[index]
+        if group is None:
+            continue
+        for name in arrays.keys() & group.data_vars.keys():
+            if how := _change(group[name].values, arrays[name]):
                 yield f"The {kind} {name} {how}."
-    # Only names are compared here: dates and tuples come back from a file in other forms.
-    for dim, labels in model.coords.items() if previous.draws else ():
-        stored = previous.draws.coords.get(dim)  # type: ignore[union-attr]
+
+
+def _stored_labels(model: Any, previous: PreviousRun) -> Iterator[str]:
+    """Yield each dimension whose labels have changed.
+
+    Only text is compared, since dates and tuples come back from a file in other forms.
+    """
+    if not previous.draws:
+        return
+    for dim, labels in model.coords.items():
+        stored = previous.draws.coords.get(dim)
         if stored is None or labels is None:
             continue
-        if all(isinstance(label, str) for label in (*stored, *labels)) and [*stored] != [*labels]:
+        are_text = all(isinstance(label, str) for label in (*stored, *labels))
+        if are_text and list(stored) != list(labels):
             yield f"The labels of {dim} were {listing(stored)}, but are now {listing(labels)}."
 
 
@@ -153,10 +198,10 @@ def _change(stored: Any, now: Any) -> str:
         return ""
     at = np.unravel_index(np.argmax(differ), now.shape)
     where = f"[{', '.join(map(str, at))}]" if at else "it"
+    old, new = float(was[at]), float(now[at])
     return (
         f"differ in {differ.sum():,} of {count(now.size, 'value')}: {where} was "
-        f"{number(float(was[at]), float(now[at]))} and is now "
-        f"{number(float(now[at]), float(was[at]))}"
+        f"{number(old, new)} and is now {number(new, old)}"
     )
 
 
@@ -166,36 +211,28 @@ def _tolerance(previous: PreviousRun) -> float:
 
 
 def _recorded_terms(evaluator: Evaluator, previous: PreviousRun, notes: list[str]) -> Iterator[str]:
+    """Yield the terms of the log density that differ from the run's record of its model."""
     if previous.model:
         yield from changed_terms(evaluator, previous.model, _tolerance(previous), notes)
 
 
 def _values(evaluator: Evaluator, previous: PreviousRun, notes: list[str]) -> Iterator[str]:
-    """What the model makes of some draws, where that is not what the run recorded."""
-    model, tolerance = evaluator.model, _tolerance(previous)
+    """Yield what the model makes of some draws, where that is not what the run recorded."""
     if not evaluator.can_place(previous.values):
-        notes += [] if previous.model else [CANNOT_TELL.format("they lack a free variable")]
+        if not previous.model:
+            notes.append(CANNOT_TELL.format("they lack a free variable"))
         return
-    probes = spread(next(iter(previous.values.values())).shape[1], PROBES)
+    tolerance = _tolerance(previous)
+    probes = spread(length_of(previous.values), PROBES)
     stored = at_draws(previous.values, probes)
     points = evaluator.unconstrained(stored)
-    if names := [each.name for each in model.deterministics if each.name in stored]:
-        now, again = (evaluator.deterministics(names, points) for _ in range(2))
-        changed = [
-            name
-            for name in names
-            # One that is itself random never comes out the same.
-            if np.array_equal(now[name], again[name], equal_nan=True)
-            and _mostly_differ(stored[name], now[name], tolerance)
-        ]
-        if changed:
-            yield f"From the run's draws, the model computes other values of {listing(changed)}."
+    if changed := _changed_deterministics(evaluator, stored, points, tolerance):
+        yield f"From the run's draws, the model computes other values of {listing(changed)}."
+    lp = evaluator.log_density(points)
+    recorded = previous.statistic("lp")
     # Rounding can spoil a draw beside a bound, so it takes most of them to show a difference.
-    lp, recorded = evaluator.log_density(points), previous.statistic("lp")
     if np.mean(np.isfinite(lp)) <= 0.5:
-        owners = {value.name: rv.name for rv, value in model.rvs_to_values.items()}
-        outside = listing([owners[name] for name, x in points.items() if not np.isfinite(x).all()])
-        yield f"The run's draws{outside and ' of '}{outside} are impossible under this model."
+        yield _impossible(evaluator.model, points)
     elif not np.array_equal(lp, evaluator.log_density(points), equal_nan=True):
         notes.append(CANNOT_TELL.format("its log density is itself random"))
     # Among several step methods PyMC records it only for the last, and leaves zeros.
@@ -203,14 +240,38 @@ def _values(evaluator: Evaluator, previous: PreviousRun, notes: list[str]) -> It
         yield from _density(recorded[:, probes, -1], lp, previous, tolerance)
     elif not previous.model:
         notes.append(CANNOT_TELL.format("they do not record their log density"))
-        if previous.draws and previous.sampler == "pymc" and not _by_other_pymc(previous):
+        if previous.draws and previous.adapter.has_plain_energy and not _by_other_pymc(previous):
             yield from _energy(evaluator, previous)
+
+
+def _changed_deterministics(
+    evaluator: Evaluator, stored: Arrays, points: Arrays, tolerance: float
+) -> list[str]:
+    """The deterministics whose `stored` values are not what the model computes at `points`."""
+    names = [each.name for each in evaluator.model.deterministics if each.name in stored]
+    if not names:
+        return []
+    now = evaluator.deterministics(names, points)
+    again = evaluator.deterministics(names, points)
+    # One that is itself random never comes out the same.
+    fixed = [name for name in names if np.array_equal(now[name], again[name], equal_nan=True)]
+    return [name for name in fixed if _mostly_differ(stored[name], now[name], tolerance)]
+
+
+def _impossible(model: Any, points: Arrays) -> str:
+    """Say that the draws are impossible, and name any variables that are outside their bounds."""
+    owners = {value.name: rv.name for rv, value in model.rvs_to_values.items()}
+    outside = [owners[name] for name, x in points.items() if not np.isfinite(x).all()]
+    if outside:
+        return f"The run's draws of {listing(outside)} are impossible under this model."
+    return "The run's draws are impossible under this model."
 
 
 def _mostly_differ(was: Any, now: Any, tolerance: float) -> bool:
     if was.shape != now.shape:
         return True
-    was, now = (np.asarray(x, float).reshape(*x.shape[:2], -1) for x in (was, now))
+    was = np.asarray(was, float).reshape(*was.shape[:2], -1)
+    now = np.asarray(now, float).reshape(was.shape)
     size = np.max(np.abs(was), initial=0, where=np.isfinite(was))
     # Wide enough for a solver, whose result depends on how it was compiled.
     close = np.isclose(now, was, rtol=0, atol=np.sqrt(tolerance) * size / 10, equal_nan=True)
@@ -218,11 +279,12 @@ def _mostly_differ(was: Any, now: Any, tolerance: float) -> bool:
 
 
 def _density(was: Any, now: Any, previous: PreviousRun, tolerance: float) -> Iterator[str]:
+    """Yield the worst difference, if most of the recorded log densities are not those `now`."""
     usable = np.isfinite(now) & np.isfinite(was) & (was != 0)
     was, now = was[usable], now[usable]
     if not was.size:
         return
-    if previous.sampler in ("numpyro", "blackjax"):  # PyMC has recorded theirs with either sign
+    if previous.adapter.lp_sign_varies:
         was = np.copysign(was, now)
     gap = now - was
     if _by_other_pymc(previous):  # whose normalising constants may not be this one's
@@ -236,14 +298,16 @@ def _density(was: Any, now: Any, previous: PreviousRun, tolerance: float) -> Ite
 
 
 def _energy(evaluator: Evaluator, previous: PreviousRun) -> Iterator[str]:
-    """A coarser sign than ``lp``, for NUTS among other step methods.
+    """Yield a difference that NUTS's energies show, where other step methods left it no ``lp``.
 
     Its energy is the kinetic energy, a half for each of its coordinates on average, less the log
     density. The other methods then change the log density, but by nothing on average.
     """
-    energy, draws = previous.statistic("energy"), previous.draws
+    draws = previous.draws
     assert draws
-    probes = draws.length // 2 + spread(draws.length - draws.length // 2, _ENERGY_PROBES)
+    energy = previous.statistic("energy")
+    half = draws.length // 2
+    probes = half + spread(draws.length - half, _ENERGY_PROBES)
     if energy is None or "tree_depth" not in draws.sample_stats or len(probes) < _ENERGY_PROBES:
         return
     points = evaluator.unconstrained(at_draws(previous.values, probes))
@@ -254,18 +318,21 @@ def _energy(evaluator: Evaluator, previous: PreviousRun) -> Iterator[str]:
     mean = kinetic.mean()
     excess = mean - np.clip(mean, 0.5, coordinates / 2)
     if abs(excess) > 0.25 + 7 * kinetic.std() / np.sqrt(kinetic.size):
+        direction = "higher" if excess > 0 else "lower"
         yield (
             f"The log density of the run's draws is about {abs(excess):.2g} or more "
-            f"{'higher' if excess > 0 else 'lower'} in this model than its energies show{CAUSES}"
+            f"{direction} in this model than its energies show{CAUSES}"
         )
 
 
 def _by_other_pymc(previous: PreviousRun) -> bool:
+    """Whether the run, or the record of its model, was made by another release of PyMC."""
     import pymc
 
-    makers = [group.attrs for group in previous.groups.values()]
-    releases = {
-        a.get("inference_library_version") for a in makers if a.get("inference_library") == "pymc"
-    }
-    releases.add(previous.model["pymc"] if previous.model else None)
+    releases = set()
+    for group in previous.groups.values():
+        if group.attrs.get("inference_library") == "pymc":
+            releases.add(group.attrs.get("inference_library_version"))
+    if previous.model:
+        releases.add(previous.model["pymc"])
     return bool(releases - {None, pymc.__version__})

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from functools import partial
 from os import PathLike
 from typing import Any, Unpack
@@ -11,16 +11,18 @@ from chainstop.report.views.live import open_status
 from chainstop.runs.live import LiveRun, Run
 from chainstop.samplers.ending import clock_start, run_to_end
 from chainstop.samplers.loop import feed, follow
-from chainstop.samplers.protocol import CannotSteerError, Sampler
-from chainstop.samplers.sampling.adapters import start_sampler
+from chainstop.samplers.protocol import Block, CannotSteerError, Sampler
+from chainstop.samplers.sampling.arguments import parse_request
 from chainstop.samplers.sampling.continuation import Continuation
 from chainstop.samplers.sampling.patching import innermost
-from chainstop.samplers.sampling.plan import Plan, ignored_arguments, make_plan
+from chainstop.samplers.sampling.plan import Plan, ignored_arguments
+from chainstop.samplers.sampling.planning import make_plan
 from chainstop.samplers.sampling.previous import PreviousRun
 from chainstop.samplers.sampling.reading import read_previous
-from chainstop.samplers.sampling.request import Request, parse_request
+from chainstop.samplers.sampling.request import Request
 from chainstop.samplers.sampling.results import checked_afterwards, live_result, stored_result
 from chainstop.samplers.sampling.saving import Saver, open_checkpoint
+from chainstop.samplers.sampling.starting import start_sampler
 from chainstop.settings.keywords import Keywords, shows_settings
 from chainstop.stats.layout import available_cores
 
@@ -57,8 +59,14 @@ def sample(  # type: ignore[misc]  # var_names is PyMC's here
         var_names: As in ``pm.sample``: the variables to store. Only those are judged.
         **settings: The other arguments of ``pm.sample``, and the settings below.
     """
-    named = {"resume": resume, "checkpoint": checkpoint, "checkpoint_every": checkpoint_every}
-    given: dict[str, Any] = {"draws": draws, "var_names": var_names, **named, **settings}
+    given: dict[str, Any] = {
+        "draws": draws,
+        "var_names": var_names,
+        "resume": resume,
+        "checkpoint": checkpoint,
+        "checkpoint_every": checkpoint_every,
+        **settings,
+    }
     callback = given.get("callback")
     if isinstance(callback, LendsSettings):
         given["callback"] = None
@@ -78,7 +86,9 @@ def run_request(request: Request, on_live: Callable[[LiveRun], None] = lambda _:
     """
     with ExitStack() as exits:
         # The previous run, which is empty unless resume= or the checkpoint holds one.
-        checkpoint = exits.enter_context(open_checkpoint(request)) if request.checkpoint else None
+        checkpoint = None
+        if request.checkpoint:
+            checkpoint = exits.enter_context(open_checkpoint(request))
         previous, notes = read_previous(request, checkpoint.head if checkpoint else None)
         if run := stored_result(request, previous, checkpoint, notes):
             return run
@@ -86,11 +96,14 @@ def run_request(request: Request, on_live: Callable[[LiveRun], None] = lambda _:
         # The sampler, started where that run ended.
         previous, plan = make_plan(request, previous)
         notes += ignored_arguments(request, previous, sampling=True)
-        saver = Saver(request, previous, checkpoint, plan.options) if checkpoint else None
+        saver = None
+        if checkpoint:
+            saver = Saver(request, previous, checkpoint, plan.options)
         try:
-            sampler = exits.enter_context(closing(start_sampler(request, previous, plan)))
+            sampler = start_sampler(request, previous, plan)
         except CannotSteerError as obstacle:
             return checked_afterwards(request, previous, saver, notes, str(obstacle))
+        exits.callback(sampler.close)
 
         # The live run, which judges the previous draws and then each block, as the saver stores it.
         live = _open_live(request, previous, plan, sampler)
@@ -100,19 +113,22 @@ def run_request(request: Request, on_live: Callable[[LiveRun], None] = lambda _:
 
         # The result, however sampling ends.
         result = partial(live_result, request, plan, sampler, live, saver)
-        return run_to_end(live, sampling, result, "nutpie" if plan.sampler == "nutpie" else None)
+        blame = plan.sampler if plan.adapter.wraps_errors else None
+        return run_to_end(live, sampling, result, blame)
 
 
 def _open_live(request: Request, previous: PreviousRun, plan: Plan, sampler: Sampler) -> LiveRun:
-    settings, continued = request.settings, isinstance(sampler, Continuation)
+    """Open the live run that will judge the previous draws and the sampler's."""
+    settings = request.settings
+    # The previous draws have been checked already, unless the run is going on exactly.
+    existing = previous.length + 1 if isinstance(sampler, Continuation) else 0
     return LiveRun(
         settings,
         sampler.template,
         max_draws=sampler.cap,
-        # The previous draws have been checked already, unless the run is going on exactly.
-        existing=previous.length + 1 if continued else 0,
+        existing=existing,
         not_before=previous.length,
-        status=open_status(settings.progress, terminal_taken=plan.nuts.get("progress_bar", False)),
+        status=open_status(settings.progress, terminal_taken=plan.adapter.shows_bars(plan.nuts)),
         started=clock_start(request.started, settings.max_time),
         workers=min(plan.cores, available_cores()),
         entry_point=request.entry_point,
@@ -128,21 +144,31 @@ def _sample(
     saver: Saver | None,
 ) -> None:
     """Give the live run the previous draws, and then new ones until it halts."""
-    rows, automatic = previous.rows, plan.tune == "auto" and bool(previous.rows or not plan.points)
     if isinstance(sampler, Continuation):
         live.show("The chains are settling at their last draws.")
         feed(sampler.earlier, sampler, live)
-    elif rows and sampler.length > sampler.tune:
-        feed(rows.take(slice(sampler.tune, sampler.length)), sampler, live)
-    warmup = [rows.take(slice(min(sampler.length, sampler.tune)))] if rows else []
+    elif previous.rows and sampler.length > sampler.tune:
+        feed(previous.rows.take(slice(sampler.tune, sampler.length)), sampler, live)
+    warmup = _warmup_to_review(previous, plan, sampler)
     if saver:
         saver.start()
     follow(
         sampler,
         live,
-        auto_tune=warmup if automatic and sampler.tune else None,
+        auto_tune=warmup,
         # A MultiTrace has no place for warm-up alone.
         least_draws=0 if request["return_inferencedata"] else plan.chains,
         on_block=partial(saver.add, sampler) if saver else None,
         signals=saver.checkpoint.signals if saver else None,
     )
+
+
+def _warmup_to_review(previous: PreviousRun, plan: Plan, sampler: Sampler) -> list[Block] | None:
+    """The warm-up so far, which may be empty, or None if its length is not ours to choose."""
+    if plan.tune != "auto" or not sampler.tune:
+        return None
+    if previous.rows:
+        return [previous.rows.take(slice(min(sampler.length, sampler.tune)))]
+    if plan.points:  # the chains only settle
+        return None
+    return []

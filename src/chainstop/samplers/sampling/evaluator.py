@@ -29,8 +29,9 @@ class Evaluator:
 
     def can_place(self, draws: Mapping[str, Any]) -> bool:
         """Whether `draws` have every free variable, on one scale or the other."""
-        model = self.model
-        return any(all(v.name in draws for v in of) for of in (model.free_RVs, model.value_vars))
+        if all(rv.name in draws for rv in self.model.free_RVs):
+            return True
+        return all(value.name in draws for value in self.model.value_vars)
 
     def unconstrained(self, draws: Mapping[str, Any]) -> Arrays:
         """`draws` on the sampler's own scale, in its order and by its names, such as sd_log__."""
@@ -44,12 +45,13 @@ class Evaluator:
         return self._terms(unconstrained)
 
     def log_density(self, unconstrained: Arrays) -> NDArray[Any]:
-        """What a sampler records as ``lp``."""
+        """The model's log density at each draw, which is what a sampler records as ``lp``."""
         terms = self.terms(unconstrained)
         with np.errstate(invalid="ignore"):
             return flattened(terms, list(terms)).sum(axis=-1)
 
     def deterministics(self, names: Sequence[str], unconstrained: Arrays) -> Arrays:
+        """The values of the deterministics `names` at each draw."""
         outputs = self.model.replace_rvs_by_values([self.model[name] for name in names])
         named = dict(zip(names, outputs, strict=True))
         return self._function(self.model.value_vars, named)(unconstrained)
@@ -63,16 +65,18 @@ class Evaluator:
 
     @cached_property
     def _forward(self) -> Callable[[Mapping[str, Any]], Arrays]:
+        """The function from the free variables to the unconstrained values of transformed ones."""
         from pytensor.graph.replace import clone_replace
 
         model = self.model
         inputs = {rv: rv.type(name=rv.name) for rv in model.free_RVs}
-        # A transform takes its variable's parameters, which is where a bound on another one lies.
-        outputs = {
-            model.rvs_to_values[rv].name: transform.forward(inputs[rv], *rv.owner.inputs)
-            for rv in model.free_RVs
-            if (transform := model.rvs_to_transforms.get(rv)) is not None
-        }
+        outputs = {}
+        for rv in model.free_RVs:
+            transform = model.rvs_to_transforms.get(rv)
+            if transform is not None:
+                # It takes its variable's parameters, which is where a bound on another one lies.
+                value = model.rvs_to_values[rv]
+                outputs[value.name] = transform.forward(inputs[rv], *rv.owner.inputs)
         if not outputs:
             return lambda _: {}
         observed = {rv: model.rvs_to_values[rv].astype(rv.dtype) for rv in model.observed_RVs}
@@ -82,6 +86,7 @@ class Evaluator:
     def _function(
         self, inputs: Sequence[Any], outputs: Mapping[str, Any]
     ) -> Callable[[Mapping[str, Any]], Arrays]:
+        """A function that evaluates `outputs` at each draw of `inputs`, all arrays by name."""
         from pymc.pytensorf import compile as compile_graph
 
         compiled = compile_graph(
@@ -91,12 +96,12 @@ class Evaluator:
         def apply(draws: Mapping[str, Any]) -> Arrays:
             arrays = [np.asarray(draws[each.name], each.dtype) for each in inputs]
             shape = arrays[0].shape[:2]
+            rows = []
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("ignore", RuntimeWarning)
-                rows = [
-                    [np.array(x) for x in compiled(*(np.array(a[at]) for a in arrays))]
-                    for at in np.ndindex(shape)
-                ]
+                for at in np.ndindex(shape):
+                    point = [np.array(array[at]) for array in arrays]
+                    rows.append([np.array(x) for x in compiled(*point)])
             return {
                 name: np.reshape(column, (*shape, *column[0].shape))
                 for name, column in zip(outputs, zip(*rows, strict=True), strict=True)
@@ -107,7 +112,8 @@ class Evaluator:
 
 def spread(length: int, most: int) -> NDArray[np.intp]:
     """Up to `most` positions, evenly spaced, of which the last is the last of `length`."""
-    return np.unique(np.linspace(length - 1, 0, min(length, most)).round().astype(np.intp))
+    positions = np.linspace(length - 1, 0, min(length, most))
+    return np.unique(positions.round().astype(np.intp))
 
 
 def flattened(block: Mapping[str, Any], names: Sequence[str]) -> NDArray[Any]:

@@ -10,9 +10,10 @@ import numpy as np
 from chainstop.draws import Draws
 from chainstop.draws.convert import group_names, group_of
 from chainstop.draws.idata import set_group, to_dataset
-from chainstop.samplers.protocol import Block
+from chainstop.samplers.protocol import Arrays, Block
 from chainstop.samplers.pymc.data import data_groups
 from chainstop.samplers.pymc.defaults import is_pymc_5
+from chainstop.samplers.sampling.adapter import Adapter
 from chainstop.samplers.sampling.request import Request
 
 
@@ -25,27 +26,44 @@ def made_by(library: str) -> dict[str, Any]:
 
 
 def sampled_groups(
-    request: Request, template: Draws, warmup: Block, kept: Block, attrs: Mapping[str, Any]
+    request: Request,
+    adapter: Adapter,
+    template: Draws,
+    warmup: Block,
+    kept: Block,
+    attrs: Mapping[str, Any],
 ) -> dict[str, Any]:
-    """The groups that the sampler named in `attrs` would return for some stored draws."""
-    nutpie, model = attrs.get("inference_library") == "nutpie", request.model
-    everything = nutpie and is_pymc_5()  # which returns it all, whatever it is asked
-    spans = {"": kept}
-    if warmup.length and (everything or not request["discard_tuned_samples"]):
-        spans["warmup_"] = warmup
-    groups: dict[str, Any] = {}
-    for prefix, block in spans.items():
-        arrays = {"posterior": block.posterior, "sample_stats": block.sample_stats}
-        values = block.posterior | block.unconstrained
-        wanted = everything or request.idata_kwargs.get("include_transformed")
-        if wanted and request.evaluator.can_place(values):
-            if not all(each.name in values for each in model.value_vars):
-                values = request.evaluator.unconstrained(values)
-            names = [each.name for each in model.value_vars if each.name not in block.posterior]
-            group = "unconstrained_posterior" if nutpie and not everything else "posterior"
-            arrays[group] = arrays.get(group, {}) | {name: values[name] for name in names}
-        groups |= {prefix + n: _labelled(template, a, model) for n, a in arrays.items() if a}
-    return {name: group.assign_attrs(attrs) for name, group in groups.items()} | data_groups(model)
+    """The groups that the sampler of `adapter` would return for some stored draws."""
+    blocks = {"": kept}
+    if warmup.length and (adapter.returns_everything() or not request["discard_tuned_samples"]):
+        blocks["warmup_"] = warmup
+    groups = {}
+    for prefix, block in blocks.items():
+        for name, arrays in _arrays_by_group(request, adapter, block).items():
+            if arrays:
+                group = _labelled(template, arrays, request.model)
+                groups[prefix + name] = group.assign_attrs(attrs)
+    return groups | data_groups(request.model)
+
+
+def _arrays_by_group(request: Request, adapter: Adapter, block: Block) -> dict[str, Arrays]:
+    """The arrays of a `block`, with the unconstrained ones if they are to be returned."""
+    groups = {"posterior": block.posterior, "sample_stats": block.sample_stats}
+    if adapter.returns_everything():
+        target = "posterior"
+    elif request.idata_kwargs.get("include_transformed"):
+        target = adapter.unconstrained_group
+    else:
+        return groups
+    values = block.values
+    if not request.evaluator.can_place(values):
+        return groups
+    names = [value.name for value in request.model.value_vars]
+    if not all(name in values for name in names):
+        values = request.evaluator.unconstrained(values)
+    unconstrained = {name: values[name] for name in names if name not in block.posterior}
+    groups[target] = groups.get(target, {}) | unconstrained
+    return groups
 
 
 def _labelled(template: Draws, arrays: Mapping[str, Any], model: Any) -> Any:
@@ -54,10 +72,11 @@ def _labelled(template: Draws, arrays: Mapping[str, Any], model: Any) -> Any:
 
     group = to_dataset(replace(template, posterior=arrays, sample_stats={}), arrays)
     for dim, values in model.coords.items():
-        if values is not None and len(values) == group.sizes.get(dim):
-            labels = pd.Index(values, tupleize_cols=False)
-            if group[dim].values.tolist() != np.asarray(labels).tolist():
-                group = group.assign_coords({dim: (dim, labels)})
+        if values is None or len(values) != group.sizes.get(dim):
+            continue
+        labels = pd.Index(values, tupleize_cols=False)
+        if group[dim].values.tolist() != np.asarray(labels).tolist():
+            group = group.assign_coords({dim: (dim, labels)})
     return group
 
 

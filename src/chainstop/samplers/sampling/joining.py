@@ -26,31 +26,24 @@ def joined(request: Request, previous: PreviousRun, whole: Draws) -> tuple[Any, 
     Args:
         whole: The earlier draws and the new ones, without variables on the unconstrained scale.
     """
-    before, evaluator, notes = previous.groups["posterior"].sizes["draw"], request.evaluator, []
-    grown = whole.length > before
-    groups = {
-        name: group if grown and name in _SAMPLED else group.copy(deep=True)
-        for name, group in previous.groups.items()
-    }
+    has_grown = whole.length > previous.groups["posterior"].sizes["draw"]
+    groups = {}
+    for name, group in previous.groups.items():
+        if has_grown and name in _SAMPLED:  # it is about to be made anew
+            groups[name] = group
+        else:
+            groups[name] = group.copy(deep=True)
     if request["var_names"]:
         groups["posterior"] = groups["posterior"][list(whole.posterior)]
-    if grown:
-        groups["posterior"] = _with_unconstrained(groups["posterior"], whole, evaluator)
-        if whole.sample_stats:
-            groups["sample_stats"] = _statistics(groups, whole)
-        for name in groups.keys() - _SAMPLED:
-            if name.startswith(("warmup_", "prior")) or groups[name].sizes.get("draw") != before:
-                continue
-            try:
-                groups[name] = _follower(name, groups, whole, evaluator)
-            except Exception as error:
-                cause = "" if isinstance(error, _RandomError) else f" ({describe(error)})"
-                notes.append(
-                    f"{name} was not extended{cause}, so it still describes only the first "
-                    f"{count(before, 'draw')}. Compute it again."
-                )
+    notes = []
+    if has_grown:
+        notes += _extend_groups(groups, whole, request.evaluator)
     try:
-        _add_asked_for(request, previous, groups, whole)
+        _add_densities(request, groups)
+        if request.idata_kwargs.get("include_transformed"):
+            _add_unconstrained(
+                groups, previous.adapter.unconstrained_group, whole, request.evaluator
+            )
     except Exception as error:
         notes.append(f"What idata_kwargs asks for could not be computed ({describe(error)}).")
     if unused := request.idata_kwargs.keys() - {*_DENSITIES, "include_transformed"}:
@@ -62,26 +55,64 @@ def joined(request: Request, previous: PreviousRun, whole: Draws) -> tuple[Any, 
     return idata, sorted(notes)
 
 
-def _add_asked_for(
-    request: Request, previous: PreviousRun, groups: dict[str, Any], whole: Draws
-) -> None:
-    """Add what ``idata_kwargs`` asks for now, where the earlier run lacks it."""
-    import xarray as xr
+def _extend_groups(groups: dict[str, Any], whole: Draws, evaluator: Evaluator) -> list[str]:
+    """Make the `groups` as long as `whole`, in place. Returns a note on each that cannot be."""
+    before = groups["posterior"].sizes["draw"]
+    groups["posterior"] = _with_unconstrained(groups["posterior"], whole, evaluator)
+    if whole.sample_stats:
+        groups["sample_stats"] = _statistics(groups, whole)
+    notes = []
+    for name in groups.keys() - _SAMPLED:
+        if name.startswith(("warmup_", "prior")) or groups[name].sizes.get("draw") != before:
+            continue
+        try:
+            if name == "unconstrained_posterior":
+                groups[name] = _with_unconstrained(groups[name], whole, evaluator)
+            elif name in _DENSITIES:
+                groups[name] = _longer_density(name, groups, whole, evaluator)
+            else:  # it does not follow from the posterior alone
+                notes.append(_not_extended(name, before))
+        except Exception as error:
+            notes.append(_not_extended(name, before, f" ({describe(error)})"))
+    return notes
 
-    evaluator, posterior = request.evaluator, groups["posterior"]
+
+def _not_extended(group: str, length: int, cause: str = "") -> str:
+    return (
+        f"{group} was not extended{cause}, so it still describes only the first "
+        f"{count(length, 'draw')}. Compute it again."
+    )
+
+
+def _add_densities(request: Request, groups: dict[str, Any]) -> None:
+    """Add the log densities that ``idata_kwargs`` asks for, where the earlier run lacks them."""
     for name in _DENSITIES.keys() - groups.keys():
         if asked := request.idata_kwargs.get(name):
-            groups[name] = _density(name, posterior, None if asked is True else asked, evaluator)
-    target = "unconstrained_posterior" if previous.sampler == "nutpie" else "posterior"
+            variables = None if asked is True else asked
+            groups[name] = _density(name, groups["posterior"], variables, request.evaluator)
+
+
+def _add_unconstrained(
+    groups: dict[str, Any], target: str, whole: Draws, evaluator: Evaluator
+) -> None:
+    """Add to the group `target` those unconstrained variables that the earlier run lacks."""
+    import xarray as xr
+
+    posterior = groups["posterior"]
     held = groups.get(target, xr.Dataset(coords=posterior[["chain", "draw"]].coords))
     lacking = [v.name for v in evaluator.model.value_vars if v.name not in {*posterior, *held}]
-    if lacking and request.idata_kwargs.get("include_transformed"):
-        values = evaluator.unconstrained(whole.posterior)
-        dims = {n: [f"{n}_dim_{at}" for at in range(values[n].ndim - 2)] for n in lacking}
-        groups[target] = held.assign({n: (("chain", "draw", *dims[n]), values[n]) for n in lacking})
+    if not lacking:
+        return
+    values = evaluator.unconstrained(whole.posterior)
+    added = {}
+    for name in lacking:
+        dims = [f"{name}_dim_{axis}" for axis in range(values[name].ndim - 2)]
+        added[name] = (("chain", "draw", *dims), values[name])
+    groups[target] = held.assign(added)
 
 
 def _density(group: str, posterior: Any, names: Any, evaluator: Evaluator) -> Any:
+    """Have PyMC compute a `group` of log densities, of the variables `names` or else of all."""
     import pymc
 
     return getattr(pymc.stats, _DENSITIES[group])(
@@ -93,16 +124,11 @@ def _density(group: str, posterior: Any, names: Any, evaluator: Evaluator) -> An
     )
 
 
-class _RandomError(Exception):
-    """This group does not follow from the posterior alone."""
-
-
-def _follower(name: str, groups: Mapping[str, Any], whole: Draws, evaluator: Evaluator) -> Any:
+def _longer_density(
+    name: str, groups: Mapping[str, Any], whole: Draws, evaluator: Evaluator
+) -> Any:
+    """A group of log densities, with those of the new draws added."""
     group = groups[name]
-    if name == "unconstrained_posterior":
-        return _with_unconstrained(group, whole, evaluator)
-    if name not in _DENSITIES:
-        raise _RandomError
     new = groups["posterior"].isel(draw=slice(group.sizes["draw"], None))
     values = _density(name, new, list(group.data_vars), evaluator)
     arrays = {key: _appended(group[key], values[key].values) for key in group.data_vars}
@@ -110,14 +136,19 @@ def _follower(name: str, groups: Mapping[str, Any], whole: Draws, evaluator: Eva
 
 
 def _with_unconstrained(group: Any, whole: Draws, evaluator: Evaluator) -> Any:
+    """A `group` of variables with the new draws added, on whichever scale it holds each."""
     arrays = {name: whole.posterior[name] for name in group.data_vars if name in whole.posterior}
-    if lacking := {value.name for value in evaluator.model.value_vars} & {*group} - {*arrays}:
-        new = evaluator.unconstrained(at_draws(whole.posterior, slice(group.sizes["draw"], None)))
+    unconstrained = {value.name for value in evaluator.model.value_vars}
+    lacking = [name for name in group.data_vars if name in unconstrained and name not in arrays]
+    if lacking:
+        added = at_draws(whole.posterior, slice(group.sizes["draw"], None))
+        new = evaluator.unconstrained(added)
         arrays |= {name: _appended(group[name], new[name]) for name in lacking}
     return _extended(group, arrays, whole.length)
 
 
 def _statistics(groups: Mapping[str, Any], whole: Draws) -> Any:
+    """The group of sample statistics with the new draws added, for which any text is blank."""
     import xarray as xr
 
     labels = {dim: groups["posterior"][dim].values for dim in ("chain", "draw")}
@@ -127,7 +158,8 @@ def _statistics(groups: Mapping[str, Any], whole: Draws) -> Any:
     arrays = {name: values for name, values in whole.sample_stats.items() if name in group}
     for name, held in group.data_vars.items():
         if held.dtype.kind in "OUT" and held.dims[:2] == ("chain", "draw"):
-            arrays[str(name)] = _appended(held, filler(held.values, whole.length - held.shape[1]))
+            blanks = filler(held.values, whole.length - held.shape[1])
+            arrays[str(name)] = _appended(held, blanks)
     group = _extended(group, arrays, whole.length)
     if "diverging" in whole.sample_stats and "diverging" not in group:
         dims = ("chain", "draw", *whole.dims_of("diverging"))
@@ -143,20 +175,23 @@ def _extended(group: Any, arrays: Mapping[str, Any], length: int) -> Any:
     """`group` with `arrays` in place of its draws. Labels and attributes stay."""
     import xarray as xr
 
-    labels = group["draw"].values
+    longer = group.drop_dims("draw").copy(deep=True)
+    longer = longer.assign_coords(draw=_draw_labels(group["draw"].values, length))
+    for name, held in group.data_vars.items():
+        if name not in arrays:
+            continue
+        dims = held.transpose("chain", "draw", ...).dims
+        values = arrays[name]
+        if held.dtype.kind == "f" or values.dtype.kind != "f":
+            values = values.astype(held.dtype, copy=False)
+        if values.ndim == len(dims):
+            longer[name] = xr.Variable(dims, values, dict(held.attrs))
+    return longer
+
+
+def _draw_labels(labels: Any, length: int) -> Any:
+    """The `labels` of some draws, continued at the same spacing until there are `length`."""
     if labels.dtype.kind not in "iu":
         labels = np.arange(len(labels))
-    more = labels[-1] + thinning_of(labels) * np.arange(
-        1, length - len(labels) + 1, dtype=labels.dtype
-    )
-    longer = group.drop_dims("draw").copy(deep=True)
-    longer = longer.assign_coords(draw=np.concatenate([labels, more]))
-    for name, held in group.data_vars.items():
-        if name in arrays:
-            dims = held.transpose("chain", "draw", ...).dims
-            values = arrays[name]
-            if held.dtype.kind == "f" or values.dtype.kind != "f":
-                values = values.astype(held.dtype, copy=False)
-            if values.ndim == len(dims):
-                longer[name] = xr.Variable(dims, values, dict(held.attrs))
-    return longer
+    steps = np.arange(1, length - len(labels) + 1, dtype=labels.dtype)
+    return np.concatenate([labels, labels[-1] + thinning_of(labels) * steps])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from chainstop.samplers.protocol import Arrays, at_draws
+from chainstop.samplers.protocol import Arrays, at_draws, length_of
 from chainstop.samplers.pymc.data import dense_data
 from chainstop.samplers.sampling.evaluator import Evaluator, spread
 from chainstop.wording import listing
@@ -16,8 +16,10 @@ from chainstop.wording import listing
 PROBES = 4
 CAUSES = ", so a prior, a transform, the likelihood or some unstored data has changed."
 CANNOT_TELL = "chainstop cannot tell whether the earlier draws are of this very model: {}."
-#: The most draws that a record holds. Each is also moved this many times as far from their mean.
-_RECORDED, _STRETCHES = 8, (-4.0, 4.0)
+#: The most draws that a record holds.
+_RECORDED = 8
+#: Each of those is also moved this many times as far from their mean.
+_STRETCHES = (-4.0, 4.0)
 #: Data that were computed on another machine may differ by this much, relative to their size.
 _ROUNDING = 1e-12
 
@@ -32,18 +34,21 @@ def record_model(evaluator: Evaluator, values: Arrays, *, tuned: bool) -> dict[s
     """
     import pymc
 
-    length = next(iter(values.values())).shape[1]
-    drawn = evaluator.unconstrained(at_draws(values, spread(length, PROBES)))
+    probes = spread(length_of(values), PROBES)
+    drawn = evaluator.unconstrained(at_draws(values, probes))
     drawn = {name: np.concatenate(x.swapaxes(0, 1))[-_RECORDED:] for name, x in drawn.items()}
     points = {name: x[None] for name, x in drawn.items()}
-    terms, again = (_term_sums(evaluator, points) for _ in range(2))
+    terms = _term_sums(evaluator, points)
+    again = _term_sums(evaluator, points)
     # A term that is itself random, as of a minibatch, never comes out the same.
     random = [
         name for name in terms if not np.array_equal(terms[name], again[name], equal_nan=True)
     ]
-    with suppress(Exception):  # a solver may fail so far out
-        more = {name: _with_far_points(x)[None] for name, x in drawn.items()}
-        points, terms = (more, _term_sums(evaluator, more)) if tuned else (points, terms)
+    if tuned:
+        with suppress(Exception):  # a solver may fail so far out
+            more = {name: _with_far_points(x)[None] for name, x in drawn.items()}
+            terms = _term_sums(evaluator, more)
+            points = more
     return {
         "pymc": pymc.__version__,
         "points": {name: x.tolist() for name, x in points.items()},
@@ -53,8 +58,9 @@ def record_model(evaluator: Evaluator, values: Arrays, *, tuned: bool) -> dict[s
 
 
 def changed_data(model: Any, record: Mapping[str, Any]) -> Iterator[str]:
-    """The data and the labels whose digests differ from the `record`."""
-    then, now = record["digests"], _digests(model)
+    """Yield the data and the labels whose digests differ from the `record`."""
+    then = record["digests"]
+    now = _digests(model)
     for kind in ("observed data", "constant data", "labels"):
         both = [name for name in now[kind] if name in then[kind]]
         if changed := [name for name in both if not _same(then[kind][name], now[kind][name])]:
@@ -64,10 +70,11 @@ def changed_data(model: Any, record: Mapping[str, Any]) -> Iterator[str]:
 def changed_terms(
     evaluator: Evaluator, record: Mapping[str, Any], tolerance: float, notes: list[str]
 ) -> Iterator[str]:
-    """The terms of the log density that differ from the `record`, at the very same points."""
+    """Yield the terms of the log density that differ from the `record`, at the very same points."""
     import pymc
 
-    upgraded, points = record["pymc"] != pymc.__version__, record["points"]
+    upgraded = record["pymc"] != pymc.__version__
+    points = record["points"]
     if changed := sorted({value.name for value in evaluator.model.value_vars} ^ points.keys()):
         yield f"The free variables or their transforms differ in {listing(changed)}."
         return
@@ -78,14 +85,16 @@ def changed_terms(
             continue
         was = np.array(stored)
         finite = np.isfinite(was) & np.isfinite(now[name])
-        gap, allowed = now[name][finite] - was[finite], tolerance * (100 + np.abs(was[finite]))
+        gap = now[name][finite] - was[finite]
+        allowed = tolerance * (100 + np.abs(was[finite]))
         # Another release may have other normalising constants.
         if upgraded and gap.size > 1 and np.all(np.abs(gap) > allowed):
             gap = gap - np.median(gap)
             notes.append(CANNOT_TELL.format(f"PyMC has changed, and so has a constant of {name}"))
         misses = np.abs(gap) / allowed
-        most = 2 * np.sum(misses > 1) > misses.size
-        if most or np.any(misses > 1e3) or np.any(np.isfinite(was) != np.isfinite(now[name])):
+        most_miss = 2 * np.sum(misses > 1) > misses.size
+        support_differs = np.any(np.isfinite(was) != np.isfinite(now[name]))
+        if most_miss or np.any(misses > 1e3) or support_differs:
             differing.append(name)
     if differing:
         yield f"The log density of {listing(differing)} is not what it was{CAUSES}"
@@ -97,30 +106,42 @@ def model_data(model: Any) -> dict[str, Arrays]:
 
 
 def _with_far_points(x: Any) -> Any:
-    mean, continuous = x.mean(axis=0), x.dtype.kind == "f"
-    return np.concatenate([x, *(mean + by * (x - mean) if continuous else x for by in _STRETCHES)])
+    """The draws `x`, and then a copy for each of `_STRETCHES`. Discrete ones are not moved."""
+    mean = x.mean(axis=0)
+    parts = [x]
+    for stretch in _STRETCHES:
+        if x.dtype.kind == "f":
+            parts.append(mean + stretch * (x - mean))
+        else:
+            parts.append(x)
+    return np.concatenate(parts)
 
 
 def _digests(model: Any) -> dict[str, Any]:
-    """For each array of data and each dimension's labels, a hash, a weighted sum and a size."""
+    """A digest of each array of data and of each dimension's labels, and the variables' names."""
+    digests: dict[str, Any] = {}
+    for kind, arrays in model_data(model).items():
+        digests[kind] = {name: _digest(x.shape, x) for name, x in arrays.items()}
+    labels = {dim: [str(label) for label in values or ()] for dim, values in model.coords.items()}
+    digests["labels"] = {dim: _digest(texts) for dim, texts in labels.items()}
+    digests["names"] = list(model.named_vars)
+    return digests
 
-    def digest(exact: Any, values: Any = ()) -> list[Any]:
-        flat = np.ravel(values).astype(float)
-        odd = [np.flatnonzero(test(flat)).tolist() for test in (np.isnan, np.isposinf, np.isneginf)]
-        terms = (flat * _weights(flat.size))[np.isfinite(flat)]
-        text = hashlib.sha256(repr((exact, odd)).encode(errors="replace")).hexdigest()[:16]
-        return [text, float(terms.sum()), float(np.abs(terms).sum())]
 
-    data = {
-        kind: {name: digest(x.shape, x) for name, x in arrays.items()}
-        for kind, arrays in model_data(model).items()
-    }
-    labels = {dim: digest([*map(str, values or ())]) for dim, values in model.coords.items()}
-    return {**data, "labels": labels, "names": list(model.named_vars)}
+def _digest(exact: Any, values: Any = ()) -> list[Any]:
+    """A hash of what must match `exact`ly, a weighted sum of the `values`, and that sum's scale."""
+    flat = np.ravel(values).astype(float)
+    odd = [np.flatnonzero(test(flat)).tolist() for test in (np.isnan, np.isposinf, np.isneginf)]
+    text = hashlib.sha256(repr((exact, odd)).encode(errors="replace")).hexdigest()[:16]
+    terms = (flat * _weights(flat.size))[np.isfinite(flat)]
+    return [text, float(terms.sum()), float(np.abs(terms).sum())]
 
 
 def _same(then: list[Any], now: list[Any]) -> bool:
-    return bool(then[0] == now[0] and abs(then[1] - now[1]) <= _ROUNDING * then[2])
+    """Whether two digests agree, to within rounding."""
+    old_hash, old_sum, scale = then
+    new_hash, new_sum, _ = now
+    return bool(old_hash == new_hash and abs(old_sum - new_sum) <= _ROUNDING * scale)
 
 
 def _weights(size: int) -> Any:
@@ -129,6 +150,7 @@ def _weights(size: int) -> Any:
 
 
 def _term_sums(evaluator: Evaluator, points: Arrays) -> Arrays:
+    """A weighted sum of each term's elements, at each of one chain's `points`."""
     terms = {name: x[0].reshape(x.shape[1], -1) for name, x in evaluator.terms(points).items()}
     with np.errstate(all="ignore"):
         return {name: (x * _weights(x.shape[1])).sum(axis=1) for name, x in terms.items()}

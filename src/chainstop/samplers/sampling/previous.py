@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from chainstop.draws import Draws
 from chainstop.errors import InputError
-from chainstop.samplers.protocol import Arrays, Block, at_draws
+from chainstop.samplers.protocol import Arrays, Block, at_draws, length_of
+from chainstop.samplers.sampling.adapter import Adapter
 from chainstop.samplers.sampling.evaluator import Evaluator
 
 #: The posterior's attribute that holds a run's options and the record of its model (JSON).
@@ -29,7 +30,7 @@ class PreviousRun:
             none, they are the values in warm-up.
         groups: Its InferenceData as Datasets by name, which may end before `draws` do.
         attrs: Those of the whole InferenceData.
-        sampler: The one that made it, as ``nuts_sampler`` names it, if that is known.
+        adapter: That of the sampler which made it, or a plain `Adapter` if that is not known.
         version: The release of that sampler, if that is known.
         options: The keywords of ``pm.sample`` that it was given, as far as they are known.
         model: The record of its model that `model_record.record_model` made, if it has one.
@@ -47,7 +48,7 @@ class PreviousRun:
     values: Arrays = field(default_factory=dict)
     groups: Mapping[str, Any] = field(default_factory=dict)
     attrs: Mapping[str, Any] = field(default_factory=dict)
-    sampler: str = ""
+    adapter: Adapter = field(default_factory=Adapter)
     version: str = ""
     options: Mapping[str, Any] = field(default_factory=dict)
     model: Mapping[str, Any] | None = None
@@ -62,6 +63,7 @@ class PreviousRun:
 
     @property
     def chains(self) -> int:
+        """The number of chains, which is zero for a fresh run."""
         return len(next(iter(self.values.values()), ()))
 
     @property
@@ -77,27 +79,39 @@ class PreviousRun:
 
     @property
     def thinning(self) -> int:
-        return thinning_of(self.groups["posterior"]["draw"].values) if self.groups else 1
+        """How many draws the sampler took for each one that was kept."""
+        if not self.groups:
+            return 1
+        return thinning_of(self.groups["posterior"]["draw"].values)
 
     def statistic(self, *names: str) -> NDArray[Any] | None:
         """The first of `names` that was recorded, as ``(chain, draw, step method)``."""
+        if not self.draws:
+            return None
         for name in names:
-            if (values := self.draws.sample_stats.get(name) if self.draws else None) is not None:
+            values = self.draws.sample_stats.get(name)
+            if values is not None:
                 return np.asarray(values, float).reshape(*values.shape[:2], -1)
         return None
 
     def acceptance(self, method: int = 0) -> float | None:
         """How often the run's Hamiltonian sampler accepted, as a target for the next."""
         rates = self.statistic("acceptance_rate")
-        if rates is None or method >= rates.shape[2] or not np.isfinite(rates[..., method]).any():
+        if rates is None or method >= rates.shape[2]:
+            return None
+        rates = rates[..., method]
+        if not np.isfinite(rates).any():
             return None
         # The median leaves out a chain that was stuck.
-        return float(np.clip(np.median(np.nanmean(rates[..., method], axis=1)), 0.6, 0.999))
+        typical = np.median(np.nanmean(rates, axis=1))
+        return float(np.clip(typical, 0.6, 0.999))
 
     def deepest_tree(self) -> int | None:
         """The run's limit on the depth of a tree, if it shows itself to be above the usual 10."""
         depths = self.statistic("tree_depth")
-        deepest = 0 if depths is None else int(np.nanmax(depths, initial=0))
+        if depths is None:
+            return None
+        deepest = int(np.nanmax(depths, initial=0))
         return deepest if deepest > 10 else None
 
     def last_points(self, evaluator: Evaluator) -> list[dict[str, Any]]:
@@ -106,25 +120,27 @@ class PreviousRun:
             raise InputError(
                 "The run cannot go on, because it did not store every free variable (var_names=)."
             )
-        points = []
-        for chain in range(self.chains):
-            own = {name: values[[chain], -_LOOK_BACK:] for name, values in self.values.items()}
-            for draw in reversed(range(next(iter(own.values())).shape[1])):
-                point = evaluator.unconstrained(at_draws(own, [draw]))
-                finite = all(np.isfinite(x).all() for x in point.values())
-                if finite and np.isfinite(evaluator.log_density(point)).all():
-                    break
-            else:
-                raise InputError(
-                    f"Chain {chain} cannot go on: its last draws are not finite, or are impossible "
-                    "under this model."
-                )
-            variables = evaluator.model.value_vars
-            points.append({v.name: np.array(point[v.name][0, 0], v.dtype) for v in variables})
-        return points
+        return [self._last_point(chain, evaluator) for chain in range(self.chains)]
+
+    def _last_point(self, chain: int, evaluator: Evaluator) -> dict[str, Any]:
+        recent = {name: values[[chain], -_LOOK_BACK:] for name, values in self.values.items()}
+        for draw in reversed(range(length_of(recent))):
+            point = evaluator.unconstrained(at_draws(recent, [draw]))
+            is_finite = all(np.isfinite(x).all() for x in point.values())
+            if is_finite and np.isfinite(evaluator.log_density(point)).all():
+                variables = evaluator.model.value_vars
+                return {v.name: np.array(point[v.name][0, 0], v.dtype) for v in variables}
+        raise InputError(
+            f"Chain {chain} cannot go on: its last draws are not finite, or are impossible "
+            "under this model."
+        )
 
 
 def thinning_of(labels: NDArray[Any]) -> int:
     """How many draws the sampler took for each one that was kept, going by their labels."""
-    steps = np.unique(np.diff(labels)).tolist() if labels.dtype.kind in "iu" else []
-    return max(1, int(steps[0])) if len(steps) == 1 else 1
+    if labels.dtype.kind not in "iu":
+        return 1
+    steps = np.unique(np.diff(labels))
+    if len(steps) != 1:
+        return 1
+    return max(1, int(steps[0]))

@@ -1,9 +1,9 @@
-"""The adapter for PyMC's own step methods, which runs their loop itself."""
+"""The `Sampler` for PyMC's own step methods, which runs their loop itself."""
 
 import pickle
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
@@ -27,11 +27,11 @@ from chainstop.samplers.pymc.internals import record_lengths
 from chainstop.samplers.pymc.steps import ChainState, outline
 from chainstop.samplers.pymc.traces import OURS, TraceReader
 from chainstop.samplers.pymc.turns import LONGEST_TURN
+from chainstop.samplers.sampling.on_pymc.schedule import TurnSchedule
+from chainstop.samplers.sampling.on_pymc.step_methods import make_step
 from chainstop.samplers.sampling.plan import Plan
 from chainstop.samplers.sampling.previous import PreviousRun
 from chainstop.samplers.sampling.request import Request
-from chainstop.samplers.sampling.schedule import TurnSchedule
-from chainstop.samplers.sampling.step_methods import make_step
 from chainstop.samplers.warmup import PYMC_STEP
 from chainstop.wording import listing
 
@@ -42,7 +42,10 @@ class PymcSampler:
     def __init__(self, request: Request, previous: PreviousRun, plan: Plan) -> None:
         self._request = request
         self.cap = plan.cap
-        self.attrs = {"inference_library": "pymc", "inference_library_version": pm.__version__}
+        self.attrs: Mapping[str, str] = {
+            "inference_library": "pymc",
+            "inference_library_version": pm.__version__,
+        }
         self.notes: list[str] = []
         record_lengths(SamplerReport(), 0, 0, 0)  # so that a missing name shows before sampling
         rngs = get_random_generator(plan.seed).spawn(plan.chains)

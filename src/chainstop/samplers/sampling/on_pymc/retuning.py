@@ -18,7 +18,7 @@ from pymc.step_methods.hmc.integration import CpuLeapfrogIntegrator
 from pymc.step_methods.step_sizes import DualAverageAdaptation
 
 from chainstop.draws import as_draws
-from chainstop.samplers.protocol import Arrays, at_draws
+from chainstop.samplers.protocol import Arrays, at_draws, length_of
 from chainstop.samplers.pymc.steps import methods_of
 from chainstop.samplers.sampling.evaluator import Evaluator, flattened, spread
 from chainstop.samplers.sampling.mass_matrix import LEAST_DRAWS, MOST_DRAWS, Scatter
@@ -237,8 +237,8 @@ class Retuner:
     @cached_property
     def _spread(self) -> Arrays:
         """Draws from all over the run, on the unconstrained scale."""
-        length = next(iter(self._draws.values())).shape[1]
-        return self._evaluator.unconstrained(at_draws(self._draws, spread(length, MOST_DRAWS)))
+        some = spread(length_of(self._draws), MOST_DRAWS)
+        return self._evaluator.unconstrained(at_draws(self._draws, some))
 
     @cached_property
     def _latest(self) -> Arrays:

@@ -28,7 +28,8 @@ class NumpyroNuts:
         if metric is not None:
             options["inverse_mass_matrix"] = metric
             self._first_window = len(hmc_util.build_adaptation_schedule(tune)) - 1
-        self._nuts, self._tune = NUTS(None, energy, target_accept_prob=target, **options), tune
+        self._nuts = NUTS(None, energy, target_accept_prob=target, **options)
+        self._tune = tune
 
     @staticmethod
     def option_names() -> set[str]:
@@ -39,7 +40,10 @@ class NumpyroNuts:
 
     @staticmethod
     def keys(key: Any, chains: int) -> Any:
-        return jax.random.split(key, chains) if chains > 1 else key[None]
+        """A random key for each chain."""
+        if chains == 1:
+            return key[None]
+        return jax.random.split(key, chains)
 
     def init(self, key: Any, position: list[Any]) -> Any:
         return self._at_start(self._nuts.init(key, self._tune, position))
@@ -63,7 +67,8 @@ class NumpyroNuts:
         """`state` at the start of another warm-up, with the step size and metric that it has."""
         from numpyro.infer.hmc_util import dual_averaging
 
-        averages = dual_averaging()[0](jnp.log(10 * state.adapt_state.step_size))
+        new_averages, _ = dual_averaging()
+        averages = new_averages(jnp.log(10 * state.adapt_state.step_size))
         return self._at_start(state, ss_state=averages)
 
     def _at_start(self, state: Any, **changes: Any) -> Any:
@@ -93,7 +98,10 @@ _BLACKJAX_STATS = {
 
 
 class BlackjaxNuts:
-    """The same, from the parts of BlackJAX's ``window_adaptation``, which runs in one piece."""
+    """BlackJAX's kernel, with the arguments and methods of `NumpyroNuts`.
+
+    Its warm-up is built from the parts of ``window_adaptation``, which itself runs in one piece.
+    """
 
     def __init__(
         self, energy: Callable[..., Any], tune: int, target: float, metric: Any, **options: Any
@@ -103,11 +111,14 @@ class BlackjaxNuts:
         from blackjax.adaptation.step_size import dual_averaging_adaptation
         from blackjax.adaptation.window_adaptation import build_schedule
 
-        self._nuts, self._logp, self._tune = nuts, lambda x: -energy(x), tune
+        self._nuts = nuts
+        self._logp = lambda x: -energy(x)
+        self._tune = tune
         first = options.pop("initial_inverse_mass_matrix", None)
         self._metric = first if metric is None else metric
         self._first_step_size = float(options.pop("initial_step_size", 1))
-        diagonal, self._options = options.pop("is_mass_matrix_diagonal", True), options
+        diagonal = options.pop("is_mass_matrix_diagonal", True)
+        self._options = options
         self._new_moments, self._add_draw, self._end_window = mass_matrix_adaptation(diagonal)
         self._new_averages, self._add_rate, _ = dual_averaging_adaptation(target)
         #: For each step of warm-up and one more: whether it is in a window, and is its last.
@@ -131,7 +142,9 @@ class BlackjaxNuts:
         return _State(0, key, self._nuts.init(position, self._logp), averages, moments, stats)
 
     def step(self, state: _State) -> _State:
-        tuning, averages, moments = state.i < self._tune, state.averages, state.moments
+        averages = state.averages
+        moments = state.moments
+        tuning = state.i < self._tune
         averaged = ~tuning & (self._tune > 0)
         size = jnp.exp(jnp.where(averaged, averages.log_step_size_avg, averages.log_step_size))
         # PyMC splits one key among the steps of warm-up, and again among the draws.
@@ -159,4 +172,5 @@ class BlackjaxNuts:
 
 
 def _if(condition: Any, change: Callable[[Any], Any], value: Any) -> Any:
+    """`value`, with the `change` made only if `condition` holds, inside compiled code."""
     return jax.lax.cond(condition, change, lambda same: same, value)
