@@ -27,6 +27,14 @@ _TUNABLE = frozenset(_NAMES.split())
 #: ``nutpie.sample`` translates these itself, though its signature no longer shows them.
 _DEPRECATED = {"low_rank_modified_mass_matrix", "transform_adapt"}
 
+#: How each ``adaptation`` is asked for in the releases that lack that keyword.
+_OLDER_ADAPTATIONS: dict[str, dict[str, bool]] = {
+    "diag": {},
+    "draw_diag": {"use_grad_based_mass_matrix": False},
+    "low_rank": {"low_rank_modified_mass_matrix": True},
+    "flow": {"transform_adapt": True},
+}
+
 #: The keywords whose values nutpie records under another name.
 _RECORDED_AS = {
     "early_mass_matrix_switch_freq": "early_window_switch_freq",
@@ -81,6 +89,17 @@ def checked_options(
 def _named(nutpie: ModuleType) -> set[str]:
     parameters = inspect.signature(nutpie.sample).parameters
     return set(parameters) - {"compiled_model", "kwargs"} | _DEPRECATED
+
+
+def as_installed(nutpie: ModuleType, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The `options` of a run that a later nutpie may have made, as this release spells them."""
+    spelt = dict(options)
+    # Only the releases without ``adaptation`` show the older keywords in their signature.
+    is_older = _DEPRECATED.issubset(inspect.signature(nutpie.sample).parameters)
+    if is_older and spelt.get("adaptation") in _OLDER_ADAPTATIONS:
+        adaptation = spelt.pop("adaptation")
+        spelt |= _OLDER_ADAPTATIONS[adaptation]
+    return spelt
 
 
 def recorded_options(settings: Any) -> dict[str, Any]:

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-from chainstop.samplers.nutpie.options import recorded_options
+from chainstop.errors import require
+from chainstop.samplers.nutpie.options import as_installed, recorded_options
 from chainstop.samplers.protocol import Sampler
 from chainstop.samplers.pymc.defaults import has_nutpie, is_pymc_5, prefers_nutpie
 from chainstop.samplers.sampling.adapter import Adapter
@@ -33,10 +34,11 @@ class Nutpie(Adapter):
         return bool(options.get("progress_bar"))
 
     def carried_over(self, earlier: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+        options = as_installed(require(self.name, self.name), earlier)
         if "adaptation" not in given:
-            return dict(earlier)
+            return options
         # Each kind of adaptation has options of its own.
-        return {name: value for name, value in earlier.items() if "mass_matrix_" not in name}
+        return {name: value for name, value in options.items() if "mass_matrix_" not in name}
 
     def returns_everything(self) -> bool:
         return is_pymc_5()
