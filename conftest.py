@@ -41,9 +41,11 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
-def _ctrl_c_is_heard():
-    """A shell starts a background job with SIGINT ignored, and its children inherit that."""
+def _signals_are_heard():
+    """A shell starts a background job with SIGINT ignored, and nohup ignores SIGHUP too."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
 
 @pytest.fixture

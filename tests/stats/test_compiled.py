@@ -27,7 +27,7 @@ def state():
 @pytest.fixture
 def copy(tmp_path):
     """The package as it is just after installing, with nothing compiled."""
-    unwanted = shutil.ignore_patterns("*.nbi", "*.nbc")
+    unwanted = shutil.ignore_patterns("*.pyc.*", "*.tmp.*", "*.nbi", "*.nbc")
     shutil.copytree(Path(chainstop.__file__).parent, tmp_path / "chainstop", ignore=unwanted)
     return tmp_path
 
