@@ -84,6 +84,26 @@ def test_ci_runs_the_readmes_test_command():
     assert command in text(".ci/run")
 
 
+def test_the_rules_page_and_its_file_of_numbers_have_the_same_order():
+    sections = re.findall(r"(?m)^# ---- (.*)", text("src/chainstop/rule/defaults.py"))
+    headings = re.findall(r"(?m)^## (.*)", text("docs/rule.md"))
+    assert len(sections) > 5
+    assert headings[: len(sections)] == sections
+
+
+def test_the_rules_page_gives_the_default_thresholds_and_streaks():
+    rows = re.findall(r"(?m)^\| (`m[ai].*?`) \|.*?\| ([\d.]+) \| (\d) \|", text("docs/rule.md"))
+    documented = {
+        name: (float(threshold), int(streak))
+        for names, threshold, streak in rows
+        for name in re.findall(r"\w+", names)
+    }
+    criteria = chainstop.check(chainstop.testing.ar1()).criteria
+    assert list(documented.items()) == [
+        (n, (c.threshold, c.consecutive)) for n, c in criteria.items()
+    ]
+
+
 def test_the_references_are_complete():
     assert not [n for n in SETTINGS if f"`{n}`" not in text("docs/settings.md")]
     assert not [n for n in PRESETS if f'`"{n}"`' not in text("docs/settings.md")]

@@ -153,9 +153,13 @@ def assert_whole(report, text):
     assert pickle.loads(pickle.dumps(report)) == report
 
 
-def test_every_released_name_is_pinned_and_declared(stored):
+@pytest.mark.parametrize("release", ["5483535", "021aab3", "f3ffd00"])
+def test_every_released_name_is_pinned_and_declared(stored, release):
     pinned = {line.partition("(")[0] for line in RELEASED}
-    for path, names in json.loads((stored / "names.json").read_text()).items():
+    declared = json.loads((stored.parent / release / "names.json").read_text())
+    for name in declared.pop("chainstop_stan", ()):
+        assert pkgutil.resolve_name(f"chainstop_stan.{name}")
+    for path, names in declared.items():
         assert {f"{path}.{name}" for name in names} <= pinned
         assert path in MODULES
 
@@ -170,6 +174,18 @@ def test_a_pickled_run(stored):
     assert type(run) is chainstop.Run
     assert_whole(run.report, (stored / "report.json").read_text())
     assert pickle.loads(pickle.dumps(run)) == run
+
+
+def test_the_report_and_the_pickled_run_of_version_0_2(stored):
+    folder = stored.parent / "f3ffd00"
+    text = (folder / "report.json").read_text()
+    then, now = json.loads(text), json.loads(chainstop.Report.from_json(text).to_json())
+    assert now == then | {"settings": None, "unjudged": {}}
+    run = pickle.loads((folder / "run.pickle").read_bytes())
+    assert run.report == chainstop.Report.from_idata(run.idata)
+    assert pickle.loads(pickle.dumps(run.report)) == run.report
+    assert "chains differ (R-hat)" in repr(run)
+    assert run.report.methods().startswith(f"We ran {run.report.chains} chains")
 
 
 @pytest.mark.parametrize("file", ["emcee.nc", "pymc.nc"])

@@ -64,7 +64,10 @@ def test_every_setting_and_criterion_is_a_flag(cli, command):
             "--var-names ~mu --coords school=a,12:30",
             {"var_names": "~mu", "coords": {"school": ["a", "12:30"]}},
         ),
-        ("--var-names ^m.{1,2}$ --filter-vars regex", {"var_names": "mu"}),
+        (
+            "--var-names ^m.{1,2}$ --filter-vars regex",
+            {"var_names": "^m.{1,2}$", "filter_vars": "regex"},
+        ),
         (
             "--coords chain=0,3 --coords draw=30:",
             {"coords": {"chain": [0, 3], "draw": slice(30, None)}},

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import chainstop
 from chainstop import Criterion, check, replay
-from chainstop.criteria.mcse import margin_of_error
+from chainstop.criteria.margin_of_error import margin_of_error
 
 
 def shaped(distribution, *shape, tau=1, seed=0):

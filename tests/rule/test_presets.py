@@ -25,6 +25,8 @@ RELEASED = {
     "one chain": [(0, 2000), (0, 2150), (50, 2350), (50, 1850), (0, 800)],
     "many": [(250, 2050), (250, 1950), (50, 2600), (50, 3100), (250, 1850)],
 }
+#: The same under the default rule of commit f3ffd00, where "many" are walkers.
+BY_DEFAULT = {"fast": (0, 600), "slow": (0, 900), "one chain": (0, 2600), "many": (250, 950)}
 
 
 def walkers(x, ensembles=1):
@@ -36,10 +38,21 @@ def rule(data, **settings):
     return {n: (r.threshold, r.consecutive) for n, r in check(data, **settings).criteria.items()}
 
 
+def first_pass(x, start=500):
+    return next(n for n in range(start, x.shape[1], 50) if check(x[:, :n]).converged)
+
+
 @pytest.mark.parametrize("name", RUNS)
 def test_presets_stop_where_they_did(name):
     reports = [replay(RUNS[name](), preset=preset, burn="auto") for preset in PRESETS]
     assert [(report.burn, report.draws) for report in reports] == RELEASED[name]
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_the_default_rule_stops_where_it_did(name):
+    x = RUNS[name]()
+    report = replay(walkers(x) if name == "many" else x, burn="auto")
+    assert (report.burn, report.draws) == BY_DEFAULT[name]
 
 
 def test_the_default_rule():
@@ -59,11 +72,12 @@ def test_the_default_rule():
     assert rule(ar1(4, 100)) == chains
     assert rule(ar1(1, 100)) == {**chains, "minBulkESS": (1000, 1)}
     many = {**chains, "maxGR": (1.02, 1), "minTz": (400, 1), "maxRhat": (1.03, 1)}
-    assert rule(ar1(16, 100)) == rule(walkers(ar1(8, 100, (1,)))) == many
+    assert rule(walkers(ar1(8, 100, (1,)))) == many
+    assert rule(ar1(16, 100)) == rule(ar1(64, 100)) == chains
 
 
 def test_the_users_settings_come_last():
-    found = rule(ar1(32, 100), max_rhat=1.01, maxGR=True, consecutive={"minTz": 4})
+    found = rule(walkers(ar1(32, 100, (1,))), max_rhat=1.01, maxGR=True, consecutive={"minTz": 4})
     assert (found["maxRhat"], found["maxGR"], found["minTz"]) == ((1.01, 1), (1.02, 1), (400, 4))
     assert {streak for _, streak in rule(ar1(4, 100), consecutive=2).values()} == {2}
 
@@ -82,8 +96,8 @@ def test_what_a_plugin_changed_or_removed_is_left_so():
                 for some in offered
             ]
 
-    found = rule(ar1(32, 100), plugins=[Plugin()])
-    assert (found["minTz"], found["maxRhat"]) == ((700, 5), (1.03, 1))
+    found = rule(walkers(ar1(32, 100, (1,))), plugins=[Plugin()])
+    assert (found["minTz"], found["maxRhat"]) == ((700, 1), (1.03, 1))
     assert "maxGR" not in found
 
 
@@ -114,6 +128,8 @@ def test_a_short_tau_is_discounted_unless_the_floor_is_lifted():
 
     assert value() == value(maxArchange=0.05) == pytest.approx(plain * (max(now, before) / 20) ** 2)
     assert value(maxArchange={"tau_floor": 1}) == value(preset="strict") == pytest.approx(plain)
+    assert value(maxArchange={"threshold": 0.01}) == value()
+    assert rule(x, preset="radvel-1.3", maxArchange={"tau_floor": 10})["maxArchange"] == (0.07, 5)
     assert rule(x, maxArchange={"tau_floor": 10, "threshold": 0.01})["maxArchange"] == (0.01, 5)
 
 
@@ -132,7 +148,9 @@ def test_bad_options_of_archange(options, message):
         Monitor(maxArchange=options)
 
 
-@pytest.mark.parametrize(("chains", "floor"), [(1, 2000), (2, 1000), (4, 500), (10, 400)])
+@pytest.mark.parametrize(
+    ("chains", "floor"), [(1, 2000), (2, 1000), (4, 500), (10, 400), (64, 400)]
+)
 def test_a_live_run_of_few_chains_waits_for_the_floor(chains, floor):
     x = ar1(chains, 2500, phi=0)
     assert replay(x).draws == floor
@@ -149,18 +167,20 @@ def test_a_live_run_of_few_chains_waits_for_the_floor(chains, floor):
 def test_a_short_run_must_pass_clearly_to_stop():
     x = ar1(4, 1200, phi=0) + 0.15 * np.minimum(np.arange(1200) / 500, 1)
     assert check(x[:, :500]).converged
-    assert replay(x, min_draws=500).draws == 500 < replay(x).draws
+    assert first_pass(x) == 500 < replay(x).draws
 
 
 def test_a_slow_run_must_pass_again_a_quarter_later():
     x = ar1(4, 8000, phi=phi_for(20))
-    first = replay(x, min_draws=800).draws
+    first = first_pass(x)
     again = 50 * math.ceil(first / 40)
     assert first > 1000
-    assert replay(x).draws == replay(x, min_draws=again).draws
+    assert replay(x).draws == first_pass(x, again)
     waiting = replay(x[:, :first])
     assert (waiting.status, waiting.draws_needed) == ("needs_more_draws", again)
     assert f"waits for {again:,} draws" in waiting.message
+    assert "min_draws" not in waiting.message
+    assert replay(x, min_draws=0).draws == replay(x).draws
     assert check(x[:, :first]).converged
 
 
@@ -172,12 +192,12 @@ def test_so_must_a_run_that_had_a_transient_and_its_result_replays_alike():
     assert monitor.report.draws == replay(monitor.idata).draws == 1000
 
 
-def test_a_saved_run_has_a_lower_floor_and_many_chains_have_none():
+def test_a_saved_run_has_a_lower_floor_and_walkers_have_none():
     x = ar1(4, 500, (3,), phi=0)
     assert check(x).converged
     assert not check(x[:, :350]).converged
     assert check(x[:, :350], min_draws=0).converged
-    assert replay(ar1(16, 1000, phi=0)).draws == 300
+    assert replay(walkers(ar1(16, 1000, (1,), phi=0))).draws == 300
 
 
 def test_the_floor_does_not_delay_giving_up():

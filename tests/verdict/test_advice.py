@@ -90,8 +90,8 @@ def test_emcee_goes_on_by_the_line_given(from_file, tmp_path):
     first = sampler.get_chain().copy()
     report = chainstop.check(path, **settings) if from_file else run.report
     assert report.cause == "short"
-    assert "giving the same settings again" in report.message
-    assert eval(f"{code_in(report.message)[:-1]}, **settings)").report.converged
+    more = eval(code_in(report.message)).report
+    assert (more.converged, more.settings) == (True, settings)
     np.testing.assert_array_equal(sampler.get_chain()[:100], first)
 
 

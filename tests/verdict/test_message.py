@@ -17,7 +17,7 @@ from chainstop import Criterion, Monitor, Report, check
 from chainstop.criteria.built_in import chainstop_criteria
 from chainstop.draws import Draws
 from chainstop.report.data import Cause
-from chainstop.report.views.criteria import MEANINGS, progress_rows, report_rows
+from chainstop.report.views.criteria import progress_rows, report_rows
 from chainstop.report.views.live import final_panel
 from chainstop.report.views.text import warning_text
 from chainstop.runs.live import LiveRun
@@ -144,14 +144,13 @@ def test_the_cap_is_named_with_the_line_that_goes_past_it(way, cap, line):
     assert line in report.message.rpartition("was the cap")[2]
     assert line in str(report)
     assert f"`{line}`" in MANUAL
-    assert "same settings" not in report.message
 
 
-def test_resuming_is_given_room_and_reminded_of_the_settings():
+def test_resuming_is_given_room_and_the_settings():
     report = live("callback", minBulkESS=20_000)
     assert int(re.search(r"resume=idata, draws=(\d+)", report.message)[1]) > report.draws_needed
-    assert "same settings" in report.message
-    assert "same settings" in live("sample", minTz=None).message
+    assert "minBulkESS=20000)" in report.message
+    assert "sample(resume=idata, minTz=False)" in live("sample", minTz=None).message
 
 
 @pytest.mark.parametrize("draws", [2, 300])
@@ -272,14 +271,14 @@ def test_a_failure_that_was_not_evaluated_again_is_shown_as_past():
 
 
 def test_every_criterion_has_its_meaning_even_in_a_stored_report():
-    assert MEANINGS.keys() == {criterion.name for criterion in chainstop_criteria()}
+    assert all(criterion.meaning and criterion.shortfall for criterion in chainstop_criteria())
     assert "meanings" not in json.loads(check(X).to_json())
     mine = Criterion("mine", lambda: 2.0, below=1, description="how far my own check is from zero")
     report = Report.from_json(check(X, criteria=[mine, "maxRhat"]).to_json())
     assert "the criterion mine is 2 (needs < 1)" in report.message
     for view in (str(report), report._repr_html_()):
         assert mine.description in view
-        assert MEANINGS["maxRhat"] in view
+        assert "chains differ (R-hat)" in view
 
 
 def test_a_long_label_is_whole_and_within_the_width():

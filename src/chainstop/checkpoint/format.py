@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chainstop.checkpoint.trees import Groups, read_tree
+from chainstop.draws.convert import REPORT_ATTR
 from chainstop.draws.hdf5 import opened, require_plain
-from chainstop.draws.idata import REPORT_ATTR
 from chainstop.draws.lazy import Box, LazyArray
 from chainstop.errors import InputError
 
@@ -87,6 +87,14 @@ class Head:
     setup: Any = None
     state: Any = None
     result: Any = None
+
+    @property
+    def stored_report(self) -> str:
+        """The JSON of the report that the run returned, or nothing if it has not finished."""
+        idata = (self.result or {}).get("idata")
+        if not idata:
+            return ""
+        return str(idata["groups"]["posterior"]["attrs"].get(REPORT_ATTR, ""))
 
 
 def is_checkpoint(path: Path) -> bool:
@@ -167,12 +175,12 @@ def _read_parts(folder: Path, contents: Contents, shape: tuple[int, int]) -> Gro
 
 def _from_format_1(head: Head) -> Head:
     """What a head of format 1 means in format 2. Its rows are moved at the next write."""
-    contents, idata = head.contents, (head.result or {}).get("idata")
+    contents = head.contents
     if "tune" in (head.state or {}):  # nutpie's, which was only the planned length of warm-up
         head = replace(head, contents=replace(contents, tune=head.state["tune"]), state=None)
     # A rerun with a lower cap stored its own result, which hid the later draws.
-    if contents.kept and idata and contents.kept[1] < contents.shortest:
-        report = json.loads(idata["groups"]["posterior"]["attrs"][REPORT_ATTR])
+    if contents.kept and head.stored_report and contents.kept[1] < contents.shortest:
+        report = json.loads(head.stored_report)
         if report["stopped_by"] == "cap":
             head = replace(head, contents=replace(head.contents, kept=None), result=None)
     return head

@@ -18,6 +18,7 @@ from chainstop.checkpoint.format import Head, read_head
 from chainstop.checkpoint.signals import Signals
 from chainstop.checkpoint.trees import Groups
 from chainstop.draws import Draws
+from chainstop.draws.idata import run_facts
 from chainstop.errors import InputError, describe, log, warn
 from chainstop.wording import count
 
@@ -174,7 +175,7 @@ def described(draws: Draws) -> dict[str, Any]:
     return {
         "dims": {name: tuple(dim or "" for dim in dims) for name, dims in draws.dims.items()},
         "coords": {dim: _storable(x) for dim, x in labels.items() if dim not in ("chain", "draw")},
-        "facts": json.dumps({"free": sorted(draws.free), **draws.roles.stored()}),
+        "facts": json.dumps(run_facts(draws)),
         "notes": draws.notes,
     }
 

@@ -13,7 +13,8 @@ from chainstop.wording import flag_for, number, plain
 
 def run(invocation: Invocation) -> Answer:
     registry = invocation.settings.registry
-    active = {canonical(criterion.name): criterion for criterion in invocation.settings.criteria}
+    rule = invocation.settings.rule_for()
+    active = {canonical(criterion.name): criterion for criterion in rule.criteria}
     entries = [
         {
             "name": criterion.name,

@@ -11,7 +11,8 @@ from chainstop.cli.values import items, single, value_of
 from chainstop.errors import SettingError, suggest
 from chainstop.errors.arguments import canonical
 from chainstop.plugins.registry import Registry
-from chainstop.rule.presets import PRESETS, default_threshold
+from chainstop.rule.making import as_usual
+from chainstop.rule.presets import PRESETS
 from chainstop.settings.keywords import SETTINGS
 from chainstop.wording import flag_for, number, plain, sentence
 
@@ -128,7 +129,7 @@ class CommandParser(argparse.ArgumentParser):
         )
         for key, criterion in registry.criteria.items():
             if key not in self._flags:  # one named like an option can still be set in a file
-                rule = f"{criterion.comparison} {number(default_threshold(criterion))}"
+                rule = f"{criterion.comparison} {number(as_usual(criterion).threshold)}"
                 purpose = f"{criterion.description} ({rule}{'' if criterion.default else '; off'})"
                 setting(criterion.name, "X", purpose.strip())
 

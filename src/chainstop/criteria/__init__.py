@@ -1,6 +1,6 @@
-"""Criteria: what is measured at each check, and against what."""
+"""Criteria: what is measured at each check, and against what. Each built-in one has a file."""
 
-from chainstop.criteria.criterion import Criterion
+from chainstop.criteria.criterion import Criterion, Hopeless
 from chainstop.estimates.stats import Stats
 
-__all__ = ["Criterion", "Stats"]
+__all__ = ["Criterion", "Hopeless", "Stats"]

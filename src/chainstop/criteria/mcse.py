@@ -1,6 +1,5 @@
-"""``maxError`` and ``maxMCSE``: how far from the truth a mean or a quantile may be."""
+"""``maxMCSE``: the Monte Carlo standard error of a mean or a quantile, against a given limit."""
 
-import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -8,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from chainstop.criteria.criterion import Criterion, JointCriterion
+from chainstop.criteria.criterion import Criterion
 from chainstop.errors import SettingError, suggest
 from chainstop.errors.arguments import is_number
 from chainstop.estimates.stats import Stats
@@ -18,8 +17,6 @@ from chainstop.stats.ess import mcse_quantile
 
 #: In a dict of limits, this stands for every scalar, each measured in its own sd.
 _EVERYTHING = "*"
-#: The chance that every estimate is within the margin of error.
-CONFIDENCE = 0.95
 
 
 @dataclass(frozen=True)
@@ -44,12 +41,22 @@ class _Limit:
         return found
 
     def error(self, stats: Stats, columns: Ints) -> Floats:
-        whole = len(columns) == len(stats.labels)
-        if self.prob is None:
-            error = stats.mcse_mean if whole else mcse_mean(stats.values[..., columns])
+        if self.prob is not None:
+            error = mcse_quantile(_values_of(stats, columns), self.prob)
+        elif len(columns) < len(stats.labels):
+            error = mcse_mean(_values_of(stats, columns))
         else:
-            error = mcse_quantile(stats.values if whole else stats.values[..., columns], self.prob)
-        return error / stats.sd if self.name == _EVERYTHING else error
+            error = stats.mcse_mean
+        if self.name == _EVERYTHING:
+            return error / stats.sd
+        return error
+
+
+def _values_of(stats: Stats, columns: Ints) -> Floats:
+    """The draws of some scalars, without a copy if they are all wanted."""
+    if len(columns) == len(stats.labels):
+        return stats.values
+    return stats.values[..., columns]
 
 
 def _unspaced(label: str) -> str:
@@ -63,7 +70,9 @@ def _limits(setting: Mapping[str, Any]) -> list[_Limit]:
     for name, asked in setting.items():
         if not isinstance(name, str):
             raise SettingError(f"maxMCSE's keys are names, not {name!r}, {example}.")
-        by_statistic = asked if isinstance(asked, Mapping) and asked else {"mean": asked}
+        by_statistic: Mapping[Any, Any] = {"mean": asked}
+        if isinstance(asked, Mapping) and asked:
+            by_statistic = asked
         for statistic, most in by_statistic.items():
             if not is_number(most) or most <= 0:
                 raise SettingError(
@@ -95,7 +104,9 @@ def _with_limits(setting: Mapping[str, Any]) -> Criterion:
 
     def measure(stats: Stats) -> Floats:
         worst = np.zeros(len(stats.labels))
-        for limit, columns in [(limit, limit.columns(stats)) for limit in limits]:
+        # Every name is looked up first, so that a wrong one is reported before any costly work.
+        selected = [limit.columns(stats) for limit in limits]
+        for limit, columns in zip(limits, selected, strict=True):
             scaled = limit.error(stats, columns) * (threshold / limit.most)
             worst[columns] = np.maximum(worst[columns], scaled)
         return worst
@@ -114,48 +125,13 @@ MAX_MCSE = Criterion(
     lambda stats: stats.mcse_mean / stats.sd,
     # An effective sample size of 400.
     below=0.05,
+    nonnegative=True,
     default=False,
-    description="largest Monte Carlo standard error of a mean, in posterior sds",
     costly=True,
     forecast=lambda stats, most: stats.draws / (stats.ess_mean.min() * most**2),
     configure=_with_limits,
-)
-
-
-def margin_of_error(errors: Floats) -> float:
-    """The distance from the truth that estimates with these standard errors are all within.
-
-    It is the d at which their chances of missing, 2Φ(−d/error), add up to 1 − `CONFIDENCE`. The sum
-    bounds the chance that any misses, however they are correlated (Boole's inequality).
-    """
-    from scipy.special import ndtr, ndtri
-
-    largest, allowed = errors.max(), (1 - CONFIDENCE) / 2
-    if not math.isfinite(largest):
-        return math.nan
-    low, high = -largest * ndtri([allowed, allowed / errors.size])
-    positive = errors[errors > 0]
-    for _ in range(24):
-        middle = (low + high) / 2
-        low, high = (middle, high) if ndtr(-middle / positive).sum() > allowed else (low, middle)
-    return float(high)
-
-
-def joint_error(stats: Stats) -> Floats:
-    """The margin of error, in posterior sd, shared among the scalars by their standard errors."""
-    of_mean = stats.ess_mean**-0.5
-    # Very heavy tails leave a mean with no standard error. The report says so instead.
-    errors = np.vstack([stats.quantile_error, np.where(stats.heavy_tails > 0, 0, of_mean)])
-    worst = errors.max(axis=0)
-    margin = margin_of_error(errors)
-    return worst / worst.max() * margin if math.isfinite(margin) else worst
-
-
-MAX_ERROR = JointCriterion(
-    "maxError",
-    joint_error,
-    below=0.25,
-    description="95% margin of error for all means and 5% and 95% quantiles at once, in sd",
-    costly=True,
-    forecast=lambda stats, most: stats.draws * (joint_error(stats).max() / most) ** 2,
+    description="largest Monte Carlo standard error of a mean, in posterior sds",
+    meaning="Monte Carlo error",
+    shortfall="the error on {who} is still larger than you asked for",
+    rank=30,
 )

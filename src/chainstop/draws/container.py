@@ -37,6 +37,8 @@ class Draws:
         not_mcmc: The method that made the draws, in words, if they show signs of not being a
             Markov chain. Such a run cannot be continued, and more of its draws would not help.
         interface: The modelling library that called the sampler, such as "bambi", if it is known.
+        unstored: The model's free variables that the sampler was not asked to store.
+        stored_report: The JSON of the report that was saved with these draws, if there is one.
     """
 
     posterior: Mapping[str, Any]
@@ -53,6 +55,8 @@ class Draws:
     library: str = ""
     not_mcmc: str = ""
     interface: str = ""
+    unstored: tuple[str, ...] = ()
+    stored_report: str = field(default="", repr=False)
 
     def __post_init__(self) -> None:
         if not self.posterior:

@@ -16,6 +16,9 @@ from chainstop.draws.roles import Roles
 from chainstop.errors import InputError
 from chainstop.wording import listing
 
+#: Posterior attribute holding the report (JSON). Attributes of a group survive netCDF and Zarr
+#: on both generations of ArviZ.
+REPORT_ATTR = "chainstop_report"
 #: Posterior attribute holding what a live run knew and its draws do not show (JSON).
 RUN_ATTR = "chainstop_run"
 
@@ -105,6 +108,7 @@ def from_groups(
     try:
         run = json.loads(attrs.get(RUN_ATTR, "{}"))
         free = frozenset(run.get("free", ()))
+        unstored = tuple(map(str, run.get("unstored", ())))
         roles = Roles.read(run, library, posterior)
         earliest = None if run.get("earliest_stop") is None else int(run["earliest_stop"])
     except (ValueError, TypeError, AttributeError) as error:
@@ -130,6 +134,8 @@ def from_groups(
         earliest_stop=earliest,
         roles=roles,
         library=library,
+        unstored=unstored,
+        stored_report=str(attrs.get(REPORT_ATTR, "")),
     )
 
 

@@ -11,12 +11,7 @@ import numpy as np
 
 from chainstop.draws.container import Draws
 from chainstop.draws.convert import RUN_ATTR, group_names, group_of, is_grouped
-from chainstop.draws.roles import Roles
 from chainstop.errors import InputError
-
-#: Posterior attribute holding the report (JSON). Attributes of a group survive netCDF and Zarr
-#: on both generations of ArviZ.
-REPORT_ATTR = "chainstop_report"
 
 
 @cache
@@ -109,13 +104,15 @@ def posterior_of(idata: Any) -> Any:
     )
 
 
-def record_run(
-    idata: Any, free: frozenset[str], earliest_stop: int | None, roles: Roles | None = None
-) -> None:
-    """Store what `check` and `replay` need in order to agree with the live run."""
-    facts = {
-        "free": sorted(free),
-        "earliest_stop": earliest_stop,
-        **(roles.stored() if roles else {}),
-    }
+def run_facts(draws: Draws) -> dict[str, Any]:
+    """What a live run knows of its variables and its draws do not show, fit for JSON."""
+    facts = {"free": sorted(draws.free), **draws.roles.stored()}
+    if draws.unstored:
+        facts["unstored"] = list(draws.unstored)
+    return facts
+
+
+def record_run(idata: Any, draws: Draws) -> None:
+    """Store what `check` and `replay` need in order to agree with the live run of `draws`."""
+    facts = {**run_facts(draws), "earliest_stop": draws.earliest_stop}
     posterior_of(idata).attrs[RUN_ATTR] = json.dumps(facts)

@@ -44,7 +44,8 @@ class Scalars:
         names, asked = selection.names(available), selection.unnamed(available)
         # A live run judged sd and not sd_log__, which PyMC may have returned beside it.
         owners, named = tuple(f"{name}_" for name in draws.free), selection.var_names or ()
-        copies = {n for n in names if n.endswith("__") and n.startswith(owners)} - draws.free
+        copies = {n for n in available if n.endswith("__") and n.startswith(owners)} - draws.free
+        self._copies = copies
         names = [n for n in names if n not in copies or any(each.startswith(n) for each in named)]
         ignored = [name for name in names if draws.posterior[name].dtype.kind not in "biuf"]
         self._unfound = dict.fromkeys(asked, available)
@@ -113,6 +114,23 @@ class Scalars:
     def is_whole(self, name: str) -> bool:
         """Whether every element of a variable is selected."""
         return len(self._elements[name]) == math.prod(self._shape(name))
+
+    def unjudged(self) -> dict[str, int | None]:
+        """How many elements of each variable are left out, with None for a whole variable.
+
+        That includes any free variable that the sampler was not asked to store.
+        """
+        left_out: dict[str, int | None] = {}
+        for name in self._draws.posterior:
+            size = math.prod(self._shape(name))
+            if name in self._copies or not size:
+                continue
+            if name not in self.spans:
+                left_out[name] = None
+            elif not self.is_whole(name):
+                left_out[name] = size - len(self._elements[name])
+        lacking = [name for name in self._draws.unstored if name not in self._draws.posterior]
+        return left_out | dict.fromkeys(lacking)
 
     def elements(self, name: str) -> Ints:
         """The flat position of each of a variable's columns in its own array."""

@@ -6,8 +6,6 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
-from chainstop.criteria.built_in import chainstop_criteria
-from chainstop.criteria.ranks import MEASURED_TAIL_ERROR
 from chainstop.errors import ChainstopError
 from chainstop.estimates.blocked import needs_blocks
 from chainstop.plots import panels
@@ -22,12 +20,10 @@ from chainstop.wording import number
 
 #: The share of a history panel's height that a full streak's bar takes.
 _STRIP = 0.13
-#: These depend on the draws alone. A plugin's may have been set in ways that a report omits.
-_REPEATABLE = {c.name for c in chainstop_criteria() if c.default and c.costly}
 
 
 def tau_panels(subject: Subject, _show: Show) -> list[PlotPanel]:
-    return [PlotPanel("Autocorrelation time", partial(_draw_tau, subject.report), (6.0, 4.0))]
+    return [PlotPanel("Autocorrelation time", partial(_draw_tau, subject), (6.0, 4.0))]
 
 
 def history_panels(subject: Subject, show: Show) -> list[PlotPanel]:
@@ -36,7 +32,8 @@ def history_panels(subject: Subject, show: Show) -> list[PlotPanel]:
     standing = {name: (r.passed, r.streak >= r.consecutive) for name, r in report.criteria.items()}
     names = sorted(standing, key=standing.__getitem__)
     names = [names[at] for at in chosen(names, show, "criterion")]
-    if late := [name for name in names if name in _REPEATABLE and _starts_late(report, name)]:
+    costly = {name for name, c in subject.criteria.items() if c.default and c.costly}
+    if late := [name for name in names if name in costly and _starts_late(report, name)]:
         with suppress(ChainstopError):  # the report alone is enough
             again = _recomputed(subject, late)
     return [
@@ -53,10 +50,8 @@ def _recomputed(subject: Subject, late: list[str]) -> Report | None:
     if needs_blocks(subject.draws, scalars):
         return None
     judged = set(report.parameter_columns["label"])
-    # The default rule has its own form of maxTailError, and only that rule has maxError.
-    own = {"maxTailError": MEASURED_TAIL_ERROR} if "maxError" in report.criteria else {}
     keywords = {
-        "criteria": [own.get(name, name) for name in late],
+        "criteria": [subject.criteria[name] for name in late],
         "var_names": [v for v, at in scalars.spans.items() if judged & set(scalars.labels[at])],
         "circular": subject.column("period"),
         **{name: report.criteria[name].threshold for name in late},
@@ -77,7 +72,8 @@ def _column(report: Report, name: str) -> Floats:
     return np.array(columns.get(name, [np.nan] * len(columns["draw"])), dtype=float)
 
 
-def _draw_tau(report: Report, ax: Axes) -> str:
+def _draw_tau(subject: Subject, ax: Axes) -> str:
+    report = subject.report
     n, low, mean, high = (
         _column(report, f"tau_{part}") for part in ("draws", "min", "mean", "max")
     )
@@ -97,8 +93,9 @@ def _draw_tau(report: Report, ax: Axes) -> str:
         order = 3 if values is high else 2  # the one that decides stays in sight where they meet
         ax.plot(n, values, color=color, marker=marker, ms=4, zorder=order, label=f"{label} τ")
     span, top = np.array([n[0] / 1.15, end * 1.25]), high.max()
-    if "minAfactor" in report.criteria and report.criteria["minAfactor"].threshold > 0:
-        line = span / report.criteria["minAfactor"].threshold
+    afactor = subject.limit_on("n_over_tau")
+    if afactor and afactor > 0:
+        line = span / afactor
         ax.plot(span, line, "--", color=panels.ink(ax), label="Autocorrelation Factor Criterion")
         top = max(top, min(line[-1], 30 * top))
         bottom = min(low.min(), max(line[-1] / 1.5, low.min() / 30))

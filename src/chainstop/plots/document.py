@@ -7,7 +7,6 @@ import matplotlib.style
 from chainstop.plots.kinds import KINDS
 from chainstop.plots.panels import PlotPanel, encoded, new_figure
 from chainstop.plots.subject import Subject
-from chainstop.report import Report
 from chainstop.report.views.html import Gallery, report_page
 from chainstop.report.views.parameters import Show
 
@@ -15,8 +14,6 @@ from chainstop.report.views.parameters import Show
 _MOST_PARAMETERS = 24
 #: The kind of plot that shows a cause best. Any other shows in the traces.
 _SHOWN_BY = {"divergences": "divergences", "energy": "energy", "spreads": "rank"}
-_ON_ESS = {"minBulkESS", "minTailESS"}
-_ON_TAU = {"minAfactor", "maxArchange", "maxTauGrowth"}
 
 
 def document(
@@ -54,7 +51,7 @@ def _sections(subject: Subject, show: Show) -> list[tuple[str, str, list[PlotPan
         for name, kind in KINDS.items()
         if not lacks.get(name) and (panels := kind.panels(subject, shown.get(name, show)))
     }
-    leading = _leading(subject.report)
+    leading = _leading(subject)
     leading = leading if leading in found else next(iter(found))
     # Only the worst parameter's panel moves up, so that the tables are never far below.
     sections = [(KINDS[leading].heading, KINDS[leading].explanation, [found[leading].pop(0)])]
@@ -65,12 +62,16 @@ def _sections(subject: Subject, show: Show) -> list[tuple[str, str, list[PlotPan
     ]
 
 
-def _leading(report: Report) -> str:
+def _leading(subject: Subject) -> str:
     """The kind of plot that explains the verdict."""
+    report = subject.report
     cause = report.cause
     if cause not in {"short", None} or report.status in {"not_mixing", "undetermined"}:
         return _SHOWN_BY.get(cause or "", "trace")
     waiting = {name for name, each in report.criteria.items() if each.streak < each.consecutive}
-    if not waiting or waiting & _ON_ESS:
+    statistics = {c.statistic for name, c in subject.criteria.items() if name in waiting}
+    if not waiting or statistics & {"ess_bulk", "ess_tail"}:
         return "ess"
-    return "tau" if waiting & _ON_TAU else "history"
+    if statistics & {"n_over_tau", "tau"}:
+        return "tau"
+    return "history"

@@ -92,7 +92,7 @@ def draw_ess(subject: Subject, label: str, ax: Axes) -> str:
     lengths = np.unique(np.arange(1, _LENGTHS + 1) * length // _LENGTHS)
     lengths = lengths[lengths >= _LEAST_DRAWS]
     found = [stats.summary(kept[:, :n]) for n in lengths]
-    needed = _needed(subject.report)
+    needed = _needed(subject)
     for part, color in (("bulk", BLUE), ("tail", ORANGE)):
         sizes = [each[f"ess_{part}"] for each in found]
         ax.plot(lengths, sizes, "o-", color=color, markersize=3, label=part)
@@ -109,12 +109,10 @@ def draw_ess(subject: Subject, label: str, ax: Axes) -> str:
     return ", ".join(f"{part} {number(np.round(last[f'ess_{part}']))}" for part in ("bulk", "tail"))
 
 
-def _needed(report: Report) -> dict[str, float]:
+def _needed(subject: Subject) -> dict[str, float]:
     """The sizes that the table of criteria asks for, or else the usual one."""
-    names = {"bulk needs": "minBulkESS", "tail needs": "minTailESS"}
-    needed = {
-        k: report.criteria[name].threshold for k, name in names.items() if name in report.criteria
-    }
+    limits = {f"{part} needs": subject.limit_on(f"ess_{part}") for part in ("bulk", "tail")}
+    needed = {label: limit for label, limit in limits.items() if limit is not None}
     if len(needed) == 2 and len(set(needed.values())) == 1:
         return {"both need": needed["bulk needs"]}
     return needed or {"usual minimum": USUAL_ESS}

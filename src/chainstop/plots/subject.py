@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from chainstop.criteria import Criterion
 from chainstop.draws import Draws, Scalars, Selection, as_draws
 from chainstop.draws.angles import unwrapped
 from chainstop.draws.convert import group_of, is_grouped
@@ -20,6 +21,7 @@ from chainstop.errors import InputError, SettingError
 from chainstop.errors.arguments import as_list
 from chainstop.report import Report, ShowsReport
 from chainstop.report.views.parameters import Show, chosen, worst_first
+from chainstop.rule.making import as_usual
 from chainstop.runs import saved
 from chainstop.settings.parsing import Settings, parse_settings
 from chainstop.stats.arrays import Bools, Floats
@@ -46,6 +48,19 @@ class Subject:
     @cached_property
     def scalars(self) -> Scalars:
         return Scalars(self.draws, self._settings.selection)
+
+    @cached_property
+    def criteria(self) -> dict[str, Criterion]:
+        """The report's criteria that are registered, in the form that its rule gives them."""
+        known = {c.name: c for c in self._settings.registry.criteria.values()}
+        if self.report.preset is None and "criteria" not in (self.report.settings or {}):
+            known = {name: as_usual(criterion) for name, criterion in known.items()}
+        return {name: known[name] for name in self.report.criteria if name in known}
+
+    def limit_on(self, statistic: str) -> float | None:
+        """The least value of `statistic` that the report's criteria ask for, if any does."""
+        names = [name for name, c in self.criteria.items() if c.statistic == statistic]
+        return max((self.report.criteria[name].threshold for name in names), default=None)
 
     def column(self, name: str) -> dict[str, float]:
         """One column of the report's parameter table, by label, without its NaNs."""

@@ -36,6 +36,7 @@ class Registry:
         versions: Each loaded plugin's version, or None where it has none.
         readers: Third parties' first, so that they can claim a file that looks like a plain table.
         observers: The implementations of the hooks that are called during a run.
+        given: The names of those in the ``plugins`` setting that offer or change criteria.
         problems: A message for each installed plugin that was left out.
         disabled: Whether the environment turned installed plugins off.
     """
@@ -45,6 +46,7 @@ class Registry:
     versions: dict[str, str | None] = field(default_factory=dict)
     readers: list[Reader] = field(default_factory=list)
     observers: list[Implementation] = field(default_factory=list)
+    given: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
     disabled: bool = False
 
@@ -95,6 +97,8 @@ def load_registry(plugins: Sequence[Any] = (), reserved: Collection[str] = ()) -
             )
         name = str(getattr(plugin, "__name__", type(plugin).__name__))
         add(plugin, name, getattr(plugin, "__version__", None))
+        if any(each.hook == "chainstop_criteria" for each in implementations_of(plugin, name)):
+            registry.given.append(name)
     while True:
         try:
             return _gathered(registry, hooks, reserved)

@@ -12,7 +12,7 @@ import numpy as np
 
 from chainstop.draws import Draws
 from chainstop.draws import names as known
-from chainstop.draws.convert import RUN_ATTR
+from chainstop.draws.convert import REPORT_ATTR, RUN_ATTR
 from chainstop.draws.names import folded
 from chainstop.readers.columns import Cells, are_counts, find
 from chainstop.readers.lengths import kept_draws, noted
@@ -30,7 +30,7 @@ _WIDE = 1e-8
 #: The posterior's attributes that are looked at, here or in making `Draws`.
 ATTRS = (
     *("inference_library", "modeling_interface", "pymc_marketing_version"),
-    *("tuning_steps", "sampling_time", RUN_ATTR),
+    *("tuning_steps", "sampling_time", RUN_ATTR, REPORT_ATTR),
 )
 #: Libraries whose MCMC always comes with the sampler's statistics.
 _WITH_STATISTICS = {

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from chainstop.draws.idata import REPORT_ATTR, posterior_of
+from chainstop.draws.convert import REPORT_ATTR
+from chainstop.draws.idata import posterior_of
 from chainstop.errors import InputError, describe
-from chainstop.report.data import Cause, CriterionResult, Progress, ReportData
+from chainstop.report.data import Cause, CriterionResult, Progress, ReportData, settings_from_json
 from chainstop.report.data import StoppedBy as StoppedBy
 from chainstop.report.data import Warmup as Warmup
 from chainstop.report.views.html import report_fragment
@@ -87,7 +88,8 @@ class Report(ReportData):
         if not self.meanings:
             del stored["meanings"]
         strict = {"NaN": None, "Infinity": "Infinity", "-Infinity": "-Infinity"}
-        return json.dumps(json.loads(json.dumps(stored, default=asdict), parse_constant=strict.get))
+        text = json.dumps(stored, default=_as_object)
+        return json.dumps(json.loads(text, parse_constant=strict.get))
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Report:
@@ -103,6 +105,7 @@ class Report(ReportData):
                     for name, result in values["criteria"].items()
                 }
                 values["warmup"] = values["warmup"] and Warmup(**values["warmup"])
+                values["settings"] = settings_from_json(values["settings"])
                 for table in _KEYS:
                     values[table] = {
                         name: column if name == "label" else [_number(cell) for cell in column]
@@ -160,9 +163,15 @@ class ShowsReport:
         return self.report._repr_html_()
 
 
+def _as_object(value: Any) -> dict[str, Any]:
+    if isinstance(value, slice):
+        return {"start": value.start, "stop": value.stop, "step": value.step}
+    return asdict(value)
+
+
 def _upgraded(stored: dict[str, Any]) -> dict[str, Any]:
     """Add the fields that an earlier release did not store, in JSON or in a pickle."""
-    stored = {"meanings": None, "warmup": None, **stored}
+    stored = {"meanings": None, "warmup": None, "settings": None, "unjudged": {}, **stored}
     if "divergences" not in stored:
         counts = re.findall(r"(?m)^([\d,]+) divergences? in ", "\n".join(stored["warnings"]))
         stored["divergences"] = int(counts[0].replace(",", "")) if counts else None

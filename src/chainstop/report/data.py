@@ -78,11 +78,14 @@ class ReportData:
         message: What is so, for which parameters, and what to do next.
         every: Draws per chain between checks.
         plugins: The version of each plugin that was loaded, chainstop included.
-        meanings: The descriptions of the criteria that are not built in, if any has one.
+        meanings: What each criterion means in the table, but for those that are built in.
         cause: The likeliest reason why the run has not converged, such as "short" or "modes".
             None if it has converged, or if it was not judged for a reason that has no name.
         warmup: The length of the warm-up, if ``tune="auto"`` chose it.
         divergences: How many of the kept draws diverged, or None if that is not known.
+        settings: The keywords that the run was judged under, less any that spells out a default.
+            None in a report of version 0.2 or earlier.
+        unjudged: How many elements of each variable were left out, with None for all of them.
     """
 
     status: Status
@@ -103,7 +106,20 @@ class ReportData:
     cause: Cause | None = None
     warmup: Warmup | None = None
     divergences: int | None = None
+    settings: Mapping[str, Any] | None = None
+    unjudged: Mapping[str, int | None] = field(default_factory=dict)
 
     @property
     def converged(self) -> bool:
         return self.status == "converged"
+
+
+def settings_from_json(stored: Any) -> dict[str, Any] | None:
+    """A report's settings, with the slices of ``coords``, which JSON holds as objects."""
+    if stored is None:
+        return None
+    settings = dict(stored.items())
+    for dim, wanted in settings.get("coords", {}).items():
+        if isinstance(wanted, dict):
+            settings["coords"][dim] = slice(wanted["start"], wanted["stop"], wanted["step"])
+    return settings

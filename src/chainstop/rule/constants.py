@@ -29,19 +29,22 @@ class Stillness:
 def stillness(estimates: Estimates, n: int, constant: Bools) -> Stillness:
     """Sort the scalars that are `constant` in the first `n` kept draws."""
     stuck, settled, unmoved = np.zeros((3, len(constant)), bool)
-    free, roles = estimates.table.draws.free, estimates.table.roles_at(estimates.cut)
+    roles = estimates.table.roles_at(estimates.cut)
     for name, span in estimates.scalars.spans.items():
-        still, each = constant[span], name in roles.elementwise
+        still = constant[span]
+        elementwise = name in roles.elementwise
         if name in roles.discrete and still.any():
             left = roles.discrete[name]
             settled[span] = still & np.isin(estimates.scalars.elements(name), left)
             never = still & ~settled[span]
             # A count can be pinned at 0 or 1, by a rate of zero or a single trial.
-            count = each & ~np.isin(estimates.moments(n).origin[span, 0], (0, 1))
+            count = elementwise & ~np.isin(estimates.moments(n).origin[span, 0], (0, 1))
             stuck[span] = never & (count | (still.all() and not left))
             unmoved[span] = never & ~stuck[span]
-        elif each or name in free:
-            stuck[span] = still if each else still.all()
+        elif elementwise:
+            stuck[span] = still
+        elif name in estimates.table.draws.free:
+            stuck[span] = still.all()
     return Stillness(stuck, settled, unmoved)
 
 
@@ -49,8 +52,10 @@ def name_scalars(estimates: Estimates, which: Bools, most: int = 5) -> str:
     """Their labels, or just the variable's name where all of its scalars are meant."""
     names: list[str] = []
     for name, span in estimates.scalars.spans.items():
-        whole = which[span].all() and estimates.scalars.is_whole(name)
-        names += [name] if whole else estimates.scalars.labels[span][which[span]].tolist()
+        if which[span].all() and estimates.scalars.is_whole(name):
+            names.append(name)
+        else:
+            names += estimates.scalars.labels[span][which[span]].tolist()
     return listing(names, most)
 
 
@@ -58,7 +63,8 @@ def skipped(estimates: Estimates, n: int, constant: Bools) -> list[str]:
     """Warnings that list the `constant` scalars, each with the reason that it was not judged."""
     if not constant.any():
         return []
-    found, blank = stillness(estimates, n, constant), constant & estimates.table.blank
+    found = stillness(estimates, n, constant)
+    blank = constant & estimates.table.blank
     plain = constant & ~(found.stuck | found.settled | found.unmoved | blank)
     kinds = {
         "Skipped as constant: {}.": plain,
@@ -68,9 +74,9 @@ def skipped(estimates: Estimates, n: int, constant: Bools) -> list[str]:
         "Skipped, having never left the start while other elements did: {}. That is right only if "
         "the data make them certain; to be sure, start the chains at other values.": found.unmoved,
     }
-    warnings = [
-        text.format(names) for text, at in kinds.items() for names in _by_variable(estimates, at)
-    ]
+    warnings = []
+    for text, which in kinds.items():
+        warnings += [text.format(names) for names in _by_variable(estimates, which)]
     if unknown := _perhaps_free(estimates, plain):
         warnings.append(
             f"These draws do not say which variables were sampled. If {listing(unknown, 10)} "
@@ -81,13 +87,18 @@ def skipped(estimates: Estimates, n: int, constant: Bools) -> list[str]:
 
 def _by_variable(estimates: Estimates, which: Bools) -> list[str]:
     """A phrase for each variable with many elements in `which`, and one that lists all the rest."""
-    scalars, phrases, few = estimates.scalars, [], which.copy()
+    scalars = estimates.scalars
+    phrases = []
+    few = which.copy()
     for name, span in scalars.spans.items():
-        labels, size = scalars.labels[span][which[span]], span.stop - span.start
+        labels = scalars.labels[span][which[span]]
+        size = span.stop - span.start
         if len(labels) > 3:
             few[span] = False
             phrases.append(f"{len(labels):,} of the {size:,} elements of {name}, from {labels[0]}")
-    return [*phrases, listing(scalars.labels[few], 10)] if few.any() else phrases
+    if few.any():
+        phrases.append(listing(scalars.labels[few], 10))
+    return phrases
 
 
 def _perhaps_free(estimates: Estimates, constant: Bools) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 from chainstop.estimates.cache import Estimates
 from chainstop.report.data import Cause
 from chainstop.rule.constants import name_scalars, stillness
-from chainstop.stats.arrays import Bools, Floats, Ints
+from chainstop.stats.arrays import Bools, Ints
 from chainstop.stats.guard import scaled
 from chainstop.stats.moments import Moments
 from chainstop.wording import listing
@@ -21,12 +21,6 @@ _MISSED_MOVES = 50
 _TOO_EARLY = 1e-12
 
 Kind = Cause | Literal["unfit"]
-#: The rest have mixed once their means scatter by less than this share of a walker's sd.
-_MIXED = 0.25
-#: A stray's mean is this many of its own sd from the centre, so it has spent under a third of the
-#: run on the far side (Cantelli), and this many times as far as the others' means scatter.
-_OWN_SD, _SCATTERS = 1.5, 5
-_LEAST_CHAINS = 8
 
 
 @dataclass(frozen=True)
@@ -80,7 +74,9 @@ def name_chains(estimates: Estimates, chains: Ints) -> str:
         labels = [
             f"{c} (ensemble {e})" for c, e in zip(labels, draws.ensemble[chains], strict=True)
         ]
-    return f"{noun}{'s' if len(labels) > 1 else ''} {listing(labels)}"
+    if len(labels) > 1:
+        noun += "s"
+    return f"{noun} {listing(labels)}"
 
 
 def _not_finite(estimates: Estimates, moments: Moments, bad: Bools) -> Fault | None:
@@ -92,8 +88,9 @@ def _not_finite(estimates: Estimates, moments: Moments, bad: Bools) -> Fault | N
         values = estimates.values(moments.draws, columns[:5])
         chains = np.flatnonzero(~np.isfinite(values).all(axis=(0, 2)))
     # A blank scalar was NaN in every chain, whichever have given it a number since.
-    some = len(chains) and not estimates.table.blank[bad].any()
-    where = f" in {name_chains(estimates, chains)}" if some else ""
+    where = ""
+    if len(chains) and not estimates.table.blank[bad].any():
+        where = f" in {name_chains(estimates, chains)}"
     return Fault(
         "undetermined",
         "not_finite",
@@ -109,14 +106,14 @@ def _never_moved(estimates: Estimates, n: int, constant: Bools) -> Fault | None:
         return None
     stuck = stillness(estimates, n, constant).stuck
     if stuck.any():
-        draws, column = estimates.table.draws, int(stuck.argmax())
+        column = int(stuck.argmax())
         name = next(name for name, span in estimates.scalars.spans.items() if column < span.stop)
-        remedy = (
-            "If it cannot change unless another does, sum it out or update them together; if its "
-            "value is certain, start it at another or leave it out with var_names."
-            if name in draws.roles.discrete
-            else "Check the starting point and the step size."
-        )
+        remedy = "Check the starting point and the step size."
+        if name in estimates.table.draws.roles.discrete:
+            remedy = (
+                "If it cannot change unless another does, sum it out or update them together; if "
+                "its value is certain, start it at another or leave it out with var_names."
+            )
         return Fault(
             "not_mixing" if n >= _MISSED_MOVES else "undetermined",
             "never_moved",
@@ -132,7 +129,8 @@ def _never_moved(estimates: Estimates, n: int, constant: Bools) -> Fault | None:
 
 
 def _frozen(estimates: Estimates, moments: Moments, constant: Bools) -> Fault | None:
-    n, still = moments.draws, moments.still
+    n = moments.draws
+    still = moments.still
     long = still >= min(n, max(2 * _MISSED_MOVES, n // 4))
     long[constant] = False
     if not long.any():
@@ -140,22 +138,21 @@ def _frozen(estimates: Estimates, moments: Moments, constant: Bools) -> Fault | 
     moves = moments.moves
     usual_moves = moves.sum(axis=1) / np.maximum(np.count_nonzero(moves, axis=1), 1)
     stopped = moves * still >= _MISSED_MOVES * (n - still)
-    frozen = (
-        long
-        & stopped
-        & ~(_awaits_rare_event(moments, long) & (usual_moves <= _RARE_MOVES)[:, None])
-    )
+    resting = _awaits_rare_event(moments, long) & (usual_moves <= _RARE_MOVES)[:, None]
+    frozen = long & stopped & ~resting
     if not frozen.any():
         return None
-    columns, chains = np.flatnonzero(frozen.any(axis=1)), np.flatnonzero(frozen.any(axis=0))
+    columns = np.flatnonzero(frozen.any(axis=1))
+    chains = np.flatnonzero(frozen.any(axis=0))
     labels = listing(estimates.scalars.labels[columns], 3)
     # In a very short run a healthy chain can still be waiting for its first accepted move.
     sure = n >= 2 * _MISSED_MOVES or usual_moves[columns].max() >= _RARE_MOVES / 2
     who = name_chains(estimates, chains).capitalize()
+    verb = "is" if len(chains) == 1 else "are"
     return Fault(
         "not_mixing" if sure else "undetermined",
         "frozen",
-        f"{who} {'is' if len(chains) == 1 else 'are'} frozen: {labels} did not move in the last "
+        f"{who} {verb} frozen: {labels} did not move in the last "
         f"{still[frozen].min():,} draws. More draws are unlikely to help; restart from better "
         "initial values, or with a smaller step.",
         int(columns[0]),
@@ -167,7 +164,9 @@ def _awaits_rare_event(moments: Moments, long: Bools) -> Bools:
 
     `long` marks the ``(scalar, chain)`` that have stood still for a long time.
     """
-    n, moves, last = moments.draws, moments.moves, moments.last
+    n = moments.draws
+    moves = moments.moves
+    last = moments.last
     # A value that the moving chains mostly sit at lies within one sd of their mean (Cantelli).
     weights = (moves > 0) / np.count_nonzero(moves, axis=1, keepdims=True)
     centre = (weights * moments.mean).sum(axis=1, keepdims=True)
@@ -185,67 +184,50 @@ def _awaits_rare_event(moments: Moments, long: Bools) -> Bools:
 
 def _not_chains(estimates: Estimates, moments: Moments, constant: Bools) -> Fault | None:
     """Chains that are copies of each other, or really the draws of a transposed array."""
-    n, chains = moments.draws, estimates.chains
-    if chains == 1 or constant.all():
+    if estimates.chains == 1 or constant.all():
         return None
+    # The scalar that moves most often shows either best.
     column = int(np.argmax(np.where(constant, -1, moments.moves[:, 0])))
+    if estimates.chains >= 100 and _neighbours_agree(moments, column):
+        return Fault(
+            "undetermined",
+            "axes",
+            f"Neighbouring chains are nearly equal, as if the {estimates.chains:,} chains were "
+            "draws. Arrays must be (chain, draw, ...); emcee's get_chain() needs .swapaxes(0, 1).",
+        )
+    pair = _identical_pair(estimates, moments, column)
+    if pair is None:
+        return None
+    return Fault(
+        "undetermined",
+        "identical",
+        f"{name_chains(estimates, pair).capitalize()} are identical, so their agreement proves "
+        "nothing. Give each chain its own seed, and each file once.",
+        final=True,
+    )
+
+
+def _neighbours_agree(moments: Moments, column: int) -> bool:
+    """Whether each chain follows from the one before it, as the draws of a chain do."""
     means = moments.mean[column]
-    if chains >= 100:
-        ends = moments.last, moments.first
-        step = [np.diff(scaled(end, moments.exponent)[column]) for end in ends]
-        spread = moments.squares[column].mean() / n + means.var()
-        if (
-            max(np.mean(d**2) for d in step) < 0.7 * spread
-            and np.mean(np.diff(means) ** 2) < 0.7 * means.var() < 7 * spread / n
-        ):
-            return Fault(
-                "undetermined",
-                "axes",
-                f"Neighbouring chains are nearly equal, as if the {chains:,} chains were draws. "
-                "Arrays must be (chain, draw, ...); emcee's get_chain() needs .swapaxes(0, 1).",
-            )
+    spread = moments.squares[column].mean() / moments.draws + means.var()
+    for end in (moments.last, moments.first):
+        steps = np.diff(scaled(end, moments.exponent)[column])
+        if not np.mean(steps**2) < 0.7 * spread:
+            return False
+    means_follow = np.mean(np.diff(means) ** 2) < 0.7 * means.var()
+    return bool(means_follow and 0.7 * means.var() < 7 * spread / moments.draws)
+
+
+def _identical_pair(estimates: Estimates, moments: Moments, column: int) -> Ints | None:
+    """Two chains with the same draws. Only those whose moments are all equal are read."""
+    means = moments.mean[column]
     order = np.argsort(means)
     for at in np.flatnonzero(means[order[1:]] == means[order[:-1]]):
         pair = np.sort(order[at : at + 2])
         alike = all((np.diff(part[:, pair]) == 0).all() for part in (moments.mean, moments.squares))
         if alike and moments.moves[column, pair[0]] > _RARE_MOVES:
-            values = estimates.values(n, np.array([column]))[0]
+            values = estimates.values(moments.draws, np.array([column]))[0]
             if np.array_equal(values[pair[0]], values[pair[1]]):
-                return Fault(
-                    "undetermined",
-                    "identical",
-                    f"{name_chains(estimates, pair).capitalize()} are identical, so their "
-                    "agreement proves nothing. Give each chain its own seed, and each file once.",
-                    final=True,
-                )
+                return pair
     return None
-
-
-def stranded(estimates: Estimates, n: int, judged: Ints) -> Fault | None:
-    """Medians are used throughout, so neither the strays nor heavy tails set the scale."""
-    if estimates.chains < _LEAST_CHAINS:
-        return None
-    moments = estimates.moments(n)
-    means, sd = moments.mean[judged], np.sqrt(moments.squares[judged] / n)
-    offset = abs(means - _median(means))
-    far = (offset > _OWN_SD * sd) & (sd > 0)
-    if not far.any():
-        return None
-    scatter = 1.4826 * _median(offset)
-    far &= (offset > _SCATTERS * scatter) & (scatter < _MIXED * _median(sd))
-    if not far.any():
-        return None
-    column, chains = int(judged[far.sum(axis=1).argmax()]), np.flatnonzero(far.any(axis=0))
-    verb, them = ("is", "it") if len(chains) == 1 else ("are", "them")
-    return Fault(
-        "not_mixing",
-        "strays",
-        f"{name_chains(estimates, chains).capitalize()} {verb} stranded away from the rest in "
-        f"{estimates.scalars.labels[column]}, and more draws are unlikely to help. Restart {them} "
-        f"among the others, or drop {them}, unless that place is a mode that matters.",
-        column,
-    )
-
-
-def _median(x: Floats) -> Floats:
-    return np.median(x, axis=1, keepdims=True)

@@ -1,21 +1,23 @@
-"""Whether a criterion passes at one check."""
+"""Whether a criterion passes at one check. Every call of a criterion's own code is guarded here."""
 
 import math
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from chainstop.criteria import Criterion
-from chainstop.draws import Draws, Scalars
+from chainstop.draws import Draws
 from chainstop.draws.idata import to_idata
-from chainstop.draws.scalars import element_label
 from chainstop.errors import ChainstopError, describe, log
 from chainstop.estimates.cache import Estimates
 from chainstop.estimates.stats import Stats
-from chainstop.rule.faults import Health, examine, stranded
-from chainstop.stats.arrays import Bools, Floats, Ints
+from chainstop.report.data import Cause
+from chainstop.rule.faults import Fault, Health, examine
+from chainstop.rule.guards import stranded, wild_start
+from chainstop.rule.rule import Rule
+from chainstop.rule.worst import as_floats, badness, is_labelled, worst_first, worst_labelled
+from chainstop.stats.arrays import Floats, Ints
 from chainstop.stats.ess import LEAST_DRAWS
 
 #: After a criterion fails, one scalar in this many is tried first at the next check.
@@ -34,29 +36,29 @@ class Outcome:
 
 
 class Outcomes:
-    """Evaluates criteria on the first `n` kept draws, once each, and keeps the results.
+    """Evaluates a rule's criteria on the first `n` kept draws, once each, and keeps the results.
 
     Attributes:
-        known: The outcomes so far, by criterion and `n`.
-        suspects: The worst scalars of each criterion that has failed and can be retried on a few.
+        every: Draws between the checks, which `check` narrows for a short run.
         errors: A message for each criterion that has raised, shared across cuts.
+        known: The outcomes so far, by criterion and `n`.
+        tau_range: The least, mean and greatest τ at those checks that computed it.
     """
 
     def __init__(
-        self,
-        criteria: Sequence[Criterion],
-        estimates: Estimates,
-        every: int,
-        errors: dict[str, str],
-        *,
-        strays: bool = False,
+        self, rule: Rule, estimates: Estimates, every: int, errors: dict[str, str]
     ) -> None:
-        self.criteria, self.estimates, self.every, self.errors = criteria, estimates, every, errors
-        self.known: dict[str, dict[int, Outcome]] = {c.name: {} for c in criteria}
-        self.suspects: dict[str, Ints] = {}
-        self._strays = strays
+        self.rule = rule
+        self.criteria = rule.criteria
+        self.estimates = estimates
+        self.every = every
+        self.errors = errors
+        self.known: dict[str, dict[int, Outcome]] = {c.name: {} for c in rule.criteria}
+        self.tau_range: dict[int, tuple[float, float, float]] = {}
+        #: The worst scalars of each criterion that has failed, and can be retried on a few.
+        self._suspects: dict[str, Ints] = {}
         self._health: dict[int, Health] = {}
-        self._idata: tuple[int, Any] | None = None
+        self._kept: Draws | None = None
 
     def forget_before(self, n: int) -> None:
         """Free the statistics of earlier checks. Their outcomes stay."""
@@ -66,47 +68,110 @@ class Outcomes:
     def health(self, n: int) -> Health:
         if n not in self._health:
             health = examine(self.estimates, n)
-            if self._strays and not health.fault:
-                health = replace(health, fault=stranded(self.estimates, n, health.judged))
+            guard = self.rule.stray_guard
+            if guard and not health.fault:
+                health = replace(health, fault=stranded(self.estimates, n, health.judged, guard))
             self._health[n] = health
         return self._health[n]
+
+    def wild_start(self, n: int) -> int | None:
+        """The scalar whose wild start bars a pass, whatever the criteria say."""
+        if self.rule.start_guard is None:
+            return None
+        return wild_start(self.estimates, n, self.health(n).judged, self.rule.start_guard)
 
     def stats(self, n: int) -> Stats:
         return Stats(self.estimates, n, self.every, self.health(n).judged)
 
+    def note_tau(self, n: int) -> None:
+        """Keep the range of τ for the history, if it was computed."""
+        if not self.estimates.known("tau", n):
+            return
+        tau = self.stats(n).tau
+        if len(tau):
+            self.tau_range[n] = (float(tau.min()), float(tau.mean()), float(tau.max()))
+
     def evaluate(self, criterion: Criterion, n: int) -> Outcome:
         """The criterion's whole outcome."""
+        known = self.known[criterion.name]
+        if n not in known or not known[n].whole:
+            known[n] = self._outcome(criterion, n)
+        return known[n]
+
+    def known_to_fail(self, criterion: Criterion, n: int) -> bool:
         outcome = self.known[criterion.name].get(n)
-        if outcome is None or not outcome.whole:
-            outcome = self.known[criterion.name][n] = self._outcome(criterion, n)
-        return outcome
+        return outcome is not None and not outcome.passed
+
+    def meets_early_limit(self, criterion: Criterion, n: int, share: float) -> bool:
+        """Whether the value clears the limit for a run that has this `share` of its full length."""
+        assert criterion.early_limit
+        value = self.evaluate(criterion, n).value
+        try:
+            limit = criterion.early_limit(self.stats(n), criterion.threshold, share)
+            return criterion.with_threshold(limit).passes(value)
+        except (Exception, SystemExit) as error:
+            self._note_error(criterion, "early_limit", error, "It counts as missing that limit.")
+            return False
+
+    def hopeless(self, criterion: Criterion, n: int) -> Fault | None:
+        """The criterion's own finding, if it has one, that more draws cannot make it pass."""
+        if criterion.hopeless is None:
+            return None
+        try:
+            with np.errstate(all="ignore"):
+                found = criterion.hopeless(self._kept_idata(n), criterion.threshold)
+            if found is None:
+                return None
+            kind: Any = found.cause if found.cause in get_args(Cause) else "unfit"
+            return Fault("not_mixing", kind, str(found.message), final=bool(found.final))
+        except ChainstopError:
+            return None  # the run lacks something, which the measure reports
+        except (Exception, SystemExit) as error:
+            self._note_error(criterion, "hopeless", error, "That test is ignored.")
+            return None
+
+    def failing_labels(self, criterion: Criterion, n: int) -> list[str]:
+        """The scalars that fail a separable criterion, worst first."""
+        stats = self.stats(n)
+        values = _by_scalar(criterion, stats)
+        if values is None:
+            return []
+        order = worst_first(criterion, values)
+        labels = stats.labels
+        return [labels[at] for at in order if not criterion.passes(values[at])]
 
     def fails_again(self, criterion: Criterion, n: int) -> bool:
         """Cheaply retry a criterion that failed before. False does not mean that it passes."""
-        if not criterion.fails_with_any_part:
-            latest = next(reversed(self.known[criterion.name].values()), None)
-            return (
-                latest is not None and not latest.passed and not self.evaluate(criterion, n).passed
-            )
-        suspects = self.suspects.get(criterion.name)
-        if suspects is None or n < LEAST_DRAWS or len(self.health(n).judged) < 2:
+        if criterion.costly and criterion.fails_with_any_part:
+            return self._fails_on_suspects(criterion, n)
+        latest = next(reversed(self.known[criterion.name].values()), None)
+        if latest is None or latest.passed:
             return False
-        suspects = suspects[~self.health(n).constant[suspects]]
-        sizes = sorted({min(1, len(suspects)), len(suspects)} - {0})
-        return any(self._fails_on(criterion, n, np.sort(suspects[:size])) for size in sizes)
+        return not self.evaluate(criterion, n).passed
+
+    def _fails_on_suspects(self, criterion: Criterion, n: int) -> bool:
+        """Try the scalar that was worst last time, and then the next worst with it."""
+        if criterion.name not in self._suspects or n < LEAST_DRAWS:
+            return False
+        health = self.health(n)
+        suspects = self._suspects[criterion.name]
+        suspects = suspects[~health.constant[suspects]]
+        if len(health.judged) < 2 or not len(suspects):
+            return False
+        if self._fails_on(criterion, n, suspects[:1]):
+            return True
+        return len(suspects) > 1 and self._fails_on(criterion, n, np.sort(suspects))
 
     def _fails_on(self, criterion: Criterion, n: int, columns: Ints) -> bool:
-        try:
-            with np.errstate(all="ignore"):
-                stats = Stats(self.estimates, n, self.every, columns, few=True)
-                values = as_floats(criterion.measure(stats=stats)).reshape(len(columns))
-        except (Exception, SystemExit):
-            return False  # the whole evaluation meets the same error, and reports it
-        order = np.argsort(-badness(criterion, values), kind="stable")
-        if criterion.passes(value := float(values[order[0]])):
+        values = _by_scalar(criterion, Stats(self.estimates, n, self.every, columns, few=True))
+        if values is None:
+            return False
+        order = worst_first(criterion, values)
+        value = float(values[order[0]])
+        if criterion.passes(value):
             return False
         if len(columns) > 1:
-            self.suspects[criterion.name] = columns[order]
+            self._suspects[criterion.name] = columns[order]
         worst = self._label(columns[order[0]])
         self.known[criterion.name][n] = Outcome(value, False, worst, whole=False)
         return True
@@ -118,24 +183,37 @@ class Outcomes:
         try:
             value, worst = self._measure(criterion, n, health)
         except (Exception, SystemExit) as error:
-            if health.fault is None and criterion.name not in self.errors:
-                refused = isinstance(error, ChainstopError)
-                cause = f"cannot be evaluated: {error}" if refused else f"raised {describe(error)}"
-                message = f"Criterion {criterion.name} {cause.rstrip('.')}. It counts as failing."
-                self.errors[criterion.name] = message
-                log(message)
+            if health.fault is None:
+                self._note_error(criterion, "measure", error, "It counts as failing.")
             return Outcome(math.nan, passed=False, raised=True)
-        passed = criterion.passes(value)
-        if passed and health.fault:
-            column = health.fault.column
-            return Outcome(value, False, worst if column is None else self._label(column))
-        return Outcome(value, passed, worst)
+        if not criterion.passes(value):
+            return Outcome(value, False, worst)
+        if health.fault is None:
+            return Outcome(value, True, worst)
+        if health.fault.column is not None:
+            worst = self._label(health.fault.column)
+        return Outcome(value, False, worst)
+
+    def _note_error(
+        self, criterion: Criterion, part: str, error: BaseException, effect: str
+    ) -> None:
+        """Log, once, that one of a criterion's functions has raised."""
+        who = criterion.name if part == "measure" else f"{criterion.name}'s {part}"
+        if who in self.errors:
+            return
+        cause = f"raised {describe(error)}"
+        if isinstance(error, ChainstopError):
+            cause = f"cannot be evaluated: {error}"
+        self.errors[who] = f"Criterion {who} {cause.rstrip('.')}. {effect}"
+        log(self.errors[who])
 
     def _measure(self, criterion: Criterion, n: int, health: Health) -> tuple[float, str | None]:
-        arguments = {
-            name: self.stats(n) if name == "stats" else self._kept_idata(n)
-            for name in criterion.arguments
-        }
+        """The criterion's worst value, and the label of the scalar that has it."""
+        arguments: dict[str, Any] = {}
+        if "stats" in criterion.arguments:
+            arguments["stats"] = self.stats(n)
+        if "idata" in criterion.arguments:
+            arguments["idata"] = self._kept_idata(n)
         with np.errstate(all="ignore"):
             result = criterion.measure(**arguments)
         if is_labelled(result):
@@ -144,11 +222,10 @@ class Outcomes:
         at = int(badness(criterion, values).argmax())
         if values.shape != health.judged.shape:
             return float(values.flat[at]), None
-        if criterion.fails_with_any_part and not criterion.passes(values[at]):
-            order = np.argsort(-badness(criterion, values), kind="stable")
-            self.suspects[criterion.name] = health.judged[
-                order[: 1 + len(order) // _SUSPECT_ONE_IN]
-            ]
+        if criterion.costly and criterion.fails_with_any_part and not criterion.passes(values[at]):
+            how_many = 1 + len(values) // _SUSPECT_ONE_IN
+            suspects = worst_first(criterion, values)[:how_many]
+            self._suspects[criterion.name] = health.judged[suspects]
         return float(values[at]), self._label(health.judged[at])
 
     def _label(self, column: int) -> str:
@@ -156,14 +233,16 @@ class Outcomes:
 
     def _kept_idata(self, n: int) -> Any:
         """A fresh wrapper each time, so that no criterion sees what another added or renamed."""
-        table, cut = self.estimates.table, self.estimates.cut
-        if self._idata is None or self._idata[0] != n:
-            kept = table.scalars.restrict(table.draws.take(draws=slice(cut, cut + n)))
-            self._idata = n, replace(kept, posterior=self._with_angles_unwrapped(kept, n))
-        return to_idata(self._idata[1], read_only=True)
+        if self._kept is None or self._kept.length != n:
+            table = self.estimates.table
+            span = slice(self.estimates.cut, self.estimates.cut + n)
+            kept = table.scalars.restrict(table.draws.take(draws=span))
+            self._kept = replace(kept, posterior=self._with_angles_unwrapped(kept, n))
+        return to_idata(self._kept, read_only=True)
 
     def _with_angles_unwrapped(self, kept: Draws, n: int) -> dict[str, Any]:
-        posterior, scalars = dict(kept.posterior), self.estimates.scalars
+        posterior = dict(kept.posterior)
+        scalars = self.estimates.scalars
         for name, span in scalars.spans.items():
             if self.estimates.table.periods[span].any():
                 posterior[name] = np.array(posterior[name][:, :], dtype=float)
@@ -173,60 +252,10 @@ class Outcomes:
         return posterior
 
 
-def badness(criterion: Criterion, values: Floats) -> Floats:
-    """`values` on a scale where larger is worse, and NaN and infinity are worst."""
-    return np.where(np.isfinite(values), values if criterion.above is None else -values, np.inf)
-
-
-def as_floats(result: Any) -> Floats:
-    values = np.asarray(result)
-    if values.dtype.kind not in "iuf":
-        kind = type(result).__name__ if values.ndim == 0 else f"an array of {values.dtype}"
-        raise TypeError(f"its measure returned {kind}, not a float, DataArray or Dataset")
-    if values.size == 0:
-        raise ValueError("its measure returned no values")
-    if isinstance(result, np.ma.MaskedArray):
-        return np.ma.filled(result.astype(float), np.nan)
-    return values.astype(float, copy=False)
-
-
-def is_labelled(result: Any) -> bool:
-    return hasattr(result, "dims") and hasattr(result, "coords")
-
-
-def worst_labelled(
-    criterion: Criterion, result: Any, scalars: Scalars, constant: Bools
-) -> tuple[float, str | None]:
-    """The worst value and its label in a DataArray, Dataset or DataTree, constants aside."""
-    arrays: Mapping[Any, Any]
-    if hasattr(result, "subtree"):
-        arrays = {name: array for node in result.subtree for name, array in node.data_vars.items()}
-    else:
-        arrays = result.data_vars if hasattr(result, "data_vars") else {result.name: result}
-    candidates = []
-    for name, array in arrays.items():
-        if array.size == 0:
-            continue
-        values = as_floats(array.values)
-        scores = badness(criterion, values)
-        scores = np.where(_constant_elements(name, array, scalars, constant), -np.inf, scores)
-        at: tuple[Ints, ...] = np.unravel_index(scores.argmax(), values.shape)  # type: ignore[assignment]
-        if scores[at] > -math.inf:
-            where = [array[dim].values[i] for dim, i in zip(array.dims, at, strict=True)]
-            label = element_label("" if name is None else str(name), where) or None
-            candidates.append((float(scores[at]), float(values[at]), label))
-    if not candidates:
-        raise ValueError("its measure returned no values for the variables that move")
-    _, value, label = max(candidates, key=lambda candidate: candidate[0])
-    return value, label
-
-
-def _constant_elements(name: Any, array: Any, scalars: Scalars, constant: Bools) -> Any:
-    """Which elements of a result are constant or not selected, in the variable of that name."""
-    if name not in scalars.spans or not (mask := scalars.on_grid(name, constant)).any():
-        return False
-    sizes = scalars.sizes(name)
-    if mask.all() or any(array.sizes.get(dim) != size for dim, size in sizes.items()):
-        return mask.all()
-    variable = type(array.variable)(tuple(sizes), mask)
-    return variable.set_dims(array.sizes).values
+def _by_scalar(criterion: Criterion, stats: Stats) -> Floats | None:
+    """The criterion's value for each scalar of `stats`, or None if its measure gives none."""
+    try:
+        with np.errstate(all="ignore"):
+            return as_floats(criterion.measure(stats=stats)).reshape(len(stats.labels))
+    except (Exception, SystemExit):
+        return None  # the whole evaluation meets the same error, and reports it

@@ -8,7 +8,8 @@ from typing import Any
 
 from chainstop.draws import Draws
 from chainstop.draws.buffer import DrawBuffer
-from chainstop.draws.idata import REPORT_ATTR, posterior_of, record_run, split_burn, to_idata
+from chainstop.draws.convert import REPORT_ATTR
+from chainstop.draws.idata import posterior_of, record_run, split_burn, to_idata
 from chainstop.draws.roles import Roles
 from chainstop.errors import ConvergenceWarning, InputError, SettingError, describe, log, warn
 from chainstop.report import Report, ShowsReport, StoppedBy, Warmup
@@ -78,20 +79,24 @@ class LiveRun:
     ) -> None:
         if {"chain", "draw"} & set(settings.selection.coords):
             raise SettingError("coords cannot select chains or draws of a live run.")
-        settings = settings.for_run(template)
-        self.settings, self._status, self.entry_point = settings, status, entry_point
+        self.settings = settings
+        self.entry_point = entry_point
+        self._status = status
         self._max_draws = None if max_draws is None else max(max_draws, existing)
         self._started = time.monotonic() if started is None else started
         self._buffer = DrawBuffer(template, settings.selection)
         for problem in self._buffer.scalars.unmatched:
             log(problem)
-        self.schedule = CheckSchedule(settings, self._buffer, workers=workers, floor=existing)
-        self.schedule.not_before = not_before
+        self.schedule = CheckSchedule(
+            settings, self._buffer, workers=workers, floor=existing, not_before=not_before
+        )
+        #: The time and the length at the first check, from which the pace is measured.
         self._pace_from: tuple[float, int] | None = None
         self._seconds_per_draw: float | None = None
         self.failure: str | None = None
         self._report: Report | None = None
-        self._finished = self._told = False
+        self._finished = False
+        self._told_hopeless = False
         self.stopped_by: StoppedBy | None = None
         self.notes: list[str] = []
         self.warmup: Warmup | None = None
@@ -114,16 +119,21 @@ class LiveRun:
     @property
     def next_stop(self) -> int:
         """The `length` up to which no draw can be wasted, since the run cannot stop before it."""
-        length = self.next_check if self.failure else self.schedule.next_possible_stop
-        return max(self.next_check, min(length, self._max_draws or length))
+        if self.failure:
+            return self.next_check
+        return max(self.next_check, self._capped(self.schedule.next_possible_stop))
 
     @property
     def next_check(self) -> int:
         """The `length` at which the next check falls, or the cap if that is sooner."""
-        length = max(self.schedule.next_check, self._buffer.length + 1)
         if self.failure:
-            length = self._buffer.length + self.settings.every
-        return length if self._max_draws is None else min(length, self._max_draws)
+            return self._capped(self._buffer.length + self.schedule.rule.every)
+        return self._capped(max(self.schedule.next_check, self._buffer.length + 1))
+
+    def _capped(self, length: int) -> int:
+        if self._max_draws is None:
+            return length
+        return min(length, self._max_draws)
 
     @property
     def next_feed(self) -> int:
@@ -133,7 +143,7 @@ class LiveRun:
         """
         if self.failure or self.schedule.observers.want_checks or not self._seconds_per_draw:
             return self.next_check
-        every = self.settings.every
+        every = self.schedule.rule.every
         more = every * int(_BATCH_SECONDS / (every * self._seconds_per_draw))
         return min(self.next_check + more, self.next_stop)
 
@@ -215,7 +225,7 @@ class LiveRun:
         if self._report is None:
             burn = min(self.schedule.cut, self.length)
             self._report = replace(
-                unchecked_report(self.settings, self.failure or "", notes=self.notes),
+                unchecked_report(self.settings, self.failure or "", self.draws, notes=self.notes),
                 stopped_by=self.stopped_by,
                 chains=self.draws.chains,
                 draws=self.length - burn,
@@ -236,9 +246,7 @@ class LiveRun:
     def _advance(self) -> None:
         if self.failure or self._buffer.length < self.schedule.next_check:
             return
-        now, length = time.monotonic(), self._buffer.length
-        since, base = self._pace_from = self._pace_from or (now, length)
-        self._seconds_per_draw = (now - since) / (length - base) if length > base else None
+        self._measure_pace()
         try:
             listener = partial(self._show, "update") if self._status else None
             self.schedule.advance(listener, seconds_per_draw=self._seconds_per_draw)
@@ -246,17 +254,30 @@ class LiveRun:
         except Exception as error:
             self._fail(error)
 
+    def _measure_pace(self) -> None:
+        now = time.monotonic()
+        if self._pace_from is None:
+            self._pace_from = now, self._buffer.length
+        since, base = self._pace_from
+        if self._buffer.length > base:
+            self._seconds_per_draw = (now - since) / (self._buffer.length - base)
+
     def _tell_if_hopeless(self) -> None:
         """Say so at once, since the report may be hours away."""
         streaks = self.schedule.streaks
-        checks = [] if self._told else streaks.checks
-        fault = streaks.outcomes.health(checks[-1]).fault if checks else None
-        if fault and fault.final:
-            self._told = True
-            log(f"this run cannot pass. {fault.message}")
-        elif fault and (cause := impossible(streaks.outcomes.estimates, checks[-1])):
-            self._told = True
-            log(cause)
+        if self._told_hopeless or not streaks.checks:
+            return
+        n = streaks.checks[-1]
+        fault = streaks.outcomes.health(n).fault
+        if fault is None:
+            return
+        if fault.final:
+            message: str | None = f"this run cannot pass. {fault.message}"
+        else:
+            message = impossible(streaks.outcomes.estimates, n)
+        if message:
+            self._told_hopeless = True
+            log(message)
 
     def _fail(self, error: Exception) -> None:
         self.failure = (
@@ -290,7 +311,7 @@ def attach_report(idata: Any, report: Report, draws: Draws) -> Any:
             f"{(report.chains, report.draws)}, so it does not describe them."
         )
     roles = draws.roles.after(draws.posterior, report.burn)
-    record_run(idata, draws.free, draws.earliest_stop, roles)
+    record_run(idata, replace(draws, roles=roles))
     return store_report(idata, report)
 
 

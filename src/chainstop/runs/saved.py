@@ -1,10 +1,9 @@
 """Judging draws that already exist."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
-from chainstop.criteria.ranks import MAX_NESTED_RHAT
 from chainstop.draws import Draws, Scalars
 from chainstop.draws.names import arviz_name
 from chainstop.draws.table import MemoryTable, Table
@@ -14,8 +13,12 @@ from chainstop.plugins.calling import Observers
 from chainstop.readers.loading import draws_in
 from chainstop.report import Progress, Report, StoppedBy
 from chainstop.report.views.live import open_status
+from chainstop.rule.burn import burn_in_for
+from chainstop.rule.outcomes import Outcomes
+from chainstop.rule.rule import Rule
+from chainstop.rule.stopping import Stopping, passes
 from chainstop.rule.streaks import Streaks
-from chainstop.runs.schedule import CheckSchedule, burn_in_for, streaks_for
+from chainstop.runs.schedule import CheckSchedule
 from chainstop.settings.keywords import Keywords, shows_settings
 from chainstop.settings.parsing import Settings, parse_settings
 from chainstop.stats.ess import LEAST_DRAWS
@@ -27,6 +30,8 @@ from chainstop.verdict.writing import build_report
 _SHORT_RUN = 300
 #: A full history holds about this many checks before the deciding ones.
 _HISTORY_CHECKS = 60
+#: It has the costly criteria only each time that the run has grown by this factor.
+_COSTLY_GROWTH = 1.3
 
 
 @shows_settings
@@ -56,12 +61,11 @@ def load(data: Any, settings: Settings) -> Draws:
     """Read `data`, and keep the chains and draws that ``coords`` selects."""
     draws = draws_in(data, settings.registry.readers)
     # A sampler's statistic is judged like any variable when it is asked for by name.
-    asked = {
-        name: draws.sample_stats[known]
-        for name in settings.selection.var_names or ()
-        if name not in draws.posterior and (known := arviz_name(name)) in draws.sample_stats
-    }
-    return settings.selection.samples(replace(draws, posterior={**draws.posterior, **asked}))
+    posterior = dict(draws.posterior)
+    for name in settings.selection.var_names or ():
+        if name not in posterior and arviz_name(name) in draws.sample_stats:
+            posterior[name] = draws.sample_stats[arviz_name(name)]
+    return settings.selection.samples(replace(draws, posterior=posterior))
 
 
 def check_draws(
@@ -80,65 +84,107 @@ def check_draws(
         ending: Whether that call's run would end with these draws, by the criteria or at its cap.
             It is then for the call to tell the observers, if the run does end.
     """
-    settings = settings.for_run(draws)
+    rule = settings.rule_for(draws)
     scalars = Scalars(draws, settings.selection)
     in_blocks = needs_blocks(draws, scalars)
     table = Table(draws, scalars) if in_blocks else MemoryTable(draws, scalars)
-    cut = _find_cut(table, settings)
+    cut = _find_cut(table, rule)
     n = draws.length - cut
-    every = _narrowed(n, settings.every)
-    errors: dict[str, str] = {}
-    # Nested R-hat is made for many chains of a few draws each.
-    nested = all(c.measure is MAX_NESTED_RHAT.measure for c in settings.criteria)
+    checks = _SavedChecks(rule, table, cut, in_blocks, full_history, meter)
 
-    def checked(every: int) -> Streaks:
-        deciding = range(n, max(every, LEAST_DRAWS) - 1, -every)[: settings.longest_streak][::-1]
-        latest = deciding[0] - every if full_history and deciding else 0
-        earlier = range(latest, every - 1, -every)
-        earlier = earlier[:: max(1, len(earlier) // _HISTORY_CHECKS)][::-1]
-        if in_blocks and deciding:
-            estimates: Estimates = BlockedEstimates(
-                table, cut, earlier, deciding, every, join=settings.radvel, meter=meter
-            )
-        else:
-            estimates = _estimates(table, cut, settings)
-        streaks = streaks_for(settings, estimates, every, errors)
-        if nested or every >= min(settings.every, LEAST_DRAWS):
-            sampled = len(deciding[:-1]) if full_history and not in_blocks else 0
-            _record_earlier(streaks, [*earlier, *deciding[:sampled]], costly=not in_blocks)
-            for at in deciding[sampled:]:
-                streaks.record(at, thrifty=False)
-        return streaks
-
-    streaks = checked(every)
-    converged = streaks.satisfied()
-    if not converged and every != settings.every and n % settings.every == 0:
+    streaks = checks.make(_narrowed(n, rule.every))
+    passed = passes(streaks)
+    if not passed and streaks.outcomes.every != rule.every and n % rule.every == 0:
         # With short streaks a live run can stop under 300 draws, and it must pass here too.
-        as_live = checked(settings.every)
-        if as_live.satisfied():
-            streaks, converged = as_live, True
-    converged = converged and n >= settings.least_saved
-    why: StoppedBy | None = ("criteria" if converged else "cap") if ending else None
+        as_live = checks.make(rule.every)
+        passed = passes(as_live)
+        if passed:
+            streaks = as_live
+    converged = passed and n >= rule.least_saved
+
+    stopped_by: StoppedBy | None = None
+    if ending:
+        stopped_by = "criteria" if converged else "cap"
     report = build_report(
-        streaks, n, settings, converged=converged, stopped_by=why, entry_point=entry_point
+        streaks,
+        n,
+        settings,
+        Stopping(rule),
+        converged=converged,
+        stopped_by=stopped_by,
+        entry_point=entry_point,
     )
     if ending:
         return report
-    observers = Observers(settings.registry.observers, errors)
+    observers = Observers(settings.registry.observers, checks.errors)
     if streaks.checks and observers.want_checks:
-        last = Progress(
-            draws.chains, n, cut, dict(report.criteria), report.draws_needed, None, None
-        )
-        observers.checked(last)
+        results = dict(report.criteria)
+        observers.checked(Progress(draws.chains, n, cut, results, report.draws_needed, None, None))
     return _observed(report, observers)
+
+
+@dataclass(frozen=True)
+class _SavedChecks:
+    """The checks of a saved run, which are counted back from its end.
+
+    Attributes:
+        in_blocks: Whether the run is too large to hold, so that it is read once for all checks.
+        full_history: Whether to sample the checks before the deciding ones too.
+    """
+
+    rule: Rule
+    table: Table
+    cut: int
+    in_blocks: bool
+    full_history: bool
+    meter: Meter | None
+    errors: dict[str, str] = field(default_factory=dict)
+
+    def make(self, every: int) -> Streaks:
+        """Make the checks, `every` draws apart."""
+        n = self.table.draws.length - self.cut
+        newest_first = range(n, max(every, LEAST_DRAWS) - 1, -every)
+        deciding = newest_first[: self.rule.longest_streak][::-1]
+        earlier = self._earlier(deciding, every)
+        estimates = self._estimates(earlier, deciding, every)
+        streaks = Streaks(Outcomes(self.rule, estimates, every, self.errors))
+        too_short = every < min(self.rule.every, LEAST_DRAWS)
+        if too_short and not all(criterion.short_chains for criterion in self.rule.criteria):
+            return streaks
+        if self.full_history and not self.in_blocks:
+            _record_history(streaks, [*earlier, *deciding[:-1]], costly=True)
+            deciding = deciding[-1:]
+        else:
+            _record_history(streaks, earlier, costly=False)
+        for at in deciding:
+            streaks.record(at, thrifty=False)
+        return streaks
+
+    def _earlier(self, deciding: range, every: int) -> range:
+        """The checks before the deciding ones that the history is to hold."""
+        if not self.full_history or not deciding:
+            return range(0)
+        newest_first = range(deciding[0] - every, every - 1, -every)
+        stride = max(1, len(newest_first) // _HISTORY_CHECKS)
+        return newest_first[::stride][::-1]
+
+    def _estimates(self, earlier: range, deciding: range, every: int) -> Estimates:
+        if not self.in_blocks or not deciding:
+            return _estimates(self.table, self.cut, self.rule)
+        join = self.rule.join_ensembles
+        return BlockedEstimates(
+            self.table, self.cut, earlier, deciding, every, join=join, meter=self.meter
+        )
 
 
 def replay_draws(draws: Draws, settings: Settings, *, meter: Meter | None = None) -> Report:
     """Do as `replay` does, given draws that have been read and settings that have been parsed."""
-    settings = settings.for_run(draws)
     table = MemoryTable(draws, Scalars(draws, settings.selection))
-    schedule = CheckSchedule(settings, table, workers=available_cores())
-    status = open_status(settings.progress) if settings.progress is not None else None
+    floor = draws.earliest_stop or 0
+    schedule = CheckSchedule(settings, table, workers=available_cores(), floor=floor)
+    status = None
+    if settings.progress is not None:
+        status = open_status(settings.progress)
 
     def listen(progress: Progress) -> None:
         if status:
@@ -146,9 +192,10 @@ def replay_draws(draws: Draws, settings: Settings, *, meter: Meter | None = None
         if meter:
             meter(progress.burn + progress.draws, draws.length)
 
+    listener = listen if status or meter else None
     report = None
     try:
-        schedule.advance(listen if status or meter else None, evaluate_all=True)
+        schedule.advance(listener, evaluate_all=True)
         report = schedule.report(stopped_by=schedule.stopped_by or "cap")
     finally:
         if status:
@@ -156,38 +203,44 @@ def replay_draws(draws: Draws, settings: Settings, *, meter: Meter | None = None
     return _observed(report, schedule.observers)
 
 
-def _estimates(table: Table, cut: int, settings: Settings) -> Estimates:
-    return Estimates(table, cut, join=settings.radvel, workers=available_cores())
+def _estimates(table: Table, cut: int, rule: Rule) -> Estimates:
+    return Estimates(table, cut, join=rule.join_ensembles, workers=available_cores())
 
 
 def _narrowed(length: int, every: int) -> int:
-    return max(1, min(every, length // 6)) if length < _SHORT_RUN else every
+    """The spacing of the checks in a saved run of this length."""
+    if length >= _SHORT_RUN:
+        return every
+    return max(1, min(every, length // 6))
 
 
-def _find_cut(table: Table, settings: Settings) -> int:
+def _find_cut(table: Table, rule: Rule) -> int:
     """Find the cut that a live run would have reached by the end of these draws."""
     length = table.draws.length
-    every = _narrowed(length, settings.every)
-    burn_in = burn_in_for(settings, table, every, _estimates(table, 0, settings))
-    cut = 0
-    for total in range(every, length + 1, every) or [max(length, 1)]:
-        cut = burn_in.cut_at(total) if length else 0
+    every = _narrowed(length, rule.every)
+    burn_in = burn_in_for(rule, every, _estimates(table, 0, rule))
+    if not length:
+        return 0
+    # The cut depends on every earlier review, so those are made in order.
+    for total in range(every, length + 1, every) or [length]:
+        cut = burn_in.cut_at(total)
     return cut
 
 
-def _record_earlier(streaks: Streaks, checks: Sequence[int], *, costly: bool) -> None:
+def _record_history(streaks: Streaks, checks: Sequence[int], *, costly: bool) -> None:
     """Add `checks` to the history, with the `costly` criteria at a few of them."""
+    outcomes = streaks.outcomes
     next_costly = 0.0
     for n in checks:
         streaks.record(n, thrifty=False)
-        streaks.outcomes.estimates.tau(n)
-        streaks.note_tau(n)
+        outcomes.estimates.tau(n)
+        outcomes.note_tau(n)
         if costly and n >= next_costly:
-            next_costly = 1.3 * n
-            for criterion in streaks.outcomes.criteria:
-                streaks.outcomes.evaluate(criterion, n)
+            next_costly = _COSTLY_GROWTH * n
+            for criterion in outcomes.criteria:
+                outcomes.evaluate(criterion, n)
 
 
 def _observed(report: Report, observers: Observers) -> Report:
     late = observers.finished(report)
-    return replace(report, warnings=[*report.warnings, *late]) if late else report
+    return replace(report, warnings=[*report.warnings, *late])

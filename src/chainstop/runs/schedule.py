@@ -2,18 +2,16 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from chainstop.draws.table import Table
 from chainstop.estimates.cache import Estimates
 from chainstop.plugins.calling import Observers
 from chainstop.report import Progress, Report, StoppedBy
-from chainstop.rule.burn import AutoBurnIn, BurnIn, FixedBurnIn, RadvelBurnIn
-from chainstop.rule.early import passes_clearly
+from chainstop.rule.burn import FixedBurnIn, burn_in_for
 from chainstop.rule.faults import Fault
 from chainstop.rule.outcomes import Outcomes
-from chainstop.rule.presets import CONFIRMED
+from chainstop.rule.stopping import Stopping
 from chainstop.rule.streaks import Streaks
 from chainstop.settings.parsing import Settings
 from chainstop.verdict.causes import live_findings
@@ -21,40 +19,15 @@ from chainstop.verdict.diagnosis import diagnose
 from chainstop.verdict.forecast import forecast, starts
 from chainstop.verdict.writing import build_report, latest_results
 
-#: A run on display has everything evaluated, and is diagnosed, each time it grows by this factor.
-_DIAGNOSIS_GROWTH = 1.5
+#: The criteria's own forecasts move slowly and cost more than a check, so they are kept until the
+#: run has grown by this factor.
 _FORECAST_GROWTH = 1.15
-#: `give_up` needs this many diagnoses in a row of not mixing, and this many kept draws.
-#: For a fault that is final, one is enough.
-_IN_A_ROW, _LEAST_TO_GIVE_UP = 2, 400
-
-
-def burn_in_for(settings: Settings, table: Table, every: int, estimates: Estimates) -> BurnIn:
-    """The burn-in rule that the settings, or else the draws' origin, call for."""
-    draws, burn = table.draws, settings.burn
-    if burn is None:
-        burn = "auto" if draws.auto_burn else 0
-    if burn != "auto":
-        return FixedBurnIn(burn)
-    if draws.earliest_stop is not None:
-        return FixedBurnIn(0)
-    if settings.radvel:
-        return RadvelBurnIn(estimates, settings.burn_gr, settings.burn_afactor)
-    return AutoBurnIn(table, every, slow=settings.preset is None)
-
-
-def streaks_for(
-    settings: Settings, estimates: Estimates, every: int, errors: dict[str, str]
-) -> Streaks:
-    outcomes = Outcomes(settings.criteria, estimates, every, errors, strays=settings.strays)
-    return Streaks(outcomes, wild_starts=settings.given is not None)
 
 
 class CheckSchedule:
     """Makes each check as the draws for it arrive.
 
     Attributes:
-        settings: Those given, with the floor raised once a first pass is waiting to be confirmed.
         streaks: The checks since the latest cut.
         checked: Draws per chain, burn-in included, at the latest check.
         floor: Draws per chain, burn-in included, before which the run may not stop.
@@ -64,29 +37,42 @@ class CheckSchedule:
     """
 
     def __init__(
-        self, settings: Settings, table: Table, *, workers: int = 1, floor: int | None = None
+        self,
+        settings: Settings,
+        table: Table,
+        *,
+        workers: int = 1,
+        floor: int = 0,
+        not_before: int = 0,
     ) -> None:
-        self.settings, self.table, self._workers = settings, table, workers
-        self._given = settings
+        self._settings = settings
+        self._workers = workers
+        self.table = table
+        self.rule = settings.rule_for(table.draws)
         self.errors: dict[str, str] = {}
         self.observers = Observers(settings.registry.observers, self.errors)
         self.stopped_by: StoppedBy | None = None
-        self.floor = (table.draws.earliest_stop or 0) if floor is None else floor
-        self.not_before = 0
-        self._burn_in = burn_in_for(settings, table, settings.every, self._estimates(0))
-        self._fixed = isinstance(self._burn_in, FixedBurnIn)
-        self.streaks = self._streaks(self._estimates(self._burn_in.cut_at(0) if self._fixed else 0))
-        self.checked = self.cut
-        self._next_diagnosis = 2 * settings.every
+        self.not_before = not_before
+        self._set_floor(floor)
+
+        self._burn_in = burn_in_for(self.rule, self.rule.every, self._estimates(0))
+        self._cut_is_fixed = isinstance(self._burn_in, FixedBurnIn)
+        cut = self._burn_in.cut_at(0) if self._cut_is_fixed else 0
+        self.streaks = self._new_streaks(self._estimates(cut))
+        self.checked = cut
+
+        self._next_diagnosis = 2 * self.rule.every
         self._trouble: Fault | None = None
-        self._not_mixing = 0
+        self._not_mixing_in_a_row = 0
         self._forecasts: dict[str, float] = {}
-        self._next_forecast = self._diagnosed = 0
+        self._next_forecast = 0
 
     @property
     def length(self) -> int:
         """Draws per chain, burn-in included, that the run has: all, or those up to its stop."""
-        return self.checked if self.stopped_by else self.table.draws.length
+        if self.stopped_by:
+            return self.checked
+        return self.table.draws.length
 
     @property
     def cut(self) -> int:
@@ -95,21 +81,21 @@ class CheckSchedule:
     @property
     def next_check(self) -> int:
         """Draws per chain, burn-in included, at which the next check falls."""
-        return self.checked + self.settings.every
+        return self.checked + self.rule.every
 
     @property
     def next_possible_stop(self) -> int:
         """Draws per chain, burn-in included, at the first check that could end the run."""
-        settings, every = self.settings, self.settings.every
+        rule = self.rule
+        total = self.checked + rule.every * self.streaks.checks_to_go()
         # A new cut has streaks of its own, which may be complete at once.
-        total = min(self.checked + every * self.streaks.checks_to_go(), self._burn_in.next_review)
-        total = max(total, self.cut + settings.least_live)
-        if settings.give_up:
-            total = min(total, self._next_diagnosis)
-        total = max(
-            total, self.next_check, self.floor, self.not_before, self.cut + settings.min_draws
-        )
-        return self.checked + every * math.ceil((total - self.checked) / every)
+        soonest = min(total, self._burn_in.next_review)
+        soonest = max(soonest, self.cut + self._stopping.earliest)
+        if rule.give_up:
+            soonest = min(soonest, self._next_diagnosis)
+        asked = self.cut + (rule.min_draws or 0)
+        soonest = max(soonest, self.next_check, self.floor, self.not_before, asked)
+        return self.checked + rule.every * math.ceil((soonest - self.checked) / rule.every)
 
     def advance(
         self,
@@ -128,17 +114,93 @@ class CheckSchedule:
                 if listener:
                     listener(progress)
 
+    def _check(self, total: int, evaluate_all: bool) -> None:
+        """Make the check at `total` draws per chain, burn-in included."""
+        n = self._follow_cut(total)
+        if n:
+            self.streaks.record(n)
+            if total >= self.floor and self._stopping.reached(self.streaks):
+                self.stopped_by = "criteria"
+            elif total >= self._next_diagnosis:
+                self._diagnose(n, total, evaluate_all)
+        if self.stopped_by and total < self.not_before:
+            self.stopped_by = None
+            self._set_floor(self.not_before)
+        self.checked = total
+
+    def _follow_cut(self, total: int) -> int:
+        """Move the burn-in cut if the first `total` draws call for it, and count those kept."""
+        cut = self._burn_in.cut_at(total)
+        n = total - cut
+        estimates = self.streaks.outcomes.estimates
+        if cut != self.cut:
+            estimates = self._estimates(cut)
+            self._set_floor(max(self.floor, total))
+            self._trouble = None
+            self._forecasts = {}
+            self._next_forecast = 0
+        estimates = estimates.for_length(n)
+        if estimates is not self.streaks.outcomes.estimates:
+            # The streaks start again, counted over the draws as they are now kept and centred.
+            self.streaks = self._new_streaks(estimates, n)
+        return n
+
+    def _set_floor(self, floor: int) -> None:
+        """Forget any passes so far, and let none count before `floor` draws in all."""
+        self.floor = floor
+        self._stopping = Stopping(self.rule, had_transient=floor > 0)
+
+    def _estimates(self, cut: int) -> Estimates:
+        return Estimates(self.table, cut, join=self.rule.join_ensembles, workers=self._workers)
+
+    def _new_streaks(self, estimates: Estimates, n: int = 0) -> Streaks:
+        """New streaks, with every check before `n` kept draws recorded."""
+        every = self.rule.every
+        streaks = Streaks(Outcomes(self.rule, estimates, every, self.errors))
+        for earlier in range(every, n, every):
+            streaks.record(earlier)
+        return streaks
+
+    def _diagnose(self, n: int, total: int, evaluate_all: bool) -> None:
+        """Look for trouble, if it is to be shown or may end the run."""
+        outcomes = self.streaks.outcomes
+        self._next_diagnosis = int(total * self.rule.patience.growth)
+        self._next_forecast = n
+        if evaluate_all:
+            for criterion in outcomes.criteria:
+                outcomes.evaluate(criterion, n)
+        elif not self.rule.give_up:
+            return
+        self._trouble = diagnose(outcomes, n)
+        if self._trouble and self._trouble.status == "not_mixing":
+            self._not_mixing_in_a_row += 1
+        else:
+            self._not_mixing_in_a_row = 0
+        if self._gives_up(n, total):
+            self.stopped_by = "gave_up"
+
+    def _gives_up(self, n: int, total: int) -> bool:
+        rule = self.rule
+        if not rule.give_up or self._trouble is None:
+            return False
+        if n < (rule.min_draws or 0) or total < self.floor:
+            return False
+        # A later cut could drop divergences, but it never drops NaN.
+        may_be_cut = self._trouble.status == "not_mixing" and not self._cut_is_fixed
+        if self._trouble.final and not may_be_cut:
+            return True
+        patience = rule.patience
+        return self._not_mixing_in_a_row >= patience.in_a_row and n >= patience.least_draws
+
     def progress(self, seconds_per_draw: float | None) -> Progress:
-        n, outcomes = self.streaks.checks[-1], self.streaks.outcomes
+        """The latest check, as observers and the live status see it."""
+        n = self.streaks.checks[-1]
+        outcomes = self.streaks.outcomes
         fault = outcomes.health(n).fault or self._trouble
-        needed: int | None = n
-        if self.stopped_by != "criteria":
-            # The criteria's own forecasts move slowly and cost more than a check, so they are kept.
-            if n >= self._next_forecast or self._diagnosed == n:
-                self._next_forecast = int(n * _FORECAST_GROWTH)
-                self._forecasts |= starts(outcomes, n)
-            needed = None if fault else forecast(self.streaks, n, self.settings, self._forecasts)
-        timed = needed is not None and seconds_per_draw is not None
+        needed = self._draws_needed(n, fault)
+        seconds_left = None
+        if needed is not None and seconds_per_draw is not None:
+            seconds_left = (needed - n) * seconds_per_draw
         trouble, divergences = live_findings(outcomes.estimates, n, fault)
         return Progress(
             chains=self.table.draws.chains,
@@ -146,73 +208,29 @@ class CheckSchedule:
             burn=self.cut,
             criteria=latest_results(self.streaks),
             draws_needed=needed,
-            seconds_left=(needed - n) * seconds_per_draw if timed else None,  # type: ignore[operator]
+            seconds_left=seconds_left,
             trouble=trouble,
             divergences=divergences,
             skipped=frozenset(name for name, known in outcomes.known.items() if n not in known),
         )
 
+    def _draws_needed(self, n: int, fault: Fault | None) -> int | None:
+        if self.stopped_by == "criteria":
+            return n
+        if n >= self._next_forecast:
+            self._next_forecast = int(n * _FORECAST_GROWTH)
+            self._forecasts |= starts(self.streaks.outcomes, n)
+        if fault:
+            return None
+        return forecast(self.streaks, n, self._stopping, self._forecasts)
+
     def report(self, **options: Any) -> Report:
         """The report on the draws up to `length`. The options are those of `build_report`."""
-        n, converged = self.length - self.cut, self.stopped_by == "criteria"
-        return build_report(self.streaks, n, self.settings, converged=converged, **options)
-
-    def _estimates(self, cut: int) -> Estimates:
-        return Estimates(self.table, cut, join=self.settings.radvel, workers=self._workers)
-
-    def _streaks(self, estimates: Estimates, n: int = 0) -> Streaks:
-        """New streaks, with every check before `n` kept draws recorded."""
-        every = self.settings.every
-        streaks = streaks_for(self.settings, estimates, every, self.errors)
-        for earlier in range(every, n, every):
-            streaks.record(earlier)
-        return streaks
-
-    def _check(self, total: int, evaluate_all: bool) -> None:
-        cut, before = self._burn_in.cut_at(total), self.streaks.outcomes.estimates
-        n = total - cut
-        if cut != self.cut:
-            self.settings, self.floor, self._forecasts = self._given, max(self.floor, total), {}
-            self._trouble, self._next_forecast = None, 0
-        estimates = (before if cut == self.cut else self._estimates(cut)).for_length(n)
-        if estimates is not before:
-            # The streaks start again, counted over the draws as they are now kept and centred.
-            self.streaks = self._streaks(estimates, n)
-        if n:
-            self.streaks.record(n)
-            if n >= self.settings.least_live and total >= self.floor and self.streaks.satisfied():
-                self._stop_or_wait(n)
-            elif total >= self._next_diagnosis:
-                self._next_diagnosis, self._diagnosed = int(total * _DIAGNOSIS_GROWTH), n
-                self._diagnose(n, total, evaluate=evaluate_all)
-        if self.stopped_by and total < self.not_before:
-            self.stopped_by, self.floor, self.settings = None, self.not_before, self._given
-        self.checked = total
-
-    def _stop_or_wait(self, n: int) -> None:
-        """Stop at a check that passes, unless the pass may be luck and has to be confirmed."""
-        settings, full = self.settings, self.settings.confirm_from
-        if full is not None and (n > full or self.floor):
-            # What is left of a transient, after a cut or a resumption, hides in a short run.
-            later = max(CONFIRMED * n, full)
-            least = settings.every * math.ceil(later / settings.every)
-            self.settings = replace(settings, least_live=least, confirm_from=None)
-        elif full is None or passes_clearly(self.streaks.outcomes, n, full):
-            self.stopped_by = "criteria"
-
-    def _diagnose(self, n: int, total: int, *, evaluate: bool) -> None:
-        for criterion in self.settings.criteria if evaluate else ():
-            self.streaks.outcomes.evaluate(criterion, n)
-        if evaluate or self.settings.give_up:
-            self._trouble = diagnose(self.streaks.outcomes, n)
-            stuck = self._trouble is not None and self._trouble.status == "not_mixing"
-            self._not_mixing = self._not_mixing + 1 if stuck else 0
-            # A later cut could drop divergences, but it never drops NaN.
-            final = self._trouble is not None and self._trouble.final and (self._fixed or not stuck)
-            if (
-                self.settings.give_up
-                and (final or (self._not_mixing >= _IN_A_ROW and n >= _LEAST_TO_GIVE_UP))
-                and n >= self.settings.min_draws
-                and total >= self.floor
-            ):
-                self.stopped_by = "gave_up"
+        return build_report(
+            self.streaks,
+            self.length - self.cut,
+            self._settings,
+            self._stopping,
+            converged=self.stopped_by == "criteria",
+            **options,
+        )

@@ -13,7 +13,8 @@ from chainstop.criteria import Criterion
 from chainstop.criteria.built_in import chainstop_criteria
 from chainstop.errors import suggest
 from chainstop.errors.arguments import canonical
-from chainstop.rule.presets import default_threshold
+from chainstop.rule.defaults import EVERY
+from chainstop.rule.making import as_usual
 
 #: A number sets a criterion's threshold, True turns it on, and None or False off.
 Threshold = float | bool | None
@@ -31,7 +32,7 @@ class Keywords(TypedDict, total=False, extra_items=Any):  # type: ignore[call-ar
     consecutive: Annotated[
         int | Mapping[str, int] | None, "checks in a row that each criterion must pass"
     ]
-    every: Annotated[int | None, "draws per chain between checks", 50]
+    every: Annotated[int | None, "draws per chain between checks", EVERY]
     burn: Annotated[int | Literal["auto"] | None, "draws to drop from the start, or 'auto'"]
     burnGR: Annotated[float | None, "radvel presets: burn-in ends when maxGR falls to this"]
     burnAfactor: Annotated[
@@ -76,7 +77,7 @@ def _described() -> dict[str, tuple[Any, str, Any]]:
     described: dict[str, Any] = {}
     for name, hint in Keywords.__annotations__.items():
         if criterion := criteria.get(name):
-            default = default_threshold(criterion) if criterion.default else False
+            default = as_usual(criterion).threshold if criterion.default else False
             described[name] = hint, criterion.description, default
         else:
             described[name] = (*get_args(hint), None)[:3]

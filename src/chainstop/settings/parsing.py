@@ -4,19 +4,20 @@ import math
 import os
 import re
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 from chainstop.criteria import Criterion
-from chainstop.criteria.built_in import chainstop_criteria
 from chainstop.draws import Draws, Selection
 from chainstop.errors import SettingError, suggest, warn
 from chainstop.errors.arguments import as_list, canonical, is_number, positive_number, whole_number
 from chainstop.plugins.registry import Registry, load_registry
-from chainstop.rule.presets import DEFAULT, PRESETS, Preset, fit_for
+from chainstop.rule.making import make_rule
+from chainstop.rule.presets import PRESETS
+from chainstop.rule.rule import Rule, Shape
 from chainstop.settings.keywords import SETTINGS, hint_for
 
 _BY_CANONICAL = {canonical(name): name for name in SETTINGS}
@@ -24,72 +25,42 @@ _BY_CANONICAL = {canonical(name): name for name in SETTINGS}
 
 @dataclass(frozen=True)
 class Settings:
-    """Validated settings. `burn` is None where the source of the draws is to decide it.
+    """Validated settings.
 
     Attributes:
-        given: Under the default rule, the canonical names that user or plugin set. Else None.
-        least_saved, least_live: The kept draws per chain before which `check` does not pass, and
-            a live run does not stop: `min_draws`, or the default rule's floors.
-        confirm_from, strays: As in `presets.Fit`.
+        of_rule: Those of the rule that the user gave, as `make_rule` takes them.
+        selection: Those that choose what is judged.
     """
 
-    criteria: tuple[Criterion, ...]
+    of_rule: Mapping[str, Any]
     registry: Registry = field(repr=False)
-    preset: str | None
-    every: int
-    burn: int | Literal["auto"] | None
-    burn_gr: float
-    burn_afactor: float
-    min_draws: int
-    max_time: float | None
-    give_up: bool
     selection: Selection
+    max_time: float | None
     progress: Any
-    given: frozenset[str] | None = None
-    least_saved: int = 0
-    least_live: int = 0
-    confirm_from: int | None = None
-    strays: bool = False
 
-    def for_run(self, draws: Draws) -> "Settings":
-        """With what the default rule adds for a run of this shape, where the user was silent."""
-        if self.given is None:
-            return self
-        fit = fit_for(draws.chains, walkers=draws.ensemble is not None)
-        thresholds = dict(fit.thresholds)
-        for criterion in self.criteria:
-            if criterion.name == "maxError":  # a 95% margin is two standard errors or more
-                thresholds["maxTailError"] = criterion.threshold / 2
-        criteria = tuple(
-            criterion.with_threshold(thresholds[criterion.name])
-            if criterion.name in thresholds and canonical(criterion.name) not in self.given
-            else criterion
-            for criterion in self.criteria
-        )
-        fitted = replace(self, criteria=criteria, strays=fit.strays)
-        if canonical("min_draws") in self.given:
-            return fitted
-        return replace(
-            fitted,
-            least_saved=fit.least_saved,
-            least_live=fit.least_live,
-            confirm_from=fit.confirm_from,
-        )
+    def rule_for(self, draws: Draws | None = None) -> Rule:
+        """The rule for a run like `draws`, or else for the usual run of four chains."""
+        shape = Shape() if draws is None else Shape.of(draws)
+        offered = {criterion.name: criterion for criterion in self.registry.criteria.values()}
+        return make_rule(self.of_rule, offered, shape)
 
     @property
-    def radvel(self) -> bool:
-        """Whether to join ensembles end to end, and cut burn-in, as RadVel does."""
-        return self.preset is not None and PRESETS[self.preset].radvel
+    def every(self) -> int:
+        """Draws per chain between checks, which is the same for a run of any shape."""
+        return self.rule_for().every
 
     @property
-    def longest_streak(self) -> int:
-        return max(criterion.consecutive for criterion in self.criteria)
+    def preset(self) -> str | None:
+        return self.of_rule.get("preset")
 
 
 def registry_for(plugins: Any = None) -> Registry:
     """The plugins of a run, given its ``plugins`` setting."""
-    plugins = () if plugins is None else plugins
-    return load_registry(plugins if isinstance(plugins, list | tuple) else [plugins], _BY_CANONICAL)
+    if plugins is None:
+        plugins = []
+    if not isinstance(plugins, list | tuple):
+        plugins = [plugins]
+    return load_registry(plugins, _BY_CANONICAL)
 
 
 def split_settings(
@@ -105,6 +76,27 @@ def parse_settings(
     keywords: Mapping[str, Any], *, registry: Registry | None = None, also_known: Iterable[str] = ()
 ) -> Settings:
     """Validate keyword settings, raising `SettingError` for the first bad one."""
+    given, thresholds = _sorted_out(keywords)
+    if registry is None:
+        registry = registry_for(given.get("plugins"))
+    max_time = None
+    if "max_time" in given:
+        max_time = positive_number("max_time", given["max_time"])
+    settings = Settings(
+        of_rule=_of_run(given) | _of_criteria(given, thresholds, registry, also_known),
+        registry=registry,
+        selection=_selection(given),
+        max_time=max_time,
+        progress=_progress(given.get("progress")),
+    )
+    settings.rule_for()  # so that a setting that makes no rule fails before any sampling
+    for problem in registry.problems:
+        warn(problem)
+    return settings
+
+
+def _sorted_out(keywords: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Part the settings, under their own names, from the keywords that should name criteria."""
     given: dict[str, Any] = {}
     thresholds: dict[str, Any] = {}
     spelt: dict[str, str] = {}
@@ -116,121 +108,91 @@ def parse_settings(
             thresholds[name] = value
         elif value is not None:
             given[_BY_CANONICAL[key]] = value
-    if registry is None:
-        registry = registry_for(given.get("plugins"))
-    preset = given.get("preset")
-    if preset is not None and (not isinstance(preset, str) or preset not in PRESETS):
-        raise SettingError(
-            f"There is no preset {preset!r}.{suggest(str(preset), PRESETS)} "
-            f"The presets are {', '.join(PRESETS)}."
-        )
-    by_default = preset is None and "criteria" not in given
-    # What a plugin's wrapper has removed or changed is not the default rule's to set.
-    altered = [c.name for c in chainstop_criteria() if c not in registry.criteria.values()]
-    rule = DEFAULT.without(altered) if by_default else PRESETS[preset or "strict"]
-    min_draws = whole_number("min_draws", given.get("min_draws", 0), 0)
-    named = [*given, *altered, *(name for name, value in thresholds.items() if is_number(value))]
-    settings = Settings(
-        criteria=_criteria(registry, rule, given, thresholds, [*SETTINGS, *also_known]),
-        registry=registry,
-        preset=preset,
-        every=whole_number("every", given.get("every", 50), 1),
-        burn=_burn(given.get("burn")),
-        burn_gr=positive_number("burnGR", given.get("burnGR", 1.03)),
-        burn_afactor=positive_number("burnAfactor", given.get("burnAfactor", 25)),
-        min_draws=min_draws,
-        max_time=positive_number("max_time", given["max_time"]) if "max_time" in given else None,
-        give_up=_flag("give_up", given.get("give_up", False)),
-        selection=_selection(given),
-        progress=_progress(given.get("progress")),
-        given=frozenset(map(canonical, named)) if by_default else None,
-        least_saved=min_draws,
-        least_live=min_draws,
-    )
-    if not settings.radvel and {"burnGR", "burnAfactor"} & given.keys():
-        raise SettingError("burnGR and burnAfactor apply only with preset='radvel'.")
-    for problem in registry.problems:
-        warn(problem)
-    return settings
+    return given, thresholds
 
 
-def _criteria(
-    registry: Registry,
-    preset: Preset,
+def _of_run(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Validate the settings of the rule that name no criterion."""
+    validators: dict[str, Any] = {
+        "preset": _preset,
+        "every": lambda name, value: whole_number(name, value, 1),
+        "burn": _burn,
+        "burnGR": positive_number,
+        "burnAfactor": positive_number,
+        "min_draws": lambda name, value: whole_number(name, value, 0),
+        "give_up": _flag,
+    }
+    return {name: valid(name, given[name]) for name, valid in validators.items() if name in given}
+
+
+def _of_criteria(
     given: Mapping[str, Any],
     thresholds: Mapping[str, Any],
-    others: list[str],
-) -> tuple[Criterion, ...]:
-    known = dict(registry.criteria)
+    registry: Registry,
+    also_known: Iterable[str],
+) -> dict[str, Any]:
+    """Validate the settings that name criteria, and spell each name as its criterion does."""
+    names = {key: criterion.name for key, criterion in registry.criteria.items()}
 
-    def find(name: Any, what: str, alternatives: Iterable[str] = ()) -> Criterion:
-        if isinstance(name, str) and canonical(name) in known:
-            return known[canonical(name)]
-        names = [*(criterion.name for criterion in known.values()), *alternatives]
-        hint = hint_for(str(name), names) + registry.why_missing
+    def find(name: Any, what: str, alternatives: Iterable[str] = ()) -> str:
+        if isinstance(name, str) and canonical(name) in names:
+            return names[canonical(name)]
+        hint = hint_for(str(name), [*names.values(), *alternatives]) + registry.why_missing
         raise SettingError(f"There is no {what} {name!r}.{hint}")
 
-    for name, value in preset.thresholds.items():
-        own = find(name, "criterion")
-        known[canonical(name)] = value if isinstance(value, Criterion) else _adjusted(own, value)
-    built_ins = {key: known[key] for key in known if registry.providers[key] == "chainstop"}
-    asked = given.get("criteria", preset.criteria)
-    if asked is None:
-        asked = [c for c in known.values() if c.default and c.name not in preset.omitted]
-    elif isinstance(asked, Mapping):
-        raise SettingError("criteria is a list. Set a threshold by name, as in minAfactor=50.")
-    elif isinstance(asked, set | frozenset):
-        asked = sorted(asked, key=lambda item: str(getattr(item, "name", item)))
-
-    active: dict[str, Criterion] = {}
-    for item in as_list(asked):
-        criterion = item if isinstance(item, Criterion) else find(item, "criterion")
-        if active.setdefault(canonical(criterion.name), criterion) is not criterion:
-            raise SettingError(f"criteria holds two different criteria named {criterion.name}.")
-    known.update(active)
+    valid: dict[str, Any] = {}
+    if "criteria" in given:
+        valid["criteria"] = []
+        own = {}
+        for item in _listed(given["criteria"]):
+            if isinstance(item, Criterion):
+                own[canonical(item.name)] = item.name
+                valid["criteria"].append(item)
+            else:
+                valid["criteria"].append(find(item, "criterion"))
+        names.update(own)
     for name, value in thresholds.items():
-        criterion = find(name, "setting or criterion", others)
-        if value is None or value is False or value is np.False_:
-            active.pop(canonical(name), None)
-        else:
-            built_in = criterion is built_ins.get(canonical(name))
-            if built_in and is_number(value) and value < 0:
-                raise SettingError(f"{criterion.name} cannot be negative, but is {value!r}.")
-            active[canonical(name)] = _adjusted(criterion, value)
-    if not active:
-        raise SettingError("No criterion is on, so nothing would be checked.")
-
-    streaks: dict[str, int] = {}
-    for consecutive in (preset.consecutive, given.get("consecutive", {})):
-        if isinstance(consecutive, Mapping):
-            for name, count in consecutive.items():
-                key = canonical(find(name, "criterion (in consecutive)").name)
-                streaks[key] = whole_number(f"consecutive for {name}", count, 1)
-        else:
-            streaks = dict.fromkeys(active, whole_number("consecutive", consecutive, 1))
-    return tuple(
-        replace(criterion, consecutive=streaks.get(key) or criterion.consecutive)
-        for key, criterion in active.items()
-    )
+        valid[find(name, "setting or criterion", [*SETTINGS, *also_known])] = _threshold(value)
+    consecutive = given.get("consecutive")
+    if isinstance(consecutive, Mapping):
+        valid["consecutive"] = {}
+        for name, count in consecutive.items():
+            found = find(name, "criterion (in consecutive)")
+            valid["consecutive"][found] = whole_number(f"consecutive for {name}", count, 1)
+    elif consecutive is not None:
+        valid["consecutive"] = whole_number("consecutive", consecutive, 1)
+    return valid
 
 
-def _adjusted(criterion: Criterion, value: Any) -> Criterion:
-    if value is True or value is np.True_:
-        return criterion
-    if isinstance(value, Mapping) and criterion.configure:
-        return replace(criterion.configure(value), name=criterion.name)
-    if not is_number(value):
+def _listed(criteria: Any) -> list[Any]:
+    if isinstance(criteria, Mapping):
+        raise SettingError("criteria is a list. Set a threshold by name, as in minAfactor=50.")
+    if isinstance(criteria, set | frozenset):
+        return sorted(criteria, key=lambda item: str(getattr(item, "name", item)))
+    return as_list(criteria)
+
+
+def _threshold(value: Any) -> Any:
+    """A criterion's setting, with one spelling for on and one for off."""
+    if value is None or isinstance(value, np.bool_):
+        return bool(value)
+    return value
+
+
+def _preset(name: str, value: Any) -> str:
+    if not isinstance(value, str) or value not in PRESETS:
         raise SettingError(
-            f"{criterion.name} takes a finite number, True, or None to turn it off, not {value!r}."
+            f"There is no {name} {value!r}.{suggest(str(value), PRESETS)} "
+            f"The presets are {', '.join(PRESETS)}."
         )
-    return criterion.with_threshold(float(value))
+    return value
 
 
-def _burn(value: Any) -> int | Literal["auto"] | None:
+def _burn(name: str, value: Any) -> int | Literal["auto"]:
     if not isinstance(value, str):
-        return None if value is None else whole_number("burn", value, 0)
+        return whole_number(name, value, 0)
     if value != "auto":
-        raise SettingError(f"burn must be 'auto' or a number of draws, not {value!r}.")
+        raise SettingError(f"{name} must be 'auto' or a number of draws, not {value!r}.")
     return "auto"
 
 
@@ -246,27 +208,40 @@ def _progress(value: Any) -> Any:
     if not isinstance(value, str | os.PathLike):
         raise SettingError(f"progress must be True, False, a path or an open file, not {value!r}.")
     path = Path(value)
-    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+    written = path if path.exists() else path.parent
+    if path.is_dir() or not os.access(written, os.W_OK):
         raise SettingError(f"progress: cannot write a log to {path}.")
     return path
 
 
 def _selection(given: Mapping[str, Any]) -> Selection:
-    names, mode, coords = given.get("var_names"), given.get("filter_vars"), given.get("coords", {})
-    if names is not None:
-        names = tuple(names if isinstance(names, Mapping) else as_list(names))
-        if not names or not all(isinstance(name, str) for name in names):
-            raise SettingError(f"var_names must be one or more names, not {given['var_names']!r}.")
+    names = _var_names(given.get("var_names"))
+    mode = given.get("filter_vars")
     if mode not in (None, "like", "regex"):
         raise SettingError(f"filter_vars must be None, 'like' or 'regex', not {mode!r}.")
-    for pattern in names if names and mode == "regex" else ():
+    if names and mode == "regex":
+        _require_patterns(names)
+    coords = given.get("coords", {})
+    if not isinstance(coords, Mapping):
+        raise SettingError(f"coords must be a dict of labels by dimension, not {coords!r}.")
+    return Selection(names, mode, dict(coords), _periods(given.get("circular", ())))
+
+
+def _var_names(value: Any) -> tuple[str, ...] | None:
+    if value is None:
+        return None
+    names = tuple(value if isinstance(value, Mapping) else as_list(value))
+    if not names or not all(isinstance(name, str) for name in names):
+        raise SettingError(f"var_names must be one or more names, not {value!r}.")
+    return names
+
+
+def _require_patterns(names: Iterable[str]) -> None:
+    for pattern in names:
         try:
             re.compile(pattern.removeprefix("~"))
         except re.error as error:
             raise SettingError(f"var_names: {pattern!r} is not a pattern: {error}.") from error
-    if not isinstance(coords, Mapping):
-        raise SettingError(f"coords must be a dict of labels by dimension, not {coords!r}.")
-    return Selection(names, mode, dict(coords), _periods(given.get("circular", ())))
 
 
 def _periods(value: Any) -> dict[str, float | None]:

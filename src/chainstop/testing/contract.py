@@ -17,6 +17,7 @@ from chainstop.errors.arguments import as_list, whole_number
 from chainstop.estimates.cache import Estimates
 from chainstop.report.views.text import table
 from chainstop.rule.outcomes import Outcomes
+from chainstop.rule.presets import LISTED
 from chainstop.settings.parsing import parse_settings
 from chainstop.testing import chains as known
 from chainstop.wording import number, plain
@@ -180,7 +181,8 @@ def check_criterion(
     Raises:
         ContractError: It broke the contract. This is an ``AssertionError`` too.
     """
-    (criterion,) = parse_settings({"criteria": [criterion], "plugins": plugins}).criteria
+    settings = parse_settings({"criteria": [criterion], "plugins": plugins})
+    (criterion,) = settings.rule_for().criteria
     cases = Cases(
         whole_number("chains", chains, 2),
         whole_number("draws", draws, 20),
@@ -275,7 +277,8 @@ def _trial(criterion: Criterion, draws: Draws) -> Trial:
 
     estimates = Estimates(MemoryTable(draws, Scalars(draws, Selection())), 0)
     tried = replace(criterion, measure=watched)
-    outcomes = Outcomes([tried], estimates, min(_EVERY, max(1, draws.length // 6)), {})
+    rule = replace(LISTED.rest, criteria=(tried,))
+    outcomes = Outcomes(rule, estimates, min(_EVERY, max(1, draws.length // 6)), {})
     value = outcomes.evaluate(tried, draws.length).value
     if altered:
         return Trial(value, raised, "it alters its input, or tries to. Work on a copy.")

@@ -12,7 +12,6 @@ from chainstop.stats.autocorr import tau_and_window
 from chainstop.stats.between import PARTS
 from chainstop.stats.guard import scaled
 from chainstop.stats.rank import Ranked
-from chainstop.verdict.hamiltonian import sampler_fault
 
 #: The chance of calling a healthy run's chains apart, over all its scalars.
 _FALSE_ALARM = 0.002
@@ -32,10 +31,9 @@ def diagnose(outcomes: Outcomes, n: int) -> Fault | None:
     health, estimates = outcomes.health(n), outcomes.estimates
     if health.fault or n < _LEAST_DRAWS:
         return health.fault
-    if fault := sampler_fault(
-        estimates.table.draws, estimates.cut, estimates.cut + n, outcomes.criteria
-    ):
-        return fault
+    for criterion in outcomes.criteria:
+        if fault := outcomes.hopeless(criterion, n):
+            return fault
     judged = health.judged
     with np.errstate(all="ignore"):
         tau, moments = outcomes.stats(n).tau, estimates.moments(n)

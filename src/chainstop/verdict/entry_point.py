@@ -1,11 +1,14 @@
 """The call that the user made, which decides the code or the flag that a remedy offers."""
 
-from dataclasses import dataclass
-from typing import Literal
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 from chainstop.draws import Draws
+from chainstop.errors.arguments import as_list
 from chainstop.report.data import StoppedBy
-from chainstop.wording import flag_for, number, rounded
+from chainstop.wording import as_flags, as_keywords, flag_for, number, rounded
 
 Way = Literal[
     "callback", "sample", "nutpie", "compiled", "numpyro", "emcee", "zeus", "ZeusStop", "Monitor",
@@ -28,11 +31,17 @@ class EntryPoint:
         thin_by: Steps of the sampler for each that is stored.
         resume_hint: The advice on getting more draws, from a package that is built on `Monitor`.
             Any ``{max_draws}`` in it is replaced with a cap that should be enough.
+        edited: Whether the variables were changed after the run had passed, so that a larger cap
+            would not help.
+        settings: The keywords that the run is judged under. No call inherits them, so every call
+            that a remedy offers repeats them.
     """
 
     way: Way
     thin_by: int = 1
     resume_hint: str = ""
+    edited: bool = False
+    settings: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def reads_files(self) -> bool:
@@ -47,21 +56,49 @@ class EntryPoint:
         return f"{'run' if self.resume_hint else holder}.idata"
 
     def setting(self, name: str, value: object, typed: str | None = None) -> str:
-        """One of our settings as this user would write it. `typed` is its value in a shell."""
-        keyword, flag = f"{name}={value!r}", f"{flag_for(name)} {typed or value}"
-        if self.reads_files:
-            return flag if self.way == "watch" else f"{keyword} ({flag} in a shell)"
-        # In `sample`, var_names is PyMC's own.
-        in_stop = self.way in _LIKE_PYMC and (self.way != "sample" or name == "var_names")
-        return f"chainstop.Stop({keyword})" if in_stop else keyword
-
-    def judged_again(self, name: str, value: str, typed: str) -> str:
-        """How to apply a setting, whose `value` is source code, to draws that exist."""
+        """One of our settings as this user would add it. `typed` is its value in a shell."""
+        settings = self._with(name, value)
+        keyword = as_keywords({name: settings[name]})
+        flag = f"{flag_for(name)} {typed or value}"
         if self.way == "watch":
-            return f"--{name} {typed} in chainstop check"
+            return flag
         if self.way == "saved":
-            return f"{name}={value} (--{name} {typed} in a shell)"
-        return f"chainstop.check({self.idata}, {name}={value})"
+            return f"{keyword} ({flag} in a shell)"
+        # In `sample`, var_names is PyMC's own.
+        if self.way in {"callback", "library"} or (self.way == "sample" and name == "var_names"):
+            return f"chainstop.Stop({as_keywords(settings)})"
+        return keyword
+
+    def judged_again(self, name: str, value: object, typed: str) -> str:
+        """How to apply a setting to draws that exist. `typed` is its value in a shell."""
+        if self.way == "saved":
+            return self.setting(name, value, typed)
+        if self.way == "watch":
+            # The last --burn counts, and the flags that list names add up.
+            flags = f"{as_flags(self.settings)} --{name} {typed}".strip()
+            return f"{flags} in chainstop check"
+        settings = self._with(name, value)
+        if name != "burn" and self.way != "callback":
+            settings = _without(settings, "burn")  # the result has lost its burn-in already
+        return _call("chainstop.check", self.idata, as_keywords(settings))
+
+    def _with(self, name: str, value: Any) -> dict[str, Any]:
+        """The settings and one more. Names that the user has listed under it already are kept."""
+        earlier = self.settings.get(name)
+        if name == "var_names" and earlier:
+            value = [*earlier, *as_list(value)]
+        elif name == "circular" and earlier and isinstance(value, list):
+            value = earlier | dict.fromkeys(value, math.tau)
+        elif name in {"circular", "coords"} and earlier:
+            value = earlier | value
+        return {**self.settings, name: value}
+
+    def _of_live_run(self) -> dict[str, Any]:
+        """The settings that a sampler can take, which cannot select chains or draws."""
+        settings = _without(self.settings, "coords")
+        if coords := _without(self.settings.get("coords", {}), "chain", "draw"):
+            settings["coords"] = coords
+        return settings
 
     def limit(self, stopped_by: StoppedBy | None, length: int, max_time: float | None) -> str:
         """A clause that names the argument that ended a run of `length` draws, if one did."""
@@ -73,34 +110,34 @@ class EntryPoint:
         cap = f"{'draws' if self.way in _LIKE_PYMC else 'max_draws'}={length}"
         return f", and {'nsteps in run_mcmc' if self.way == 'ZeusStop' else cap} was the cap"
 
-    def more_draws(self, draws: Draws, stopped_by: StoppedBy | None, total: int, same: bool) -> str:
-        """The sentence that says how to get to about `total` draws per chain, burn-in included.
-
-        `same` is whether there are settings to repeat, since a resumed run inherits none.
-        """
+    def more_draws(self, draws: Draws, stopped_by: StoppedBy | None, total: int) -> str:
+        """The sentence that says how to get to about `total` draws per chain, burn-in included."""
         # A forecast is often half of what it takes, and a cap that is not reached costs nothing.
-        cap, way = rounded(2 * total), self.way
-        again = ", giving the same settings again" if same else ""
+        cap = rounded(2 * total)
+        way = self.way
         saved_by = draws.library if way == "saved" else ""
+        keywords = as_keywords(self._of_live_run())
         if self.resume_hint:
             return self.resume_hint.replace("{max_draws}", str(cap))
+        if self.edited:
+            stop = as_keywords(self._with("min_draws", cap))
+            return (
+                "The variables as sampled had passed, and these were changed or added afterwards. "
+                f"To sample past that point, fit again with chainstop.Stop({stop}) and a larger "
+                "draws=."
+            )
         if way == "library" or (way == "saved" and draws.interface):
             return (
-                f"Fit again inside `with chainstop.Stop():`{again}, with draws={cap} and "
+                f"Fit again inside `with chainstop.Stop({keywords}):`, with draws={cap} and "
                 "checkpoint='fit.ckpt', so that later fits go on from the draws that it keeps."
             )
         if way in {"callback", "sample", "nutpie"} or saved_by in {"pymc", "nutpie"}:
-            raised = f", draws={cap}" if cap > _RESUME_CAP else ""
-            line = f"idata = chainstop.sample(resume={self.idata}{raised})"
-            # nutpie samples Stan's models too.
-            lead = "For a PyMC model" if saved_by == "nutpie" else "To get more"
-            loaded = ", with these draws as idata" if saved_by else ""
-            return f"{lead}{loaded}, run {line} inside `with model:`{again}."
+            return self._resuming(saved_by, cap)
         if way in {"emcee", "zeus"} or saved_by == "emcee":
-            extras = f", max_draws={cap}" if cap > _ENSEMBLE_CAP else ""
-            extras += f", thin_by={self.thin_by}" if self.thin_by > 1 else ""
-            line = f"run = chainstop.run_{saved_by or way}(sampler{extras})"
-            return f"To go on from the steps that the sampler holds, use {line}{again}."
+            raised = f"max_draws={cap}" if cap > _ENSEMBLE_CAP else ""
+            thinned = f"thin_by={self.thin_by}" if self.thin_by > 1 else ""
+            line = _call(f"chainstop.run_{saved_by or way}", "sampler", raised, thinned, keywords)
+            return f"To go on from the steps that the sampler holds, use run = {line}."
         if way == "ZeusStop":
             return f"Run zeus again, with nsteps={cap} in run_mcmc."
         if self.reads_files:
@@ -108,8 +145,29 @@ class EntryPoint:
             return f"Run the sampler to about {length:,} draws in all, and check again."
         if way == "Monitor" and stopped_by is None:
             return "Go on calling update until it returns True."
-        change = {"cap": f" with max_draws={cap}", "time": " with a longer max_time"}
-        return f"Run it again{change.get(stopped_by or '', ', and let it stop by itself')}."
+        if stopped_by == "cap":
+            return f"Run it again with max_draws={cap}."
+        if stopped_by == "time":
+            return "Run it again with a longer max_time."
+        return "Run it again, and let it stop by itself."
+
+    def _resuming(self, saved_by: str, cap: int) -> str:
+        """The sentence that offers ``sample(resume=...)``."""
+        settings = self._of_live_run()
+        if self.way in {"sample", "nutpie"}:
+            settings = _without(settings, "burn")  # the result has lost its burn-in already
+        keywords = as_keywords(settings)
+        block = "with model:"
+        if "var_names" in settings:  # in `sample`, that is PyMC's own
+            block = f"with model, chainstop.Stop({keywords}):"
+            keywords = ""
+        raised = f"draws={cap}" if cap > _RESUME_CAP else ""
+        line = _call("chainstop.sample", f"resume={self.idata}", raised, keywords)
+        # nutpie samples Stan's models too.
+        lead = "For a PyMC model" if saved_by == "nutpie" else "To get more"
+        if saved_by:
+            lead += ", with these draws as idata"
+        return f"{lead}, run idata = {line} inside `{block}`."
 
     def warm_up(self, draws: Draws) -> str:
         """The argument that sets the length of this user's warm-up."""
@@ -129,6 +187,15 @@ class EntryPoint:
         if "stan" in draws.library:
             return f"{stan} ({cmdstan} in CmdStan)"
         return pymc if draws.library else f"{pymc} ({stan} in Stan)"
+
+
+def _call(function: str, *arguments: str) -> str:
+    """A call with those of `arguments` that are not empty."""
+    return f"{function}({', '.join(filter(None, arguments))})"
+
+
+def _without(settings: Mapping[str, Any], *names: str) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if name not in names}
 
 
 SAVED = EntryPoint("saved")

@@ -10,18 +10,17 @@ from numpy.typing import NDArray
 
 from chainstop.draws import Draws
 from chainstop.draws.convert import lp_is_potential
-from chainstop.errors.arguments import canonical
 from chainstop.estimates.cache import Estimates
 from chainstop.estimates.stats import Stats
 from chainstop.report.data import Cause, CriterionResult, StoppedBy
 from chainstop.rule.outcomes import Outcomes
+from chainstop.rule.rule import Rule
 from chainstop.settings.parsing import Settings
 from chainstop.stats.arrays import Bools, Floats, Ints
 from chainstop.verdict.entry_point import EntryPoint
 
 #: How many of the worst scalars are read again, by each of two measures.
 _SUSPECTS = 4
-_NOT_THE_RULE = {canonical(name) for name in ("progress", "max_time", "give_up")}
 
 
 @dataclass(frozen=True)
@@ -52,6 +51,10 @@ class Evidence:
     settings: Settings
     entry_point: EntryPoint
     stopped_by: StoppedBy | None
+
+    @property
+    def rule(self) -> Rule:
+        return self.outcomes.rule
 
     @property
     def estimates(self) -> Estimates:
@@ -86,14 +89,7 @@ class Evidence:
 
     def more_draws(self, total: int) -> str:
         """The sentence that says how to get to `total` draws per chain, burn-in included."""
-        settings = self.settings
-        usual = {c.name for c in settings.registry.criteria.values() if c.default}
-        changed = (
-            settings.given is None
-            or bool(settings.given - _NOT_THE_RULE)
-            or usual != {c.name for c in settings.criteria}
-        )
-        return self.entry_point.more_draws(self.draws, self.stopped_by, total, changed)
+        return self.entry_point.more_draws(self.draws, self.stopped_by, total)
 
     @cached_property
     def stats(self) -> Stats:

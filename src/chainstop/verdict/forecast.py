@@ -7,9 +7,8 @@ import numpy as np
 
 from chainstop.criteria import Criterion
 from chainstop.rule.outcomes import Outcomes
-from chainstop.rule.presets import CONFIRMED
+from chainstop.rule.stopping import Stopping
 from chainstop.rule.streaks import Streaks
-from chainstop.settings.parsing import Settings
 
 
 def starts(outcomes: Outcomes, n: int) -> dict[str, float]:
@@ -33,18 +32,17 @@ def _start(criterion: Criterion, outcomes: Outcomes, n: int, *, passed: bool) ->
 
 
 def forecast(
-    streaks: Streaks, n: int, settings: Settings, begins: Mapping[str, float]
+    streaks: Streaks, n: int, stopping: Stopping, begins: Mapping[str, float]
 ) -> int | None:
     """The kept draws per chain at the stop, given the `starts` of the criteria."""
-    needed = float(max(settings.least_live, n + 1))
+    every = streaks.outcomes.every
+    next_pass = float(n + 1)
     for criterion in streaks.outcomes.criteria:
         start = begins.get(criterion.name, 0)
         if not math.isfinite(start):
             return None
-        needed = max(needed, start + (criterion.consecutive - 1) * streaks.outcomes.every)
+        next_pass = max(next_pass, start + (criterion.consecutive - 1) * every)
         if n in streaks.outcomes.known[criterion.name] and not criterion.costly:
-            missing = criterion.consecutive - streaks.streak(criterion, settle=False)
-            needed = max(needed, n + missing * streaks.outcomes.every)
-    if settings.confirm_from is not None and needed > settings.confirm_from:
-        needed *= CONFIRMED
-    return n + math.ceil((needed - n) / streaks.outcomes.every) * streaks.outcomes.every
+            missing = criterion.consecutive - streaks.known_streak(criterion)
+            next_pass = max(next_pass, n + missing * every)
+    return n + every * math.ceil((stopping.expected(next_pass) - n) / every)

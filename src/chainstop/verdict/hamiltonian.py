@@ -1,79 +1,25 @@
 """What a Hamiltonian sampler's divergences, energy and tree depth mean, and what to do."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from chainstop.criteria import Criterion
-from chainstop.criteria.hamiltonian import MAX_DIVERGENCES, MIN_BFMI
 from chainstop.draws import Draws
-from chainstop.rule.faults import Fault
 from chainstop.stats.arrays import Bools
 from chainstop.stats.energy import LOW_BFMI, bfmi, only_hamiltonian
-from chainstop.verdict.evidence import Evidence, Finding, diverged, statistic
+from chainstop.verdict.evidence import Evidence, Finding, statistic
 from chainstop.verdict.shortfalls import shortfalls
-from chainstop.wording import count, listing, number, sentence
+from chainstop.wording import listing, sentence, tally
 
 #: Divergences can be the cause of a run's failure from this many, and this share of the draws.
 _SEVERAL, _SHARE = 5, 0.005
 #: The default limit on tree depth in PyMC and Stan, for runs that do not record reaching it.
 _USUAL_MAX_DEPTH = 10
-#: Each half of a run must have twice its share of divergences, and this many more, to be hopeless.
-#: They come in bursts, and one burst is diluted by the draws that follow.
-_SPARE_DIVERGENCES = 5
-#: Each half must have this many draws, and an E-BFMI under this share of the limit.
-_LEAST_FOR_BFMI, _HOPELESS_BFMI = 100, 0.6
 #: They gather at one end of a scalar if their mean rank is this far from the middle, as a share of
 #: the draws, and at least so many standard errors.
 _OFF_CENTRE, _ERRORS = 0.2, 3
 
 
-def sampler_fault(
-    draws: Draws, start: int, stop: int, criteria: Sequence[Criterion]
-) -> Fault | None:
-    """Whether draws `start` to `stop` show that maxDivergences or minBFMI will never pass."""
-    for criterion in criteria:
-        limit = f"{criterion.name}={number(criterion.threshold)}"
-        if criterion.measure is MAX_DIVERGENCES.measure:
-            diverging = diverged(draws, start, stop)
-            if diverging is None:
-                continue
-            halves = np.array_split(diverging, 2, axis=1)
-            final = bool(diverging.any()) and criterion.threshold <= 0
-            if final or all(
-                half.sum() > 2 * criterion.threshold * half.size + _SPARE_DIVERGENCES
-                for half in halves
-            ):
-                why = "allows none" if final else "allows far fewer, and they keep coming"
-                return Fault(
-                    "not_mixing",
-                    "divergences",
-                    f"The run has {tally(diverging)}. {limit} {why}, so more draws cannot make it "
-                    "pass.",
-                    final=final,
-                )
-        elif criterion.measure is MIN_BFMI.measure and stop - start >= 2 * _LEAST_FOR_BFMI:
-            energy = statistic(draws, "energy", start, stop)
-            if energy is None:
-                continue
-            better = np.maximum(*map(bfmi, np.array_split(energy, 2, axis=1)))
-            if better.min() < _HOPELESS_BFMI * criterion.threshold:
-                return Fault(
-                    "not_mixing",
-                    "energy",
-                    f"E-BFMI is {bfmi(energy).min():.2f}, far under {limit} in both halves of the "
-                    "run, so more draws cannot make it pass. Reparameterise.",
-                )
-    return None
-
-
 def are_many(diverging: Bools) -> bool:
     return bool(diverging.sum() >= max(_SEVERAL, _SHARE * diverging.size))
-
-
-def tally(diverging: Bools) -> str:
-    """``48 divergences in 2,000 draws``."""
-    return f"{count(int(diverging.sum()), 'divergence')} in {diverging.size:,} draws"
 
 
 def sampler_warnings(draws: Draws, start: int, stop: int) -> list[str]:

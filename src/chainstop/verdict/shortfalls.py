@@ -3,72 +3,45 @@
 import numpy as np
 
 from chainstop.criteria import Criterion
-from chainstop.criteria.mcse import CONFIDENCE, joint_error, margin_of_error
+from chainstop.criteria.margin_of_error import CONFIDENCE, joint_error, margin_of_error
 from chainstop.report.views.text import shortfall
 from chainstop.stats.rank import TAIL_ERROR
 from chainstop.stats.usual import USUAL_ESS, USUAL_RHAT
 from chainstop.verdict.evidence import Evidence
 from chainstop.wording import listing, number
 
-_DISAGREE = "{chains} do not yet agree on {who}"
-_TAILS = "the 5% and 95% quantiles of {who} are not yet precise enough"
-_UNSETTLED = "the autocorrelation time of {who} has not settled"
-#: What it means that each built-in criterion fails, the most telling first.
-_LACKS = {
-    "maxDivergences": "too many draws diverge ({value} of them, where {limit} is allowed)",
-    "minBFMI": "the sampler explores the tails slowly (E-BFMI {value}, where {limit} is needed)",
-    "maxMCSE": "the error on {who} is still larger than you asked for",
-    "maxRhat": _DISAGREE + " (R-hat {value})",
-    "maxNestedRhat": "the ensembles do not yet agree on {who} (nested R-hat {value})",
-    "minBulkESS": "there are too few effective draws of {who} (ESS {whole}, of {limit} needed)",
-    "minAfactor": "the run is too short for {who} "
-    "({value} of the {limit} autocorrelation times needed)",
-    "maxDrift": "there is still a trend in {who}",
-    "maxSpreadDrift": "the spread of {who} is still changing",
-    "minTailESS": _TAILS + " (tail ESS {whole}, of {limit} needed)",
-    "maxError": _TAILS + " (a margin of error of {value} sd, against a limit of {limit})",
-    "maxTailError": _TAILS + " (error {value} sd, against a limit of {limit})",
-    "maxGR": _DISAGREE,
-    "minTz": _DISAGREE,
-    "maxArchange": _UNSETTLED,
-    "maxTauGrowth": _UNSETTLED,
-}
-#: A message names every scalar that fails one of these, or a separable criterion.
-_PER_SCALAR = {"maxGR", "minTz", "minAfactor"}
 #: With fewer draws than this ESS cannot be estimated, and each chain counts as one draw.
 _LEAST_FOR_ESS = 30
 
 
-def is_built_in(criterion: Criterion) -> bool:
-    return str(getattr(criterion.measure, "__module__", "")).startswith("chainstop.criteria.")
-
-
 def shortfalls(evidence: Evidence, most: int = 2) -> str:
     """What a run most lacks, as a clause."""
-    failing = {c.name: c for c in evidence.outcomes.criteria if not evidence.results[c.name].passed}
-    known = [name for name in _LACKS if name in failing and is_built_in(failing[name])]
-    # The user's own come first, and have no plainer words than their names.
-    clauses = {
-        name: f"the criterion {shortfall(name, evidence.results[name])}"
-        for name in failing
-        if name not in known
-    }
-    for name in known:
-        clauses.setdefault(_LACKS[name].partition(" (")[0], _lack(evidence, failing[name]))
-    return ", and ".join(list(clauses.values())[:most])
+    failing = [c for c in evidence.outcomes.criteria if not evidence.results[c.name].passed]
+    # Criteria whose words differ only in their brackets say the same, so the first speaks for all.
+    distinct: dict[str, Criterion] = {}
+    for criterion in sorted(failing, key=lambda criterion: criterion.rank):
+        words = criterion.shortfall.partition(" (")[0] or criterion.name
+        distinct.setdefault(words, criterion)
+    return ", and ".join(_lack(evidence, c) for c in list(distinct.values())[:most])
 
 
 def _lack(evidence: Evidence, criterion: Criterion) -> str:
-    result, who = evidence.results[criterion.name], []
-    if criterion.separable or criterion.name in _PER_SCALAR:
-        with np.errstate(all="ignore"):
-            values = criterion.measure(stats=evidence.stats)
-        order = np.argsort(values if criterion.above is not None else -values)
-        who = [evidence.stats.labels[at] for at in order if not criterion.passes(values[at])]
-    chains = "the chains" if evidence.draws.ensemble is None else "the walkers"
-    return _LACKS[criterion.name].format(
-        who=listing(who, 3 if len(who) == 3 else 2) or result.worst or "the parameters",
-        chains="the parts of the chain" if evidence.draws.chains == 1 else chains,
+    result = evidence.results[criterion.name]
+    if not criterion.shortfall:
+        return f"the criterion {shortfall(criterion.name, result)}"
+    who = []
+    if criterion.separable:
+        who = evidence.outcomes.failing_labels(criterion, evidence.n)
+    chains = "the chains"
+    if evidence.draws.chains == 1:
+        chains = "the parts of the chain"
+    elif evidence.draws.ensemble is not None:
+        chains = "the walkers"
+    # "and 1 more" is no shorter than a third name.
+    named = listing(who, 3 if len(who) == 3 else 2)
+    return criterion.shortfall.format(
+        who=named or result.worst or "the parameters",
+        chains=chains,
         value=number(result.value, result.threshold),
         whole=number(float(np.floor(result.value))),
         limit=number(result.threshold),

@@ -1,38 +1,38 @@
-"""Building the report from a run's checks: its status, its cause and its message."""
+"""Building the report from a run's checks: its verdict, its tables and its warnings."""
 
 import math
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from chainstop.criteria import Criterion
+from chainstop.draws import Draws
 from chainstop.report import Report
-from chainstop.report.data import Cause, CriterionResult, Status, StoppedBy
+from chainstop.report.data import CriterionResult, StoppedBy
+from chainstop.report.views.criteria import BUILT_IN_MEANINGS
 from chainstop.rule.constants import skipped
 from chainstop.rule.outcomes import Outcome, Outcomes
+from chainstop.rule.stopping import Stopping
 from chainstop.rule.streaks import Streaks
 from chainstop.settings.parsing import Settings
+from chainstop.settings.written import written, written_for_advice
 from chainstop.stats.energy import only_hamiltonian
 from chainstop.stats.ess import LEAST_DRAWS
-from chainstop.verdict.causes import explanation, misread_or_impossible
-from chainstop.verdict.causes.transient import brief_transient, wild_opening
-from chainstop.verdict.diagnosis import diagnose
 from chainstop.verdict.entry_point import SAVED, EntryPoint
 from chainstop.verdict.evidence import Evidence
-from chainstop.verdict.forecast import forecast, starts
 from chainstop.verdict.hamiltonian import divergence_warning, sampler_warnings
+from chainstop.verdict.message import Verdict, on_converged, on_unconverged
 from chainstop.verdict.shortfalls import (
     heavy_tails_warning,
-    is_built_in,
-    precision,
-    shortfalls,
-    usual_standard,
 )
-from chainstop.wording import count, listing, rounded, sentence
+from chainstop.verdict.stored_settings import other_settings
+from chainstop.wording import as_keywords
 
 _UNEVALUATED = Outcome(math.nan, passed=False)
+#: Draws that do not say what made them, and that have this many chains, may well be of walkers.
+_LIKE_AN_ENSEMBLE = 16
 
 
 def _result(criterion: Criterion, outcome: Outcome, streak: int) -> CriterionResult:
@@ -53,14 +53,15 @@ def latest_results(streaks: Streaks) -> dict[str, CriterionResult]:
     for criterion in streaks.outcomes.criteria:
         known = streaks.outcomes.known[criterion.name]
         outcome = next((known[n] for n in reversed(streaks.checks) if n in known), _UNEVALUATED)
-        results[criterion.name] = _result(
-            criterion, outcome, streaks.streak(criterion, settle=False)
-        )
+        results[criterion.name] = _result(criterion, outcome, streaks.known_streak(criterion))
     return results
 
 
-def unchecked_report(settings: Settings, message: str, *, notes: Iterable[str] = ()) -> Report:
+def unchecked_report(
+    settings: Settings, message: str, draws: Draws | None = None, *, notes: Iterable[str] = ()
+) -> Report:
     """The report on a run that was not judged. `message` says why, and is among the warnings."""
+    rule = settings.rule_for(draws)
     return Report(
         status="undetermined",
         stopped_by=None,
@@ -69,11 +70,12 @@ def unchecked_report(settings: Settings, message: str, *, notes: Iterable[str] =
         burn=0,
         draws_needed=None,
         message=message,
-        warnings=[message, *notes, *settings.registry.problems],
-        criteria={c.name: _result(c, _UNEVALUATED, 0) for c in settings.criteria},
-        every=settings.every,
+        warnings=list(dict.fromkeys([message, *notes, *settings.registry.problems])),
+        criteria={c.name: _result(c, _UNEVALUATED, 0) for c in rule.criteria},
+        every=rule.every,
         preset=settings.preset,
         plugins=dict(settings.registry.versions),
+        settings=written(settings, draws),
     )
 
 
@@ -81,6 +83,7 @@ def build_report(
     streaks: Streaks,
     n: int,
     settings: Settings,
+    stopping: Stopping,
     *,
     converged: bool,
     stopped_by: StoppedBy | None,
@@ -88,52 +91,101 @@ def build_report(
     entry_point: EntryPoint = SAVED,
 ) -> Report:
     """The report on the first `n` kept draws, which may run past the last check."""
-    outcomes, estimates = streaks.outcomes, streaks.outcomes.estimates
+    outcomes = streaks.outcomes
+    estimates = outcomes.estimates
     draws = estimates.table.draws
-    notes = [*notes, *draws.notes, *estimates.scalars.notes]
+    entry_point = replace(entry_point, settings=written_for_advice(settings, draws))
+    notes = [*notes, *other_settings(draws, settings), *draws.notes, *estimates.scalars.notes]
     results, parameters = {}, {}
     if n >= LEAST_DRAWS:
         for c in outcomes.criteria:
-            results[c.name] = _result(c, outcomes.evaluate(c, n), streaks.streak(c, settle=True))
+            results[c.name] = _result(c, outcomes.evaluate(c, n), streaks.streak(c))
         parameters = _parameters(outcomes, n)
-        streaks.note_tau(n)
+        outcomes.note_tau(n)
     evidence = Evidence(outcomes, n, results, settings, entry_point, stopped_by)
-    passed = converged and n >= LEAST_DRAWS
-    verdict = on_converged(evidence) if passed else on_unconverged(evidence, streaks)
+    if converged and n >= LEAST_DRAWS:
+        verdict = on_converged(evidence)
+    else:
+        verdict = on_unconverged(evidence, streaks, stopping)
     report = replace(
-        unchecked_report(settings, verdict.message, notes=notes),
+        unchecked_report(settings, verdict.message, draws, notes=notes),
         cause=verdict.cause,
         stopped_by=stopped_by,
         chains=draws.chains,
         draws=max(n, 0),
         burn=min(estimates.cut, draws.length),
+        unjudged=estimates.scalars.unjudged(),
     )
     if n < LEAST_DRAWS:
         return report
-    amiss = outcomes.health(n).fault or verdict.status == "not_mixing" or not streaks.checks
-    warnings = [
-        verdict.message if amiss and not draws.not_mcmc else "",
-        *outcomes.errors.values(),
-        *settings.registry.problems,
-        divergence_warning(evidence),
-        heavy_tails_warning(evidence) if verdict.cause in {None, "short"} and not amiss else "",
-        *sampler_warnings(draws, *evidence.span),
-        *_caveats(outcomes, n),
-        *notes,
-        "" if converged else evidence.units,
-    ]
-    own = [c for c in settings.criteria if c.description and not is_built_in(c)]
+    divergences = None
+    if "diverging" in draws.sample_stats:
+        divergences = int(evidence.diverging.sum())
     return replace(
         report,
         status=verdict.status,
         draws_needed=verdict.needed,
-        warnings=list(dict.fromkeys(filter(None, warnings))),
+        warnings=_warnings(evidence, verdict, notes, checked=bool(streaks.checks)),
         criteria=results,
         every=outcomes.every,
         history_columns=_history(streaks),
         parameter_columns=parameters,
-        meanings={c.name: str(c.description) for c in own} or None,
-        divergences=int(evidence.diverging.sum()) if "diverging" in draws.sample_stats else None,
+        meanings=_meanings(outcomes.criteria),
+        divergences=divergences,
+    )
+
+
+def _meanings(criteria: Iterable[Criterion]) -> dict[str, str] | None:
+    """The meanings that the views do not know already."""
+    meanings = {}
+    for criterion in criteria:
+        meaning = criterion.meaning or criterion.description
+        if meaning and meaning != BUILT_IN_MEANINGS.get(criterion.name):
+            meanings[criterion.name] = str(meaning)
+    return meanings or None
+
+
+def _warnings(
+    evidence: Evidence, verdict: Verdict, notes: Iterable[str], *, checked: bool
+) -> list[str]:
+    outcomes = evidence.outcomes
+    amiss = outcomes.health(evidence.n).fault or verdict.status == "not_mixing" or not checked
+    warnings = []
+    if amiss and not evidence.draws.not_mcmc:
+        warnings.append(verdict.message)
+    warnings += outcomes.errors.values()
+    warnings += evidence.settings.registry.problems
+    warnings.append(divergence_warning(evidence))
+    if verdict.cause in {None, "short"} and not amiss:
+        warnings.append(heavy_tails_warning(evidence))
+    warnings += sampler_warnings(evidence.draws, *evidence.span)
+    warnings += _caveats(outcomes, evidence.n)
+    if verdict.cause == "short":
+        warnings.append(_if_walkers(evidence))
+    warnings += notes
+    if verdict.status != "converged":
+        warnings.append(evidence.units)
+    return list(dict.fromkeys(filter(None, warnings)))
+
+
+def _if_walkers(evidence: Evidence) -> str:
+    """A warning if the chains may be walkers that do not say so, and would be asked for less."""
+    draws = evidence.draws
+    known = draws.ensemble is not None or draws.library or draws.free
+    if known or only_hamiltonian(draws.sample_stats) or draws.chains < _LIKE_AN_ENSEMBLE:
+        return ""
+    as_walkers = evidence.settings.rule_for(replace(draws, ensemble=np.zeros(draws.chains, int)))
+    thresholds = {
+        theirs.name: theirs.threshold
+        for ours, theirs in zip(evidence.rule.criteria, as_walkers.criteria, strict=True)
+        if theirs.threshold != ours.threshold
+    }
+    if not thresholds:
+        return ""
+    return (
+        f"These {draws.chains:,} chains were judged as independent. If they are the walkers of an "
+        "ensemble, say so with an 'ensemble' coordinate or Monitor(ensemble=...), or give the "
+        f"thresholds of walkers: {as_keywords(thresholds)}."
     )
 
 
@@ -163,7 +215,7 @@ def _history(streaks: Streaks) -> dict[str, list[Any]]:
             values.append(outcome.value if outcome and outcome.whole else math.nan)
             lengths.append(streak if outcome else math.nan)
         columns |= {name: values, f"{name}_streak": lengths}
-    ranges = [streaks.tau_range.get(n, (math.nan,) * 3) for n in streaks.checks]
+    ranges = [streaks.outcomes.tau_range.get(n, (math.nan,) * 3) for n in streaks.checks]
     for at, name in enumerate(("tau_min", "tau_mean", "tau_max")):
         columns[name] = [row[at] for row in ranges]
     columns["tau_draws"] = [n * streaks.outcomes.estimates.joined for n in streaks.checks]
@@ -198,92 +250,3 @@ def _parameters(outcomes: Outcomes, n: int) -> dict[str, list[Any]]:
     rare = {"period": estimates.table.periods[judged], "pareto_k": stats.heavy_tails}
     columns |= {name: np.where(x > 0, x, np.nan) for name, x in rare.items() if (x > 0).any()}
     return {name: column.tolist() for name, column in columns.items()}
-
-
-class Verdict(NamedTuple):
-    """`needed` is the forecast of the kept draws per chain."""
-
-    status: Status
-    cause: Cause | None
-    message: str
-    needed: int | None = None
-
-
-def on_converged(evidence: Evidence) -> Verdict:
-    """State the precision, and then the one caveat that matters most."""
-    diverged = divergence_warning(evidence)
-    caveat = f"The run has {diverged}" if diverged else brief_transient(evidence)
-    return Verdict("converged", None, f"{precision(evidence)} {caveat or evidence.units}".strip())
-
-
-def on_unconverged(evidence: Evidence, streaks: Streaks) -> Verdict:
-    """Say why the run has not converged."""
-    outcomes, n, settings = evidence.outcomes, evidence.n, evidence.settings
-    if method := evidence.draws.not_mcmc:
-        why = evidence.draws.doubt or f"These draws seem to come from {method}, not a Markov chain."
-        return Verdict("undetermined", None, f"{why} Sample the model with MCMC, and check that.")
-    if n < LEAST_DRAWS or not (streaks.checks or outcomes.health(n).fault):
-        return _on_too_few(evidence)
-    failing = [name for name, result in evidence.results.items() if not result.passed]
-    fault = diagnose(outcomes, n) if failing else None
-    broken = [name for name in failing if outcomes.known[name][n].raised]
-    if broken and not fault:
-        what = f"{listing(broken)} could not be evaluated, and the warnings say why."
-        off = evidence.entry_point.setting(broken[0], None, "off")
-        return Verdict("undetermined", None, f"{what} Mend it, or turn it off with {off}.")
-    if not failing and (column := streaks.spoilt_by_start(n)) is not None:
-        return Verdict("needs_more_draws", "transient", wild_opening(evidence, column))
-    if not failing and evidence.entry_point.way == "saved" and evidence.stopped_by is None:
-        settings = replace(settings, least_live=settings.least_saved, confirm_from=None)
-    needed = None if fault else forecast(streaks, n, settings, starts(outcomes, n))
-    if failing and (found := explanation(evidence, fault)):
-        status: Status = fault.status if fault else "needs_more_draws"
-        return Verdict(status, found.cause, found.message, needed)
-    lack = shortfalls(evidence) if failing else _waiting(evidence, settings.least_live)
-    lead = usual_standard(evidence) or (None if failing else "Every criterion is met")
-    state = sentence(f"{lead}, but {lack}" if lead else lack)
-    return Verdict("needs_more_draws", "short", f"{state} {_more(evidence, needed)}", needed)
-
-
-def _on_too_few(evidence: Evidence) -> Verdict:
-    if found := misread_or_impossible(evidence):
-        return Verdict("undetermined", found.cause, found.message)
-    settings, entry_point = evidence.settings, evidence.entry_point
-    burn, n = min(evidence.estimates.cut, evidence.draws.length), max(evidence.n, 0)
-    after = f" after a burn-in of {burn:,}" if burn else ""
-    limit = entry_point.limit(evidence.stopped_by, burn + n, settings.max_time)
-    least = max(settings.least_live, settings.every * (settings.longest_streak + 1))
-    all_burnt = burn and not n and entry_point.reads_files
-    remedy = "Give a smaller burn." if all_burnt else evidence.more_draws(burn + least)
-    what = f"No check ran: {count(n, 'draw')} per chain{after} is too few to judge{limit}."
-    return Verdict("undetermined", "too_few", f"{what} {remedy}")
-
-
-def _waiting(evidence: Evidence, floor: int) -> str:
-    """What a run that fails no criterion still waits for."""
-    if evidence.n < evidence.settings.min_draws:
-        return f"min_draws asks for {evidence.settings.min_draws:,} draws per chain"
-    if evidence.n < floor:
-        lift = evidence.entry_point.setting("min_draws", 0)
-        return (
-            f"the default rule waits for {floor:,} draws per chain, since a slow drift or a second "
-            f"mode can hide in fewer; {lift} lifts that floor"
-        )
-    checks = max(result.consecutive - result.streak for result in evidence.results.values())
-    if checks < 1:
-        return "the criteria must pass again, or by a wider margin, to rule out chance"
-    return f"the criteria must hold for {count(checks, 'more check')}, to rule out chance"
-
-
-def _more(evidence: Evidence, needed: int | None) -> str:
-    """How many more draws the run needs, what ended it, and how to get them."""
-    entry_point, (cut, length) = evidence.entry_point, evidence.span
-    amount = "more draws"
-    if needed is not None:
-        more = rounded(needed - evidence.n)
-        unit = "chain" if evidence.draws.ensemble is None else "walker"
-        amount = f"about {more:,} more draws per {unit}"
-        if entry_point.thin_by > 1:
-            amount += f", counted in stored steps ({more * entry_point.thin_by:,} before thinning)"
-    limit = entry_point.limit(evidence.stopped_by, length, evidence.settings.max_time)
-    return f"It needs {amount}{limit}. {evidence.more_draws(cut + (needed or 2 * evidence.n))}"

@@ -9,6 +9,7 @@ from ensemble_targets import ball, gaussian, length, seeded
 
 import chainstop
 from chainstop import run_emcee
+from chainstop.draws import Draws
 
 unconverged = pytest.mark.filterwarnings("ignore::chainstop.ConvergenceWarning")
 
@@ -42,14 +43,20 @@ def test_check_passes_it_and_replay_names_the_same_stop(stopped, tmp_path):
 
 def test_the_raw_chain_gives_the_same_cut_and_stop(stopped):
     run, sampler, _ = stopped
-    raw = {
-        "posterior": {"x": sampler.get_chain().swapaxes(0, 1)},
-        "sample_stats": {"lp": sampler.get_log_prob().T},
-    }
+    raw = Draws(
+        {"x": sampler.get_chain().swapaxes(0, 1)},
+        {"lp": sampler.get_log_prob().T},
+        ensemble=np.zeros(sampler.nwalkers, int),
+    )
     for judge in (chainstop.check, chainstop.replay):
         report = judge(raw, burn="auto")
         assert (report.converged, report.burn) == (True, run.report.burn)
         assert report.draws == run.report.draws
+    bare = chainstop.check(
+        {"posterior": raw.posterior, "sample_stats": raw.sample_stats}, burn="auto"
+    )
+    assert bare.burn == run.report.burn
+    assert any("If they are the walkers" in warning for warning in bare.warnings)
 
 
 def test_k2_24_agrees_with_radvel():

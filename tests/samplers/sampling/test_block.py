@@ -141,14 +141,15 @@ def test_an_edit_that_spoils_the_run_is_not_converged(exact):
 
 
 def test_the_advice_works_for_a_slower_variable_that_a_library_adds(exact):
-    def fit(**settings):
-        with Stop(criteria=["minBulkESS"], minBulkESS=100, **settings) as stop:
+    def fit(stop):
+        with stop:
             posterior = exact.sample(None, 20_000)["posterior"]
             slow = lfilter([1], [1, -0.95], posterior["x"].values, axis=1)
             posterior["slow"] = posterior["x"].copy(data=slow)
         return stop.report
 
     with pytest.warns(chainstop.ConvergenceWarning):
-        short = fit()
+        short = fit(Stop(criteria=["minBulkESS"], minBulkESS=100))
     assert short.cause == "short"
-    assert fit(min_draws=int(re.search(r"Stop\(min_draws=(\d+)\)", short.message)[1])).converged
+    longer = fit(eval(re.search(r"Stop\(.*min_draws=\d+\)", short.message)[0]))
+    assert (longer.converged, list(longer.criteria)) == (True, ["minBulkESS"])

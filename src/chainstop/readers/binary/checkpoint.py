@@ -5,7 +5,7 @@ from pathlib import Path
 
 from chainstop.checkpoint.format import is_checkpoint, read_head, read_rows
 from chainstop.draws import Draws
-from chainstop.draws.convert import RUN_ATTR, from_groups
+from chainstop.draws.convert import REPORT_ATTR, RUN_ATTR, from_groups
 from chainstop.draws.lazy import selected
 from chainstop.errors import InputError
 from chainstop.readers import limits
@@ -17,7 +17,8 @@ def _read(paths: Sequence[Path]) -> Draws:
     folder, *others = paths
     if others:
         raise InputError("A checkpoint holds a whole run. Give one at a time, or use --each.")
-    contents = read_head(folder).contents
+    head = read_head(folder)
+    contents = head.contents
     start, stop = contents.kept or (contents.tune, contents.shortest)
     if stop <= start:
         raise NoDrawsYet(ONLY_TUNING if any(contents.lengths) else "There are no draws yet.")
@@ -34,7 +35,7 @@ def _read(paths: Sequence[Path]) -> Draws:
         }
         for group in ("posterior", "sample_stats")
     )
-    attrs = {**contents.attrs, RUN_ATTR: contents.facts}
+    attrs = {**contents.attrs, RUN_ATTR: contents.facts, REPORT_ATTR: head.stored_report}
     draws = from_groups(posterior, stats, contents.dims, contents.coords, attrs)
     return noted(draws, *contents.notes)
 

@@ -4,28 +4,12 @@ import math
 import operator
 from typing import Literal, NamedTuple
 
+from chainstop.criteria.built_in import chainstop_criteria
 from chainstop.report.data import CriterionResult, Progress, ReportData
 from chainstop.wording import number, plain
 
-#: The built-in criteria, in as few words as leave room for a label in 80 columns.
-MEANINGS = {
-    "minAfactor": "length / autocorr time",
-    "maxArchange": "autocorr time's change",
-    "maxGR": "gap in chains' means",
-    "minTz": "independent draws",
-    "maxRhat": "chains differ (R-hat)",
-    "minBulkESS": "effective draws, bulk",
-    "minTailESS": "effective draws, tails",
-    "maxTailError": "5%, 95% error, in sd",
-    "maxDrift": "trend over the run",
-    "maxSpreadDrift": "trend in the spread",
-    "maxError": "margin of error, in sd",
-    "maxMCSE": "Monte Carlo error",
-    "maxTauGrowth": "autocorr time's growth",
-    "maxNestedRhat": "ensembles differ",
-    "maxDivergences": "share that diverged",
-    "minBFMI": "mixing of the energy",
-}
+#: A report stores only the meanings that differ from these.
+BUILT_IN_MEANINGS = {criterion.name: criterion.meaning for criterion in chainstop_criteria()}
 _CLEARS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 #: "waiting" passes but lacks its streak, and "blocked" would pass but for a fault in the draws.
@@ -79,7 +63,7 @@ def _row(name: str, result: CriterionResult, meaning: str | None) -> Row:
         state = "blocked"
     return Row(
         plain(name),
-        plain(meaning or MEANINGS.get(name, "")),
+        plain(meaning or BUILT_IN_MEANINGS.get(name, "")),
         number(result.value, result.threshold),
         f"{result.comparison} {number(result.threshold)}",
         f"{min(result.streak, result.consecutive)}/{result.consecutive}",

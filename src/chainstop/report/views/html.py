@@ -9,7 +9,7 @@ from typing import NamedTuple
 from chainstop.report.data import ReportData
 from chainstop.report.views.criteria import report_rows
 from chainstop.report.views.parameters import Show, columns_for, parameter_rows
-from chainstop.report.views.text import further_warnings, headline, run_summary, warmup_text
+from chainstop.report.views.text import further_warnings, headline, remarks, run_summary
 from chainstop.wording import plain
 
 _FEW = 8
@@ -108,7 +108,7 @@ def _verdict(report: ReportData) -> list[str]:
         '<div class="cs-verdict">',
         _heading(headline(report), "cs-headline"),
         f'<p class="cs-aside">{_text(run_summary(report))}</p>',
-        *(f"<p>{_text(text)}</p>" for text in (report.message, warmup_text(report.warmup)) if text),
+        *(f"<p>{_text(text)}</p>" for text in remarks(report)),
         "</div>",
         f'<ul class="cs-warnings" aria-label="Warnings">{warnings}</ul>' if warnings else "",
     ]

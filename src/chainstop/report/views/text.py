@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from chainstop.report.data import CriterionResult, Progress, ReportData, Warmup
 from chainstop.report.views.criteria import Row, report_rows
-from chainstop.wording import count, listing, number, plain
+from chainstop.wording import as_keywords, count, listing, number, plain
 
 VERDICTS = {
     "converged": "Converged",
@@ -70,6 +70,27 @@ def warmup_text(warmup: Warmup | None) -> str:
     return f"Warm-up ended after {count(warmup.draws, 'draw')}, {why[warmup.reason]}."
 
 
+def unjudged_text(report: ReportData) -> str:
+    """What the verdict does not cover, or an empty string if it covers the whole run."""
+    if left_out := _left_out(report, most=5):
+        return f"Not judged: {left_out}."
+    return ""
+
+
+def _left_out(report: ReportData, most: int) -> str:
+    coords = (report.settings or {}).get("coords", {})
+    parts = [f"any {dim}s that coords left out" for dim in ("chain", "draw") if dim in coords]
+    for name, elements in report.unjudged.items():
+        parts.append(name if elements is None else f"{count(elements, 'element')} of {name}")
+    return listing(parts, most)
+
+
+def remarks(report: ReportData) -> list[str]:
+    """The paragraphs that follow the headline."""
+    paragraphs = report.message, unjudged_text(report), warmup_text(report.warmup)
+    return [paragraph for paragraph in paragraphs if paragraph]
+
+
 def further_warnings(report: ReportData) -> list[str]:
     """The warnings that the message does not already hold."""
     return [warning for warning in report.warnings if warning not in report.message]
@@ -91,8 +112,9 @@ def table(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> list[str]
 
 def report_text(report: ReportData) -> str:
     """The verdict and what to do next, then the criteria, then the warnings."""
-    lines = [*wrapped(title(report)), *wrapped(report.message)]
-    lines += wrapped(warmup_text(report.warmup))
+    lines = wrapped(title(report))
+    for paragraph in remarks(report):
+        lines += wrapped(paragraph)
     if rows := report_rows(report):
         lines += ["", *_with_footnotes(rows)]
     if warnings := further_warnings(report):
@@ -158,6 +180,12 @@ def methods_text(report: ReportData) -> str:
         f"Convergence was assessed with {tool}, by the criteria {listing(rule, len(rule))}",
         outcome,
     ]
+    # The sentences above have given these already.
+    told = {"preset", "criteria", "burn", *report.criteria}
+    if others := {k: v for k, v in (report.settings or {}).items() if k not in told}:
+        sentences.append(f"The other settings were {as_keywords(others)}")
+    if left_out := _left_out(report, most=20):
+        sentences.append(f"Convergence was not judged for {left_out}")
     table = report.parameter_columns
     keys = "rhat", "ess_bulk", "ess_tail", "n_over_tau"
     if table["label"] and all(math.isfinite(value) for key in keys for value in table[key]):

@@ -16,7 +16,7 @@ from chainstop.samplers.nutpie.model import prepare
 from chainstop.samplers.nutpie.options import checked_options, option_names
 from chainstop.samplers.nutpie.result import add_warmup, describe_run
 from chainstop.samplers.nutpie.sampler import NutpieSampler
-from chainstop.samplers.pymc.traces import with_angles
+from chainstop.samplers.pymc.traces import with_model_facts
 from chainstop.settings.keywords import Keywords, shows_settings
 from chainstop.settings.parsing import split_settings
 from chainstop.stats.layout import available_cores
@@ -64,7 +64,7 @@ def run_nutpie(
 
     with closing(NutpieSampler(prepared.compiled, max_draws, chains, cores, options)) as sampler:
         if prepared.model:
-            sampler.template = with_angles(sampler.template, prepared.model)
+            sampler.template = with_model_facts(sampler.template, prepared.model)
         to_idata(sampler.template)  # labels that cannot be stored must fail now, not at the end
         live = LiveRun(
             parsed,

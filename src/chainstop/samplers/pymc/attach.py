@@ -17,12 +17,6 @@ from chainstop.settings.parsing import Settings
 from chainstop.verdict.entry_point import EntryPoint
 from chainstop.wording import listing
 
-#: A larger cap would not help a run whose sampled variables have passed.
-_SAMPLE_PAST_THE_STOP = (
-    "The variables as sampled had passed, and these were changed or added afterwards. To sample "
-    "past that point, fit again with chainstop.Stop(min_draws={max_draws}) and a larger draws=."
-)
-
 
 @dataclass(frozen=True)
 class Judged:
@@ -91,8 +85,11 @@ def report_on_edits(live: LiveRun | Judged, idata: Any) -> Report:
 
 def _judged_again(live: LiveRun | Judged, idata: Any, change: str) -> Report:
     """It is converged only if the run was too: dropping a variable does not mend the chains."""
-    sampled, settings = live.report, replace(live.settings, burn=0)
-    entry_point = replace(live.entry_point, resume_hint=_SAMPLE_PAST_THE_STOP)
+    sampled = live.report
+    settings = live.settings
+    if settings.rule_for(live.draws).burn:  # it has been moved out of `idata`
+        settings = replace(settings, of_rule={**settings.of_rule, "burn": 0})
+    entry_point = replace(live.entry_point, edited=True)
     try:
         draws = settings.selection.samples(as_draws(idata))
         report = check_draws(draws, settings, full_history=True, entry_point=entry_point)
@@ -111,8 +108,12 @@ def _judged_again(live: LiveRun | Judged, idata: Any, change: str) -> Report:
         )
     elif not report.converged:
         notes.append(f"{change}. The run was stopped because the variables as sampled had passed.")
+    # A variable that was dropped afterwards has been judged, as it was sampled.
+    unjudged = {name: n for name, n in report.unjudged.items() if name in draws.posterior}
     return replace(
         report,
+        settings=sampled.settings,
+        unjudged={**sampled.unjudged, **unjudged},
         stopped_by=sampled.stopped_by,
         burn=sampled.burn,
         warmup=sampled.warmup,

@@ -33,13 +33,15 @@ def _is_elementwise(rv: Any, start: Any, shape: tuple[int, ...]) -> bool:
     )
 
 
-def with_angles(draws: Draws, model: Any) -> Draws:
-    """`draws`, with a period of one turn for each variable that PyMC samples on a circle."""
+def with_model_facts(draws: Draws, model: Any) -> Draws:
+    """Mark the variables that PyMC samples on a circle, and the free ones that `draws` lack."""
     from pymc.distributions.transforms import circular
 
     transforms = model.rvs_to_transforms.items()
     periods = {rv.name: math.tau for rv, each in transforms if isinstance(each, type(circular))}
-    return replace(draws, roles=replace(draws.roles, periods=periods | dict(draws.roles.periods)))
+    roles = replace(draws.roles, periods=periods | dict(draws.roles.periods))
+    unstored = tuple(rv.name for rv in model.free_RVs if rv.name not in draws.posterior)
+    return replace(draws, roles=roles, unstored=unstored)
 
 
 def labelled_template(empty: Block, model: Any, idata_kwargs: Mapping[str, Any]) -> Draws:
@@ -88,7 +90,7 @@ def as_modelled(draws: Draws, model: Any, names: Sequence[str], first: Arrays) -
         draws.roles, elementwise=frozenset(elementwise), discrete=discrete, modelled=True
     )
     draws = replace(draws, posterior=posterior, free=frozenset(free), roles=roles, auto_burn=False)
-    return with_angles(draws, model)
+    return with_model_facts(draws, model)
 
 
 class TraceReader:
@@ -179,4 +181,4 @@ class TraceReader:
         """The run's names, dims and coords, with no draws."""
         template = labelled_template(self.block(0, 0), self._model, idata_kwargs)
         free = frozenset(self._starts.keys() - self._discrete)
-        return with_angles(replace(template, free=free), self._model)
+        return with_model_facts(replace(template, free=free), self._model)

@@ -7,6 +7,7 @@ from functools import partial
 from os import PathLike
 from typing import Any, Unpack
 
+from chainstop.errors import log
 from chainstop.report.views.live import open_status
 from chainstop.runs.live import LiveRun, Run
 from chainstop.samplers.ending import clock_start, run_to_end
@@ -25,6 +26,7 @@ from chainstop.samplers.sampling.saving import Saver, open_checkpoint
 from chainstop.samplers.sampling.starting import start_sampler
 from chainstop.settings.keywords import Keywords, shows_settings
 from chainstop.stats.layout import available_cores
+from chainstop.verdict.stored_settings import other_settings
 
 
 class LendsSettings(ABC):
@@ -96,6 +98,7 @@ def run_request(request: Request, on_live: Callable[[LiveRun], None] = lambda _:
         # The sampler, started where that run ended.
         previous, plan = make_plan(request, previous)
         notes += ignored_arguments(request, previous, sampling=True)
+        notes += _tell_of_other_settings(request, previous)
         saver = None
         if checkpoint:
             saver = Saver(request, previous, checkpoint, plan.options)
@@ -115,6 +118,16 @@ def run_request(request: Request, on_live: Callable[[LiveRun], None] = lambda _:
         result = partial(live_result, request, plan, sampler, live, saver)
         blame = plan.sampler if plan.adapter.wraps_errors else None
         return run_to_end(live, sampling, result, blame)
+
+
+def _tell_of_other_settings(request: Request, previous: PreviousRun) -> list[str]:
+    """Log now, and not hours later in the report, that the previous run had other settings."""
+    if previous.draws is None:
+        return []
+    notes = other_settings(previous.draws, request.settings)
+    for note in notes:
+        log(note)
+    return notes
 
 
 def _open_live(request: Request, previous: PreviousRun, plan: Plan, sampler: Sampler) -> LiveRun:

@@ -6,13 +6,15 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from chainstop.checkpoint.writer import Checkpoint
 from chainstop.draws import Draws
 from chainstop.draws.convert import group_names, group_of
 from chainstop.draws.idata import posterior_of, set_group, to_idata
 from chainstop.errors import describe, log, warn
 from chainstop.plugins.calling import Observers
-from chainstop.report import Report
+from chainstop.report import CriterionResult, Report
 from chainstop.runs.live import LiveRun, Run, attach_report, store_report, warn_unless_converged
 from chainstop.runs.saved import check_draws, load
 from chainstop.samplers.protocol import Sampler
@@ -48,7 +50,8 @@ def live_result(
         live.attach(idata)
     if saver and (failures := saver.finish(Run(idata, live.report))):
         live.add_notes(failures)
-        return idata if is_trace(idata) else store_report(idata, live.report)
+        if not is_trace(idata):
+            store_report(idata, live.report)
     return idata
 
 
@@ -56,24 +59,22 @@ def stored_result(
     request: Request, previous: PreviousRun, checkpoint: Checkpoint | None, notes: list[str]
 ) -> Run | None:
     """The previous run with its report, if the request asks for no more than that has."""
-    settings, draws = request.settings, previous.draws
+    draws = previous.draws
+    if not draws or not request["return_inferencedata"]:
+        return None
     # A run that can go on exactly must stop where it would have, which only a live run knows.
-    if (
-        not draws
-        or not request["return_inferencedata"]
-        or (previous.state and previous.result is None)
-    ):
+    if previous.state and previous.result is None:
         return None
     report = _check(request, draws)
     if previous.result is not None and previous.terms == result_terms(request):
         stored = Report.from_idata(previous.result)
-        # A criterion of the user's own may have changed behind its name.
-        if report.converged or not stored.converged:
+        if _judged_alike(stored, report):
             notes = notes + ignored_arguments(request, previous, sampling=False)
             stored = _with_notes(stored, notes)
             warn_unless_converged(stored)
             return Run(store_report(previous.result, stored), stored)
-    live_floor = max(settings.for_run(draws).least_live, settings.every * settings.longest_streak)
+    rule = request.settings.rule_for(draws)
+    live_floor = max(rule.least_live, rule.every * rule.longest_streak)
     passes = report.converged and (not previous.state or report.draws >= live_floor)
     if not passes and draws.length < request.cap:
         return None
@@ -93,6 +94,29 @@ def stored_result(
     return _conclude(request, idata, draws, _with_notes(report, notes + more), saver)
 
 
+def _judged_alike(stored: Report, fresh: Report) -> bool:
+    """Whether a `stored` verdict was reached under the rule that gives this `fresh` one.
+
+    The settings are not enough, since a plugin or a criterion may have changed behind its name.
+    """
+    if stored.settings != fresh.settings or stored.criteria.keys() != fresh.criteria.keys():
+        return False
+    if stored.converged and not fresh.converged:
+        return False
+    same_check = (stored.draws, stored.every) == (fresh.draws, fresh.every)
+    for name, then in stored.criteria.items():
+        now = fresh.criteria[name]
+        if _limits(then) != _limits(now):
+            return False
+        if same_check and not np.isclose(then.value, now.value, rtol=1e-6, equal_nan=True):
+            return False
+    return True
+
+
+def _limits(result: CriterionResult) -> tuple[str, float, int]:
+    return result.comparison, result.threshold, result.consecutive
+
+
 def checked_afterwards(
     request: Request, previous: PreviousRun, saver: Saver | None, notes: list[str], obstacle: str
 ) -> Run:
@@ -105,8 +129,9 @@ def checked_afterwards(
         warn(f"The checkpoint is written only when this run ends, as {obstacle}.")
     result, more, complete = sample_in_one_piece(request, previous, obstacle)
     try:
-        multitrace = isinstance(result, pymc.backends.base.MultiTrace)
-        data = pymc.to_inference_data(result, model=request.model) if multitrace else result
+        data = result
+        if isinstance(result, pymc.backends.base.MultiTrace):
+            data = pymc.to_inference_data(result, model=request.model)
         draws = load(data, request.settings)
         report = replace(_check(request, draws), stopped_by="cap" if complete else "interrupt")
         return _conclude(request, result, draws, _with_notes(report, notes + more), saver)
@@ -114,8 +139,9 @@ def checked_afterwards(
         message = f"The draws are intact, but their check ended with {describe(error)}"
         report = unchecked_report(request.settings, message, notes=notes + more)
         warn_unless_converged(report)
-        has_room = not is_trace(result) and "posterior" in result
-        return Run(store_report(result, report) if has_room else result, report)
+        if not is_trace(result) and "posterior" in result:
+            store_report(result, report)
+        return Run(result, report)
 
 
 def _check(request: Request, draws: Draws) -> Report:
@@ -148,7 +174,8 @@ def _setup(request: Request, plan: Plan, draws: Draws) -> str:
 
     ``lp`` does not show where a potential is infinite, and not every step method records it.
     """
-    model, lp = request.model, draws.sample_stats.get("lp")
+    model = request.model
+    lp = draws.sample_stats.get("lp")
     setup: dict[str, Any] = {"options": plan.options}
     if draws.length and (model.potentials or lp is None or not lp.any()):
         with suppress(Exception):  # as when var_names leaves out a free variable

@@ -30,7 +30,6 @@ _FINAL = ("criteria", "cap", "gave_up")
 #: The model is recorded at the first block, and again once there are this many draws after warm-up.
 _SETTLED = 20
 _OF_RESULT = ("discard_tuned_samples", "idata_kwargs", "return_inferencedata", "keep_warning_stat")
-_OF_RULE = ("preset", "every", "burn", "burn_gr", "burn_afactor", "min_draws", "give_up")
 
 
 def open_checkpoint(request: Request) -> Checkpoint:
@@ -44,14 +43,8 @@ def open_checkpoint(request: Request) -> Checkpoint:
 
 
 def result_terms(request: Request) -> str:
-    """All that decides, given the draws, where a run stops and what it returns."""
-    settings = request.settings
-    terms = (
-        [(c.name, c.above, c.below, c.inclusive, c.consecutive) for c in settings.criteria],
-        [getattr(settings, name) for name in (*_OF_RULE, "selection")],
-        [request.keywords.get(name) for name in _OF_RESULT],
-        request.cap,
-    )
+    """All that decides what a run returns, beside the settings, which its report stores."""
+    terms = [request.keywords.get(name) for name in _OF_RESULT], request.cap
     return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(terms))
 
 
@@ -65,7 +58,9 @@ class Saver:
     def __init__(
         self, request: Request, previous: PreviousRun, checkpoint: Checkpoint, options: Any
     ) -> None:
-        self._request, self._previous, self.checkpoint = request, previous, checkpoint
+        self._request = request
+        self._previous = previous
+        self.checkpoint = checkpoint
         checkpoint.require_writable()
         names = request["var_names"]
         self._setup = {"var_names": None if names is None else sorted(names), "options": options}
@@ -84,7 +79,8 @@ class Saver:
 
     def add(self, sampler: Sampler, block: Block) -> None:
         """Take the sampler's latest `block`, and write if it is time."""
-        checkpoint, kept = self.checkpoint, sampler.length - sampler.tune
+        checkpoint = self.checkpoint
+        kept = sampler.length - sampler.tune
         with checkpoint.changing():
             changes: dict[str, Any] = {"tune": sampler.tune, "attrs": dict(sampler.attrs)}
             if self._recorded is None or 0 < kept <= block.length:
@@ -112,7 +108,8 @@ class Saver:
 
     def finish(self, run: Run) -> list[str]:
         """Write the last draws, and the result of a finished run. Returns a note on failure."""
-        checkpoint, report = self.checkpoint, run.report
+        checkpoint = self.checkpoint
+        report = run.report
         checkpoint.write()
         contents = checkpoint.head.contents
         # A run that was stored only at its end is without its burn-in.
@@ -120,10 +117,8 @@ class Saver:
         over = report.stopped_by in _FINAL and not is_trace(run.idata)
         if over and start >= contents.tune and report.draws and not checkpoint.failure:
             with checkpoint.changing():
-                kept, rows = (
-                    (start, start + report.draws),
-                    read_rows(checkpoint.path, contents, lazy=True),
-                )
+                kept = start, start + report.draws
+                rows = read_rows(checkpoint.path, contents, lazy=True)
                 result = {
                     "terms": result_terms(self._request),
                     "idata": packed(run.idata, rows, kept),
@@ -142,15 +137,16 @@ class Saver:
         return [note]
 
     def _record(self, block: Block, kept: int) -> None:
-        evaluator, values = self._request.evaluator, block.posterior | block.unconstrained
-        self._recorded, record = kept, self._previous.model
+        self._recorded = kept
+        record = self._previous.model
         with suppress(Exception):  # a later call then has the draws' own log density to go by
-            record = record_model(evaluator, values, tuned=kept > 0)
+            record = record_model(self._request.evaluator, block.values, tuned=kept > 0)
         self.checkpoint.head = replace(self.checkpoint.head, setup=self._setup | {"record": record})
 
     def _add_previous(self, template: Draws) -> None:
         """Take the previous draws, if they come from ``resume=`` or are stored in format 1."""
-        previous, evaluator = self._previous, self._request.evaluator
+        previous = self._previous
+        evaluator = self._request.evaluator
         if not previous.chains or (previous.checkpoint and not self.checkpoint.head.contents.parts):
             return
         rows = previous.rows
@@ -159,11 +155,11 @@ class Saver:
             stats = {name: filler(x, previous.length) for name, x in template.sample_stats.items()}
             stats |= {name: x for name, x in previous.draws.sample_stats.items() if name in stats}
             rows = Block(dict(previous.draws.posterior), stats, previous.values)
-        values, hidden = rows.posterior | rows.unconstrained, {}
+        hidden = {}
         if previous.state:
             hidden = rows.unconstrained
         elif not evaluator.can_place(rows.posterior):  # since var_names leaves some out
-            hidden = evaluator.unconstrained(values)
+            hidden = evaluator.unconstrained(rows.values)
             hidden = {name: x for name, x in hidden.items() if name not in rows.posterior}
         lengths = list(previous.lengths) or [previous.length] * previous.chains
         groups = replace(rows, unconstrained=hidden).groups

@@ -16,7 +16,14 @@ import numpy as np
 from chainstop.checkpoint.format import Contents, Head, read_rows
 from chainstop.checkpoint.trees import unpacked
 from chainstop.draws import Draws
-from chainstop.draws.convert import RUN_ATTR, from_groups, group_names, group_of, is_grouped
+from chainstop.draws.convert import (
+    REPORT_ATTR,
+    RUN_ATTR,
+    from_groups,
+    group_names,
+    group_of,
+    is_grouped,
+)
 from chainstop.draws.hdf5 import opened, require_plain
 from chainstop.draws.idata import to_dataset
 from chainstop.errors import InputError
@@ -75,7 +82,7 @@ def run_in_checkpoint(request: Request, folder: Path, head: Head, start: int) ->
     end = contents.kept[-1] if contents.kept else contents.shortest
     if end > start:
         kept = rows.take(slice(start, end))
-        draws = _stored_draws(kept, contents)
+        draws = _stored_draws(kept, head)
         warmup = rows.take(slice(start))
         groups = sampled_groups(request, origin.adapter, draws, warmup, kept, _run_attrs(contents))
     else:  # it has only warm-up
@@ -152,9 +159,10 @@ def _attrs_of(holder: Any) -> dict[str, Any]:
     return dict(getattr(holder, "attrs", {}))
 
 
-def _stored_draws(kept: Block, contents: Contents) -> Draws:
+def _stored_draws(kept: Block, head: Head) -> Draws:
     """A checkpoint's `kept` rows, with the labels and the facts that it holds about them."""
-    attrs = {**contents.attrs, RUN_ATTR: contents.facts}
+    contents = head.contents
+    attrs = {**contents.attrs, RUN_ATTR: contents.facts, REPORT_ATTR: head.stored_report}
     draws = from_groups(kept.posterior, kept.sample_stats, contents.dims, contents.coords, attrs)
     return replace(draws, earliest_stop=None, notes=contents.notes)
 

@@ -16,7 +16,8 @@ from chainstop.verdict.causes.log_density import far_below, impossible
 from chainstop.verdict.causes.modes import switched_labels, wrapped_angle
 from chainstop.verdict.causes.transient import transient
 from chainstop.verdict.evidence import Evidence, Finding, diverged
-from chainstop.verdict.hamiltonian import are_many, divergences, remedy_for_divergences, tally
+from chainstop.verdict.hamiltonian import are_many, divergences, remedy_for_divergences
+from chainstop.wording import tally
 
 #: A finding is named as the runner-up if its strength is within this much of the leader's.
 _CLOSE = 0.15

@@ -8,6 +8,7 @@ from chainstop.estimates.cache import Estimates
 from chainstop.rule.faults import name_chains
 from chainstop.stats.arrays import Ints
 from chainstop.verdict.evidence import Evidence, Finding
+from chainstop.wording import Code
 
 #: A chain is far below the others by this many log units, and this many of their own sd.
 _NEGLIGIBLE, _SDS = 7, 5
@@ -94,5 +95,5 @@ def _without(evidence: Evidence, low: Ints) -> str:
         else:
             code = f"[c for c in range({chains}) if c not in {low.tolist()}]"
     return evidence.entry_point.judged_again(
-        "coords", f"{{'chain': {code}}}", shlex.quote(f"chain={typed}")
+        "coords", {"chain": Code(code)}, shlex.quote(f"chain={typed}")
     )

@@ -2,6 +2,7 @@
 
 import math
 import shlex
+from typing import Any
 
 import numpy as np
 
@@ -53,10 +54,11 @@ def wrapped_angle(evidence: Evidence) -> Finding | None:
     for label, x in zip(*evidence.suspects, strict=True):
         for name, turn in () if label in angles else _TURNS.items():
             if _wraps(x[:, evidence.n // 10 :] / turn):
-                code, typed = f"{{{label!r}: 360}}", f"{label}=360"
+                value: Any = {label: 360}
+                typed = f"{label}=360"
                 if turn != 360:
-                    code, typed = repr([label]), label
-                again = evidence.entry_point.judged_again("circular", code, shlex.quote(typed))
+                    value, typed = [label], label
+                again = evidence.entry_point.judged_again("circular", value, shlex.quote(typed))
                 return Finding(
                     "angle",
                     f"The draws of {label} lie in places that are {name} apart, as an angle "

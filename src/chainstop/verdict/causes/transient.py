@@ -5,7 +5,8 @@ import numpy as np
 from chainstop.draws import Draws, Scalars, Selection
 from chainstop.draws.table import MemoryTable
 from chainstop.rule.burn import AutoBurnIn
-from chainstop.rule.starts import opening_length, start_in_sd
+from chainstop.rule.defaults import AUTO_BURN
+from chainstop.rule.guards import opening_length, start_in_sd
 from chainstop.stats import summary
 from chainstop.stats.arrays import Floats
 from chainstop.stats.energy import only_hamiltonian
@@ -26,8 +27,7 @@ _FAR = 8
 
 def transient(evidence: Evidence) -> Finding | None:
     """Find a start that ``burn="auto"`` would cut, if cutting it mends the worst scalars."""
-    draws, burn = evidence.draws, evidence.settings.burn
-    automatic = burn == "auto" or (burn is None and draws.auto_burn)
+    automatic = evidence.rule.burn == "auto"
     # A live run moves its own cut as it grows.
     if evidence.n < _LEAST_DRAWS or (automatic and not evidence.entry_point.reads_files):
         return None
@@ -79,7 +79,7 @@ def _advice(evidence: Evidence, cut: int, names: str) -> str:
     # The result of a live run has lost its burn-in already, unless it is PyMC's own.
     whole = evidence.entry_point.way in {"saved", "watch", "callback"}
     total = cut + (evidence.estimates.cut if whole else 0)
-    again = evidence.entry_point.judged_again("burn", str(total), str(total))
+    again = evidence.entry_point.judged_again("burn", total, str(total))
     return f"{finding} Drop the start with {again}, and judge the rest."
 
 
@@ -99,7 +99,7 @@ def _cut(x: Floats, lp: Floats | None) -> int:
         stats = {} if lp is None else {"lp": lp[:, cut:]}
         draws = Draws({"x": x[..., cut:].transpose(1, 2, 0)}, stats)
         table = MemoryTable(draws, Scalars(draws, Selection()), x[..., cut:])
-        rule, found = AutoBurnIn(table, every), 0
+        rule, found = AutoBurnIn(table, every, AUTO_BURN), 0
         for total in range(every, n - cut + 1, every):
             found = rule.cut_at(total)
         cut += found

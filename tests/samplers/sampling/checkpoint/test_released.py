@@ -1,4 +1,4 @@
-"""The checkpoints that version 0.1 wrote, in format 1, open, go on and refuse another prior."""
+"""The checkpoints that releases wrote, in formats 1 and 2, open, go on and refuse another prior."""
 
 import json
 import runpy
@@ -30,16 +30,15 @@ def build(released):
     return runpy.run_path(str(released / "model.py"))["model"]
 
 
+def writable_copy(source, path):
+    shutil.copytree(source, path, copy_function=shutil.copyfile)
+    path.chmod(0o755)
+    return path
+
+
 @pytest.fixture
 def copy(released, tmp_path):
-    def make(name):
-        path = shutil.copytree(
-            released / f"{name}.ckpt", tmp_path / name, copy_function=shutil.copyfile
-        )
-        path.chmod(0o755)
-        return path
-
-    return make
+    return lambda name: writable_copy(released / f"{name}.ckpt", tmp_path / name)
 
 
 def line(model, path, name, **options):
@@ -83,3 +82,32 @@ def test_it_goes_on_in_the_new_format(build, copy, name):
     step_sizes = idata["sample_stats"]["step_size"].values
     if written_by["inference_library_version"] == pm.__version__:  # so from its very state
         assert np.ptp(step_sizes, axis=1).max() == 0
+
+
+FORMAT_2 = [
+    *("pymc5-pymc-cut", "pymc6-pymc-finished", "pymc6-pymc-killed-auto"),
+    pytest.param("pymc6-nutpie-cut-auto", marks=pytest.mark.order_last),
+    pytest.param("pymc6-numpyro-cut", marks=pytest.mark.order_last),
+]
+
+
+@pytest.mark.parametrize("name", FORMAT_2)
+def test_format_2_opens_whole_refuses_another_prior_and_goes_on(released, name, tmp_path):
+    folder = released.parent / "f3ffd00"
+    build = runpy.run_path(str(folder / "model.py"))["model"]
+    facts = json.loads((folder / "facts.json").read_text())[f"{name}.ckpt"]
+    path = writable_copy(folder / f"{name}.ckpt", tmp_path / name)
+    report, stored = chainstop.check(path), load([path], BUILT_IN)
+    assert report.draws == facts["draws"]
+    assert report.parameters.loc["mu", "mean"] == pytest.approx(facts["mean of mu"], abs=1e-12)
+    options = {"tune": "auto"} if name.endswith("auto") else {}
+    with pytest.raises(InputError, match="another model"):
+        line(build(1.0), path, name, **options)
+    length = facts["draws"]
+    if not name.endswith("finished"):
+        length = 400
+        options |= {**LOOSE, "min_draws": length}
+    idata = line(build(), path, name, **options)
+    assert chainstop.Report.from_idata(idata).converged
+    assert idata["posterior"].sizes["draw"] == chainstop.check(path).draws == length
+    assert_begins_with(idata, stored)

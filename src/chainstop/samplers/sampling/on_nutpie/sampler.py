@@ -15,7 +15,7 @@ from chainstop.samplers.nutpie.sampler import NutpieSampler
 from chainstop.samplers.protocol import Block, CannotSteerError, concatenate
 from chainstop.samplers.pymc.data import data_groups
 from chainstop.samplers.pymc.defaults import is_pymc_5, linker_of
-from chainstop.samplers.pymc.traces import with_angles
+from chainstop.samplers.pymc.traces import with_model_facts
 from chainstop.samplers.sampling.evaluator import flattened
 from chainstop.samplers.sampling.groups import made_by, prepend_warmup
 from chainstop.samplers.sampling.plan import Plan
@@ -65,7 +65,7 @@ class PymcOnNutpie:
 
     @property
     def template(self) -> Draws:
-        return with_angles(self._run.template, self._request.model)
+        return with_model_facts(self._run.template, self._request.model)
 
     def advance(self, limit: int, halting: Callable[[], bool]) -> Block | None:
         block = self._run.advance(limit - self._offset, halting)

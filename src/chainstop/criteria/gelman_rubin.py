@@ -1,12 +1,12 @@
-"""``maxGR`` and ``minTz``: whether the chains' means agree (Ford 2006, as RadVel uses it)."""
+"""``maxGR``: whether the chains' means agree (Ford 2006, as RadVel uses it)."""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
 
+from chainstop.criteria.afactor import eventual_tau
 from chainstop.criteria.criterion import Criterion
-from chainstop.criteria.tau import eventual_tau
 from chainstop.estimates.stats import Stats
 from chainstop.stats.between import PARTS
 
@@ -14,38 +14,35 @@ from chainstop.stats.between import PARTS
 _CHANCE = 0.25
 
 
-def _gelman_rubin(stats: Stats, most: float) -> float:
+def _forecast(stats: Stats, most: float) -> float:
     size = stats.chains / _groups(stats)
-    return _until_means_agree(stats, lambda n: 1 + size * n * (most**2 - 1))
-
-
-def _tz(stats: Stats, least: float) -> float:
-    agree = _until_means_agree(stats, lambda n: stats.chains * n / least)
-    return max(agree, least / stats.chains)
+    return until_means_agree(stats, lambda n: 1 + size * n * (most**2 - 1))
 
 
 MAX_GR = Criterion(
     "maxGR",
     lambda stats: stats.gelman_rubin,
     below=1.01,
+    nonnegative=True,
+    separable=True,
+    forecast=_forecast,
     description="largest Gelman-Rubin statistic: how far apart the chains' means are",
-    forecast=_gelman_rubin,
-)
-MIN_TZ = Criterion(
-    "minTz",
-    lambda stats: stats.tz,
-    above=1000,
-    description="smallest Tz: independent draws, judged by the spread of the chains' means",
-    forecast=_tz,
+    meaning="gap in chains' means",
+    shortfall="{chains} do not yet agree on {who}",
+    rank=130,
 )
 
 
 def _groups(stats: Stats) -> int:
-    ensembles = 0 if stats.ensemble is None else len(set(stats.ensemble.tolist()))
-    return ensembles if ensembles > 1 else stats.chains if stats.chains > 1 else PARTS
+    """How many ensembles, chains or parts of a single chain are compared."""
+    if stats.ensemble is not None and len(set(stats.ensemble.tolist())) > 1:
+        return len(set(stats.ensemble.tolist()))
+    if stats.chains > 1:
+        return stats.chains
+    return PARTS
 
 
-def _until_means_agree(stats: Stats, limit: Callable[[float], float]) -> float:
+def until_means_agree(stats: Stats, limit: Callable[[float], float]) -> float:
     """The length at which B/V is likely to be under ``limit(length)`` for every scalar.
 
     B/V is τ·χ²/df. With few chains it is too noisy to extrapolate, so the forecast is from its
@@ -53,7 +50,8 @@ def _until_means_agree(stats: Stats, limit: Callable[[float], float]) -> float:
     """
     from scipy.special import chndtr
 
-    tau, freedom = eventual_tau(stats), _groups(stats) - 1
+    tau = eventual_tau(stats)
+    freedom = _groups(stats) - 1
     now = freedom * stats.chains * stats.draws / (stats.tz * tau)
     if not np.isfinite(now).all():
         return math.nan
@@ -69,14 +67,19 @@ def _until_means_agree(stats: Stats, limit: Callable[[float], float]) -> float:
         chances = chndtr(bound, freedom, np.minimum(now[chosen] * shared / (1 - shared), 1e6))
         return bool(weights @ np.log(chances) >= math.log(_CHANCE))
 
-    low, high = 1.02 * stats.draws, 1.02 * stats.draws
-    if likely(low):
+    high = 1.02 * stats.draws
+    if likely(high):
         return 0.0
     for _ in range(40):
         low, high = high, 2 * high
         if likely(high):
-            for _ in range(3):
-                middle = math.sqrt(low * high)
-                low, high = (low, middle) if likely(middle) else (middle, high)
-            return high
-    return math.nan
+            break
+    else:
+        return math.nan
+    for _ in range(3):
+        middle = math.sqrt(low * high)
+        if likely(middle):
+            high = middle
+        else:
+            low = middle
+    return high
