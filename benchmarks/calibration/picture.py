@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 
 from calibration.study import TOLERANCE
 from calibration.tables import Results, grouped, stops
-from calibration.targets import EASY, HELD_OUT, RARE, SEEN, SHAPES, SPREAD, TRAPS
+from calibration.targets import BY_CHAINS, EASY, HELD_OUT, RARE, SEEN, SHAPES, SPREAD, TRAPS
 
 PANELS = {
     "Everyday models": (SEEN, HELD_OUT),
     "Easy, skewed and discrete targets": (EASY, SHAPES),
-    "Traps": (TRAPS, SPREAD, RARE),
+    "Traps": (TRAPS, SPREAD, RARE, BY_CHAINS),
 }
 
 

@@ -82,10 +82,12 @@ def bivariate_gibbs(rng: np.random.Generator, rho: float = 0.9) -> Iterator[Bloc
         yield x.reshape(4, BLOCK, 2), None
 
 
-def slow_drift(rng: np.random.Generator) -> Iterator[Block]:
-    """All chains begin 1 sd off, and lose that with a time constant of 1,000 draws."""
-    for block, (x, _) in enumerate(ar1(rng, 2)):
-        yield x + np.exp(-(block * BLOCK + np.arange(BLOCK)) / 1000)[:, None], None
+def slow_drift(
+    rng: np.random.Generator, draws: float = 1000, tau: float = 2, chains: int = 4
+) -> Iterator[Block]:
+    """All chains begin 1 sd off, and lose that with a time constant of this many `draws`."""
+    for block, (x, _) in enumerate(ar1(rng, tau, chains)):
+        yield x + np.exp(-(block * BLOCK + np.arange(BLOCK)) / draws)[:, None], None
 
 
 def slow_component(rng: np.random.Generator) -> Iterator[Block]:
@@ -93,15 +95,18 @@ def slow_component(rng: np.random.Generator) -> Iterator[Block]:
         yield math.sqrt(0.95) * fast + math.sqrt(0.05) * slow, None
 
 
-def unequal_scales(rng: np.random.Generator) -> Iterator[Block]:
-    """Two of four chains miss the tails: they have half the spread."""
-    for x, _ in ar1(rng, 3):
-        yield x * np.array([1, 1, 0.5, 0.5])[:, None, None], None
+def unequal_scales(rng: np.random.Generator, chains: int = 4) -> Iterator[Block]:
+    """Half the chains miss the tails: they have half the spread."""
+    scales = np.where(np.arange(chains) < chains / 2, 1, 0.5)
+    for x, _ in ar1(rng, 3, chains):
+        yield x * scales[:, None, None], None
 
 
-def changing_spread(rng: np.random.Generator, start: float, draws: float) -> Iterator[Block]:
+def changing_spread(
+    rng: np.random.Generator, start: float, draws: float, chains: int = 4
+) -> Iterator[Block]:
     """All chains begin with `start` times the true spread, and settle with this time constant."""
-    for block, (x, _) in enumerate(ar1(rng, 2)):
+    for block, (x, _) in enumerate(ar1(rng, 2, chains)):
         left = np.exp(-(block * BLOCK + np.arange(BLOCK)) / draws)
         yield x * (1 + (start - 1) * left)[:, None], None
 

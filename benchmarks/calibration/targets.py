@@ -35,6 +35,7 @@ _FIRST_SEED = 1000
 EASY, SEEN, HELD_OUT = "Easy targets", "Everyday models, for tuning", "Everyday models, held out"
 SHAPES = "Skewed and discrete targets"
 TRAPS, SPREAD, RARE = "Treacherous targets", "Drifting spreads", "Rarely visited regions"
+BY_CHAINS = "Traps by the number of chains"
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,15 @@ def _mixture(title: str, starts: tuple[float, ...] | None) -> Target:
     return Target(f"Mixture, {title}", TRAPS, sampler, truth, runs=20, blind=of.one_mode)
 
 
+def _by_chains(title: str, sampler: Any, **options: Any) -> list[Target]:
+    """One trap for each number of chains. They are tuned, so nothing is cut as burn-in."""
+    samplers = {chains: partial(sampler, chains=chains, **options) for chains in (4, 8, 16, 64)}
+    return [
+        Target(f"{title}, {chains} chains", BY_CHAINS, each, runs=20, cap=5000, tuned=True)
+        for chains, each in samplers.items()
+    ]
+
+
 _EVERYDAY = [*everyday.MODELS, *sorted(_SEEN & posteriordb.FILES.keys()), *simulated.MODELS]
 TARGETS = [
     _ar1(0.3, 10),
@@ -132,6 +142,8 @@ TARGETS = [
     _shaped("Log-normal, τ=1, 300 parameters", of.log_normal, 4, tau=1, scalars=300),
     _shaped("Log-normal, τ=2, 1 chain", of.log_normal, 10, tau=2, scalars=5, chains=1),
     _shaped("Log-normal, τ=2, 8 chains", of.log_normal, 20, tau=2, scalars=5, chains=8),
+    _shaped("Log-normal, τ=2, 16 chains", of.log_normal, 20, tau=2, scalars=5, chains=16),
+    _shaped("Log-normal, τ=10, 64 chains", of.log_normal, 20, tau=10, scalars=5, chains=64),
     _shaped("Indicators, τ=3, 30 parameters", of.indicators, 20, tau=3, scalars=30),
     _shaped("Counts, τ=5, 5 parameters", of.counts, 20, tau=5, scalars=5),
     _emcee(
@@ -181,4 +193,8 @@ TARGETS = [
         of.rare_spells,
         partial(of.normal_mixture, [0.9, 0.1], [0, 4], 1),
     ),
+    *_by_chains("Slower drift", of.slow_drift, draws=3000),
+    *_by_chains("Slower drift under τ=20", of.slow_drift, draws=5000, tau=20),
+    *_by_chains("Slowly growing spread", of.changing_spread, start=0.5, draws=3000),
+    *_by_chains("Unequal scales", of.unequal_scales),
 ]
