@@ -104,6 +104,23 @@ def test_an_early_limit_or_a_test_that_raises_is_named_and_passes_nothing():
     assert sum("mine's hopeless raised RuntimeError" in w for w in report.warnings) == 1
 
 
+def test_its_options_are_applied_once_and_before_sampling():
+    calls = []
+
+    def configure(options):
+        calls.append(options)
+        return Criterion("mine", lambda: 0.0, below=options["most"])
+
+    options = {"most": 2}
+    plugin = offering(Criterion("mine", lambda: 0.0, below=1, configure=configure))
+    monitor = chainstop.Monitor(plugins=[plugin], mine=options, every=50)
+    options.clear()
+    assert monitor.update(FAST)
+    assert monitor.report.criteria["mine"].threshold == 2
+    assert monitor.report.settings == {"mine": {"most": 2}, "plugins": ["Plugin"]}
+    assert calls == [{"most": 2}]
+
+
 def test_only_a_nonnegative_criterion_refuses_a_negative_threshold():
     mine = Criterion("mine", lambda: 0.0, above=1)
     assert check(FAST, criteria=[mine], mine=-1).converged

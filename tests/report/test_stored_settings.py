@@ -132,8 +132,8 @@ def test_stored_settings_are_named_and_never_applied(partly_judged, judge, saved
     ["", "[]", "{", '{"settings": 3}', '{"converged": true, "settings": {"coords": {"a": {}}}}'],
 )
 def test_a_damaged_stored_report_does_not_stop_a_check(stored):
-    report = check(DATA.assign_attrs(chainstop_report=stored))
-    assert report == check(DATA)
+    for text in (stored, "[" * 100_000 + stored):
+        assert check(DATA.assign_attrs(chainstop_report=text)) == check(DATA)
 
 
 def live(way, x, **settings):

@@ -24,6 +24,16 @@ _BUILT_IN = {criterion.name: criterion for criterion in chainstop_criteria()}
 _USUAL = default_rule(Shape(), {})
 
 
+class Options(dict[Any, Any]):
+    """The dict that a user gave as a criterion's setting, and the criterion that it made.
+
+    The settings of a run make many rules. The criterion's `configure` is called only for the first,
+    before any sampling, so that it cannot fail later or give another answer.
+    """
+
+    configured: Criterion | None = None
+
+
 def make_rule(settings: Mapping[str, Any], offered: Criteria, shape: Shape) -> Rule:
     """Start from the preset or the default rule, and let each setting replace its own field.
 
@@ -133,8 +143,10 @@ def _adjusted(criterion: Criterion, value: Any) -> Criterion:
     if value is True:
         return criterion
     if isinstance(value, Mapping) and criterion.configure:
-        configured = criterion.configure(value)
-        return replace(configured, name=criterion.name)
+        options = value if isinstance(value, Options) else Options(value)
+        if options.configured is None:
+            options.configured = replace(criterion.configure(dict(options)), name=criterion.name)
+        return options.configured
     if not is_number(value):
         raise SettingError(
             f"{criterion.name} takes a finite number, True, or None to turn it off, not {value!r}."

@@ -15,7 +15,7 @@ from chainstop.draws import Draws, Selection
 from chainstop.errors import SettingError, suggest, warn
 from chainstop.errors.arguments import as_list, canonical, is_number, positive_number, whole_number
 from chainstop.plugins.registry import Registry, load_registry
-from chainstop.rule.making import make_rule
+from chainstop.rule.making import Options, make_rule
 from chainstop.rule.presets import PRESETS
 from chainstop.rule.rule import Rule, Shape
 from chainstop.settings.keywords import SETTINGS, hint_for
@@ -176,6 +176,8 @@ def _threshold(value: Any) -> Any:
     """A criterion's setting, with one spelling for on and one for off."""
     if value is None or isinstance(value, np.bool_):
         return bool(value)
+    if isinstance(value, Mapping):
+        return Options(value)
     return value
 
 

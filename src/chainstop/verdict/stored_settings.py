@@ -20,7 +20,7 @@ def other_settings(draws: Draws, settings: Settings) -> list[str]:
         stored = json.loads(draws.stored_report)
         earlier = settings_from_json(stored["settings"])
         verdict = "converged" if stored["converged"] else "not converged"
-    except (AttributeError, KeyError, TypeError, ValueError):
+    except (AttributeError, KeyError, RecursionError, TypeError, ValueError):
         return []  # there is no report, or one that records no settings
     if earlier is None:
         return []
